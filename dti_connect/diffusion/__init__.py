@@ -1,0 +1,1 @@
+"""Work on the diffusion images themselves, before directions are sampled."""

@@ -1,0 +1,19 @@
+"""What the package raises and warns when its input is at fault."""
+
+import warnings
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the file, the cause and the cure."""
+
+
+class MissingFileError(InputError, FileNotFoundError):
+    """A file that is needed and absent."""
+
+
+class DataWarning(UserWarning):
+    """Input that was used, but that a person should look at."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=2)

@@ -1,0 +1,123 @@
+"""Check that inputs are there, and make outputs appear whole or not at all."""
+
+import json
+import os
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, MissingFileError
+
+PathLike = str | os.PathLike[str]
+
+
+def require_file(path: PathLike) -> Path:
+    path = Path(path)
+    if path.is_symlink() and not path.exists():
+        raise MissingFileError(
+            f"{path} is a link to {path.readlink()}, which is not there. If the dataset comes "
+            "from DataLad or git-annex, download the content first (datalad get)."
+        )
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name the file inside it.")
+    if not path.exists():
+        raise MissingFileError(f"{path} does not exist. Check the path.")
+    if not os.access(path, os.R_OK):
+        raise InputError(f"{path} may not be read by this user. Check its permissions.")
+    with path.open("rb") as file:
+        head = file.read(40)
+    if head.startswith((b"version https://git-lfs", b"/annex/objects/")):
+        raise InputError(
+            f"{path} is only a pointer: its content was never downloaded. Fetch it first "
+            "(datalad get, or git lfs pull)."
+        )
+    return path
+
+
+def require_writable_folder(folder: PathLike) -> Path:
+    """Check, without creating anything, that files can be written in `folder`."""
+    folder = Path(folder)
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise InputError(f"Cannot write to {folder}: {existing} is a file. Choose another folder.")
+    if not os.access(existing, os.W_OK | os.X_OK):
+        raise InputError(
+            f"Cannot write to {folder}: {existing} is read-only for this user. "
+            "Choose another folder."
+        )
+    return folder
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """Yield a hidden name with the same extension, and rename it to `path` on success."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{''.join(path.suffixes[-2:])}")
+    try:
+        yield partial
+        partial.replace(path)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(partial)):
+            error.filename = str(path)
+        raise
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> Path:
+    with atomic_path(path) as partial:
+        partial.write_text(text, encoding="utf-8")
+    return Path(path)
+
+
+def write_json(path: PathLike, content: Any) -> Path:
+    return write_text(path, json.dumps(content, indent=2, ensure_ascii=False) + "\n")
+
+
+def copy_file(source: PathLike, destination: PathLike) -> Path:
+    with atomic_path(destination) as partial:
+        shutil.copyfile(source, partial)
+    return Path(destination)
+
+
+@contextmanager
+def result_folder(
+    folder: PathLike, record_name: str, record: dict[str, Any], inputs: Iterable[PathLike] = ()
+) -> Iterator[Path]:
+    """Yield a staging folder whose files replace the result that `folder` holds.
+
+    The JSON record lists the files and is written last, so a folder with a record is complete.
+    Files of the earlier result are removed, lest they pass for part of this one.
+    """
+    folder = Path(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    protected = {Path(path).resolve() for path in inputs}
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as staging:
+        yield Path(staging)
+        names = sorted(path.name for path in Path(staging).iterdir())
+        for name in names:
+            if (folder / name).resolve() in protected:
+                raise InputError(
+                    f"{folder / name} is an input, and would be overwritten. "
+                    "Choose another output folder."
+                )
+        stale = _files_listed_in(folder / record_name)
+        (folder / record_name).unlink(missing_ok=True)
+        for name in stale:
+            if (folder / name).resolve() not in protected:
+                (folder / name).unlink(missing_ok=True)
+        for name in names:
+            (Path(staging) / name).replace(folder / name)
+        write_json(folder / record_name, {**record, "Files": names})
+
+
+def _files_listed_in(record: Path) -> list[str]:
+    try:
+        return [Path(name).name for name in json.loads(record.read_bytes())["Files"]]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []

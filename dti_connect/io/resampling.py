@@ -1,0 +1,61 @@
+"""Interpolate images. Whatever lies outside an image is zero."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .images import Grid, Image
+
+# SciPy is imported where it is used: `fit` and `track` seldom need it, and it doubles start-up.
+
+
+def _interpolable(data: NDArray[Any], order: int) -> NDArray[Any]:
+    return data if order == 0 else data.astype(np.float32, copy=False)
+
+
+def resample(image: Image, grid: Grid, order: int = 1) -> Image:
+    """Put a 3D image on another grid, by nearest neighbour (0), linearly (1) or cubically (3)."""
+    turned = image.oriented_like(grid.affine)
+    if turned.grid.matches(grid):
+        return Image(_interpolable(turned.data, order), grid.affine)
+    from scipy import ndimage
+
+    data = ndimage.affine_transform(
+        _interpolable(image.data, order),
+        np.linalg.inv(image.affine) @ grid.affine,
+        output_shape=grid.shape,
+        order=order,
+        mode="grid-constant",
+    )
+    return Image(data, grid.affine)
+
+
+def values_at(
+    image: Image, points: NDArray[np.floating], order: int = 1, *, extend: bool = False
+) -> NDArray[Any]:
+    """Sample a 3D or 4D image at world points (..., 3). `extend` repeats the edge outwards."""
+    from scipy import ndimage
+
+    to_voxels = np.linalg.inv(image.affine).astype(points.dtype)
+    voxels = to_voxels[:3, :3] @ points.reshape(-1, 3).T + to_voxels[:3, 3:]
+    data = _interpolable(image.data, order)
+    mode = "nearest" if extend else "grid-constant"
+    volumes = [data] if data.ndim == 3 else np.moveaxis(data, 3, 0)
+    values = [ndimage.map_coordinates(v, voxels, order=order, mode=mode) for v in volumes]
+    return np.stack(values, axis=-1).reshape(points.shape[:-1] + data.shape[3:])
+
+
+def smooth(image: Image, sigma_mm: float) -> Image:
+    """Blur a 3D image with a Gaussian."""
+    from scipy import ndimage
+
+    sigma = sigma_mm / image.grid.voxel_size
+    return image.with_data(ndimage.gaussian_filter(_interpolable(image.data, 1), sigma))
+
+
+def at_voxel_size(image: Image, size_mm: float) -> Image:
+    """Resample to cubic voxels, blurring first where they are larger than the image's."""
+    excess = size_mm**2 - image.grid.voxel_size.min() ** 2
+    blurred = smooth(image, 0.4 * np.sqrt(excess)) if excess > 0.1 else image
+    return resample(blurred, image.grid.with_voxel_size(size_mm))

@@ -1,0 +1,144 @@
+"""A diffusion scan: its image and gradients, checked against each other."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError, MissingFileError, warn
+from .files import PathLike
+from .gradients import Gradients, read_bvals_bvecs, read_gradient_table
+from .images import Grid, Image
+from .nifti import inspect_image, load_image, stem_of
+
+MIN_DIRECTIONS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """A 4D diffusion image and the weighting of each of its volumes."""
+
+    image: Image
+    gradients: Gradients
+
+    def __post_init__(self) -> None:
+        if self.image.data.shape[3:] != (len(self.gradients),):
+            raise InputError(
+                f"An image of shape {self.image.data.shape} does not match "
+                f"{len(self.gradients)} gradients. Each volume needs one."
+            )
+
+
+@dataclass(frozen=True)
+class ScanFiles:
+    """A diffusion image with either a .bval and a .bvec, or a table in world axes."""
+
+    dwi: Path
+    bval: Path | None = None
+    bvec: Path | None = None
+    grad: Path | None = None
+
+    @property
+    def paths(self) -> list[Path]:
+        return [path for path in (self.dwi, self.bval, self.bvec, self.grad) if path]
+
+    def inspect(self) -> tuple[Grid, Gradients]:
+        """Check that the files belong together, without reading the image's values."""
+        grid, n_volumes = inspect_image(self.dwi)
+        if self.grad:
+            gradients = read_gradient_table(self.grad)
+        elif self.bval and self.bvec:
+            gradients = read_bvals_bvecs(self.bval, self.bvec, grid.affine)
+        else:
+            raise MissingFileError(
+                f"{self.dwi} has no {'.bvec' if self.bval else '.bval'} file. Put one with the "
+                "same name beside it."
+            )
+        if len(gradients) != n_volumes:
+            raise InputError(
+                f"{self.dwi} has {n_volumes} volumes, but {self.grad or self.bval} describes "
+                f"{len(gradients)}. Each volume needs one gradient; convert the scan again."
+            )
+        return grid, gradients
+
+
+def require_fittable(gradients: Gradients, name: PathLike) -> None:
+    """Check that a direction can be estimated from these gradients."""
+    if not gradients.unweighted.any():
+        raise InputError(
+            f"{name} has no b=0 volume (its lowest b-value is {gradients.bvals.min():g}). "
+            "Join it with a run that has one."
+        )
+    if gradients.n_directions < MIN_DIRECTIONS:
+        raise InputError(
+            f"{name} has {gradients.n_directions} distinct gradient directions, and at least "
+            f"{MIN_DIRECTIONS} are needed. Leave it out, or join it with the rest of its scan."
+        )
+    vectors = gradients.bvecs[~gradients.unweighted]
+    products = (vectors[:, :, None] * vectors[:, None, :]).reshape(-1, 9)
+    strengths = np.linalg.svd(products, compute_uv=False)
+    if strengths[5] < 0.01 * strengths[0]:
+        raise InputError(
+            f"The gradient directions of {name} lie in a plane or on a cone, so they cannot "
+            "determine a direction. Check its .bvec for a row of zeros or a repeated row."
+        )
+
+
+def find_scan_files(
+    dwi: PathLike,
+    bval: PathLike | None = None,
+    bvec: PathLike | None = None,
+    grad: PathLike | None = None,
+) -> ScanFiles:
+    """Complete the given files with those beside the image. A ``.b`` table is preferred."""
+    dwi = Path(dwi)
+
+    def beside(*names: str) -> Path | None:
+        paths = [dwi.with_name(name) for name in names]
+        return next((path for path in paths if path.exists() or path.is_symlink()), None)
+
+    stem = stem_of(dwi)
+    if grad and (bval or bvec):
+        raise InputError(f"{dwi}: give either a gradient table or a .bval and .bvec, not both.")
+    if not (bval or bvec) and (grad := grad or beside(f"{stem}.b")):
+        return ScanFiles(dwi, grad=Path(grad))
+    return ScanFiles(
+        dwi,
+        Path(bval) if bval else beside(f"{stem}.bval", "bvals"),
+        Path(bvec) if bvec else beside(f"{stem}.bvec", "bvecs"),
+    )
+
+
+def read_scan(files: ScanFiles) -> Scan:
+    """Read a scan, less any volumes that the scanner derived from the others."""
+    _, gradients = files.inspect()
+    image = load_image(files.dwi)
+    if gradients.derived.any():
+        numbers = ", ".join(map(str, np.flatnonzero(gradients.derived) + 1))
+        warn(f"{files.dwi}: left out volume {numbers}, which has a b-value but no direction.")
+        measured = ~gradients.derived
+        image, gradients = image.with_data(image.data[..., measured]), gradients[measured]
+    return Scan(image, gradients)
+
+
+def load_scan(
+    dwi: PathLike,
+    *,
+    bval: PathLike | None = None,
+    bvec: PathLike | None = None,
+    grad: PathLike | None = None,
+) -> Scan:
+    """Read a diffusion image and its gradients.
+
+    Parameters
+    ----------
+    dwi : path
+        A 4D NIfTI file.
+    bval, bvec : path, optional
+        Gradients by the rule of BIDS and FSL. By default, the files beside `dwi`.
+    grad : path, optional
+        Instead, a table of x y z b in world axes (MRtrix's format).
+    """
+    files = find_scan_files(dwi, bval, bvec, grad)
+    require_fittable(files.inspect()[1], files.dwi)
+    return read_scan(files)

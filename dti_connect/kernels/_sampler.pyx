@@ -1,0 +1,456 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+# cython: initializedcheck=False
+"""Metropolis sampler of the ball-and-sticks posterior, one voxel in each vector lane.
+
+The noise level is integrated out, which leaves the likelihood SSE^(-n/2). Every loop has a
+fixed length and every decision is a mask, so no voxel can stall or touch another.
+"""
+
+from libc.stdint cimport int32_t, uint32_t, uint64_t
+from libc.stdlib cimport calloc, free
+
+from .simd cimport (
+    LANES, align_to_vector, derive_key, floats, v_exp2, v_f, v_float, v_fma, v_less, v_log2,
+    v_max, v_min, v_pick, v_random, v_sqrt, vf, vu, words,
+)
+
+cdef enum:
+    MAX_STICKS = 3
+    ADAPT_EVERY = 40
+
+cdef extern from *:
+    """
+    #define LOG2_E 1.44269504f
+    #define MAX_DIFFUSIVITY 5.0f /* um^2/ms */
+    /* The priors 1/f and 1/sigma are proper only between bounds. */
+    #define MIN_FRACTION 1e-18f
+    #define MIN_SPREAD 0.02f
+    #define MAX_SPREAD 3.0f
+    /* Rounding alone leaves about this much, for each volume, of a noiseless signal. */
+    #define MIN_SQUARED_ERROR 1e-10f
+    """
+    const float LOG2_E, MAX_DIFFUSIVITY, MIN_FRACTION, MIN_SPREAD, MAX_SPREAD, MIN_SQUARED_ERROR
+
+
+cdef struct Scheme:
+    int n_volumes
+    int n_shells
+    int n_sticks
+    bint gamma
+    const float *q  # (n_volumes, 3): gradient times the root of b
+    const float *shell_b
+    const int32_t *shell
+
+
+cdef struct Vector:
+    vf x
+    vf y
+    vf z
+
+
+cdef struct Proposal:
+    vf width
+    vf accepted
+
+
+cdef struct Decay:
+    # At b-value x the signal is 2^(-rate x), or (1 + rate x)^(-shape) in the gamma model.
+    vf rate
+    vf minus_shape
+
+
+cdef struct Chain:
+    vf s0
+    vf diffusivity
+    vf spread  # standard deviation of the diffusivity over its mean
+    vf fraction[MAX_STICKS]
+    Vector direction[MAX_STICKS]
+    Decay decay
+    vf sse
+    vu counter
+    vu stride
+    Proposal s0_proposal
+    Proposal diffusivity_proposal
+    Proposal spread_proposal
+    Proposal fraction_proposal[MAX_STICKS]
+    Proposal direction_proposal[MAX_STICKS]
+    # One vector for each volume (the balls: for each shell).
+    vf *signal
+    vf *zeros
+    vf *residual
+    vf *trial_residual
+    vf *ball
+    vf *trial_ball
+    vf *stick[MAX_STICKS]
+    vf *trial_stick[MAX_STICKS]
+
+
+cdef inline vf symmetric(vu word) noexcept nogil:
+    """Uniform on (-1, 1), from the word's high bits."""
+    return v_float(word) * v_f(1.0 / 2147483648.0)
+
+
+cdef inline vf propose(Chain *c, Proposal *proposal) noexcept nogil:
+    return proposal.width * symmetric(v_random(&c.counter, c.stride))
+
+
+cdef inline vu between(vf low, vf value, vf high) noexcept nogil:
+    return v_less(low, value) & v_less(value, high)
+
+
+cdef inline vu decide(
+    const Scheme *s, Chain *c, Proposal *proposal, vf sse, vu allowed
+) noexcept nogil:
+    """Accept a symmetric proposal with probability (old SSE / new SSE)^(n/2)."""
+    cdef vf uniform = (v_float(v_random(&c.counter, c.stride) >> 9) + v_f(0.5)) * v_f(0.5 ** 23)
+    cdef vf least = v_f(MIN_SQUARED_ERROR * s.n_volumes)
+    cdef vf limit = (c.sse + least) * v_exp2(v_log2(uniform) * v_f(-2.0 / s.n_volumes))
+    cdef vu accept = allowed & v_less(sse + least, limit)
+    c.sse = v_pick(accept, sse, c.sse)
+    proposal.accepted = proposal.accepted + v_pick(accept, v_f(1), v_f(0))
+    return accept
+
+
+cdef inline void keep(vu accept, const vf *trial, vf *current, int n) noexcept nogil:
+    cdef int i
+    for i in range(n):
+        current[i] = v_pick(accept, trial[i], current[i])
+
+
+cdef inline vf ball_fraction(const Scheme *s, const Chain *c) noexcept nogil:
+    cdef vf rest = v_f(1)
+    cdef int k
+    for k in range(s.n_sticks):
+        rest = rest - c.fraction[k]
+    return rest
+
+
+cdef inline Decay decay_of(const Scheme *s, vf diffusivity, vf spread) noexcept nogil:
+    cdef Decay decay
+    decay.rate = diffusivity * (spread * spread if s.gamma else v_f(LOG2_E))
+    decay.minus_shape = v_f(-1) / (spread * spread)
+    return decay
+
+
+cdef inline vf project(const float *q, const Vector *v) noexcept nogil:
+    return v_fma(v_f(q[0]), v.x, v_fma(v_f(q[1]), v.y, v_f(q[2]) * v.z))
+
+
+cdef inline vf try_stick(
+    const Scheme *s, Chain *c, int k, const Vector *direction, const Decay *decay,
+    const vf *residual, const vf *replaced,
+) noexcept nogil:
+    """Put a trial stick k in place of `replaced` in `residual`, and return the new SSE."""
+    cdef vf *stick = c.trial_stick[k]
+    cdef vf *trial_residual = c.trial_residual
+    cdef vf weight = c.s0 * c.fraction[k]
+    cdef vf scale = v_sqrt(decay.rate)
+    cdef vf minus_shape = decay.minus_shape
+    cdef const float *q = s.q
+    cdef Vector v
+    cdef vf along, error, sse = v_f(0)
+    cdef int i, n = s.n_volumes
+    v.x, v.y, v.z = direction.x * scale, direction.y * scale, direction.z * scale
+
+    # Short loops keep more iterations in flight than one long chain of dependent operations.
+    if s.gamma:
+        for i in range(n):
+            along = project(q + 3 * i, &v)
+            stick[i] = minus_shape * v_log2(v_fma(along, along, v_f(1)))
+    else:
+        for i in range(n):
+            along = project(q + 3 * i, &v)
+            stick[i] = -along * along
+    for i in range(n):
+        along = v_exp2(stick[i])
+        stick[i] = along
+        error = v_fma(weight, replaced[i] - along, residual[i])
+        trial_residual[i] = error
+        sse = v_fma(error, error, sse)
+    return sse
+
+
+cdef inline vf try_decay(const Scheme *s, Chain *c, const Decay *decay) noexcept nogil:
+    """Predict the whole signal afresh into the trial arrays, and return its SSE."""
+    cdef vf weight = -c.s0 * ball_fraction(s, c)
+    cdef vf *ball = c.trial_ball
+    cdef vf *residual = c.trial_residual
+    cdef const vf *signal = c.signal
+    cdef const int32_t *shell = s.shell
+    cdef vf x, sse = v_f(0)
+    cdef int i, k
+    for i in range(s.n_shells):
+        x = v_f(s.shell_b[i]) * decay.rate
+        ball[i] = v_exp2(decay.minus_shape * v_log2(x + v_f(1)) if s.gamma else -x)
+    for i in range(s.n_volumes):
+        residual[i] = v_fma(weight, ball[shell[i]], signal[i])
+    for k in range(s.n_sticks):
+        sse = try_stick(s, c, k, &c.direction[k], decay, residual, c.zeros)
+    return sse
+
+
+cdef inline void keep_trial(const Scheme *s, Chain *c, vu accept) noexcept nogil:
+    cdef int k
+    keep(accept, c.trial_ball, c.ball, s.n_shells)
+    keep(accept, c.trial_residual, c.residual, s.n_volumes)
+    for k in range(s.n_sticks):
+        keep(accept, c.trial_stick[k], c.stick[k], s.n_volumes)
+
+
+cdef void refresh(const Scheme *s, Chain *c) noexcept nogil:
+    """Bring the cached signals in line with the parameters."""
+    c.decay = decay_of(s, c.diffusivity, c.spread)
+    c.sse = try_decay(s, c, &c.decay)
+    keep_trial(s, c, v_less(v_f(0), v_f(1)))
+
+
+cdef void jump_decay(
+    const Scheme *s, Chain *c, Proposal *proposal, vf diffusivity, vf spread
+) noexcept nogil:
+    cdef vu allowed = (
+        between(v_f(0), diffusivity, v_f(MAX_DIFFUSIVITY))
+        & between(v_f(MIN_SPREAD), spread, v_f(MAX_SPREAD))
+    )
+    cdef Decay decay = decay_of(s, v_max(diffusivity, v_f(0)), spread)
+    cdef vu accept = decide(s, c, proposal, try_decay(s, c, &decay), allowed)
+    c.diffusivity = v_pick(accept, diffusivity, c.diffusivity)
+    c.spread = v_pick(accept, spread, c.spread)
+    c.decay = decay_of(s, c.diffusivity, c.spread)
+    keep_trial(s, c, accept)
+
+
+cdef inline Vector cross(const Vector *a, const Vector *b) noexcept nogil:
+    cdef Vector out
+    out.x = a.y * b.z - a.z * b.y
+    out.y = a.z * b.x - a.x * b.z
+    out.z = a.x * b.y - a.y * b.x
+    return out
+
+
+cdef inline vf squared_length(const Vector *v) noexcept nogil:
+    return v_fma(v.x, v.x, v_fma(v.y, v.y, v.z * v.z))
+
+
+cdef void jump_direction(const Scheme *s, Chain *c, int k) noexcept nogil:
+    # A Cayley rotation needs no sine, and negating its axis undoes it: exactly symmetric.
+    cdef Proposal *proposal = &c.direction_proposal[k]
+    cdef Vector *old = &c.direction[k]
+    cdef vu word = v_random(&c.counter, c.stride)
+    cdef Vector axis, once, twice, new
+    axis.x = proposal.width * symmetric(word)
+    axis.y = proposal.width * symmetric(word << 11)
+    axis.z = proposal.width * symmetric((word << 22) | 0x200000)
+    once = cross(&axis, old)
+    twice = cross(&axis, &once)
+    cdef vf gain = v_f(2) / (v_f(1) + squared_length(&axis))
+    cdef vf renormalise = v_f(1.5) - v_f(0.5) * squared_length(old)
+    new.x = v_fma(gain, once.x + twice.x, old.x * renormalise)
+    new.y = v_fma(gain, once.y + twice.y, old.y * renormalise)
+    new.z = v_fma(gain, once.z + twice.z, old.z * renormalise)
+
+    cdef vf sse = try_stick(s, c, k, &new, &c.decay, c.residual, c.stick[k])
+    cdef vu accept = decide(s, c, proposal, sse, v_less(v_f(0), v_f(1)))
+    old.x = v_pick(accept, new.x, old.x)
+    old.y = v_pick(accept, new.y, old.y)
+    old.z = v_pick(accept, new.z, old.z)
+    keep(accept, c.trial_residual, c.residual, s.n_volumes)
+    keep(accept, c.trial_stick[k], c.stick[k], s.n_volumes)
+
+
+cdef void jump_s0(const Scheme *s, Chain *c) noexcept nogil:
+    cdef vf change = propose(c, &c.s0_proposal)
+    cdef vf gain = change / c.s0
+    cdef const vf *signal = c.signal
+    cdef vf *residual = c.residual
+    cdef vf *trial = c.trial_residual
+    cdef vf error, sse = v_f(0), other = v_f(0)
+    cdef int i
+    for i in range(s.n_volumes):
+        error = v_fma(gain, residual[i] - signal[i], residual[i])
+        trial[i] = error
+        sse, other = other, v_fma(error, error, sse)  # two sums hide the latency
+    cdef vu accept = decide(s, c, &c.s0_proposal, sse + other, v_less(v_f(1e-4), c.s0 + change))
+    c.s0 = v_pick(accept, c.s0 + change, c.s0)
+    keep(accept, trial, residual, s.n_volumes)
+
+
+cdef void jump_fraction(const Scheme *s, Chain *c, int k, bint shrink) noexcept nogil:
+    # A walk in log f with no correction has the prior 1/f; a walk in f has a flat one.
+    cdef Proposal *proposal = &c.fraction_proposal[k]
+    cdef vf old = c.fraction[k]
+    cdef vf step = propose(c, proposal)
+    cdef vf new = old * v_exp2(step) if shrink else old + step
+    cdef vu allowed = between(v_f(MIN_FRACTION), new, old + ball_fraction(s, c))
+    cdef vf gain = c.s0 * (new - old)
+    cdef const vf *ball = c.ball
+    cdef const vf *stick = c.stick[k]
+    cdef const int32_t *shell = s.shell
+    cdef vf *residual = c.residual
+    cdef vf *trial = c.trial_residual
+    cdef vf error, sse = v_f(0), other = v_f(0)
+    cdef int i
+    for i in range(s.n_volumes):
+        error = v_fma(gain, ball[shell[i]] - stick[i], residual[i])
+        trial[i] = error
+        sse, other = other, v_fma(error, error, sse)
+    cdef vu accept = decide(s, c, proposal, sse + other, allowed)
+    c.fraction[k] = v_pick(accept, new, old)
+    keep(accept, trial, residual, s.n_volumes)
+
+
+cdef void sweep(const Scheme *s, Chain *c, bint shrink) noexcept nogil:
+    cdef int k
+    cdef vf step
+    jump_s0(s, c)
+    step = propose(c, &c.diffusivity_proposal)
+    jump_decay(s, c, &c.diffusivity_proposal, c.diffusivity + step, c.spread)
+    if s.gamma:
+        step = propose(c, &c.spread_proposal)
+        jump_decay(s, c, &c.spread_proposal, c.diffusivity, c.spread * v_exp2(step))
+    for k in range(s.n_sticks):
+        jump_direction(s, c, k)
+        jump_fraction(s, c, k, shrink and k > 0)
+
+
+cdef inline void reset(Proposal *proposal, float width) noexcept nogil:
+    proposal.width = v_f(width)
+    proposal.accepted = v_f(0)
+
+
+cdef inline void adapt(Proposal *proposal, float widest) noexcept nogil:
+    """Steer the acceptance rate towards one half."""
+    cdef vf odds = (proposal.accepted + v_f(1)) / (v_f(ADAPT_EVERY + 1) - proposal.accepted)
+    proposal.width = v_max(v_min(proposal.width * v_sqrt(odds), v_f(widest)), v_f(1e-7))
+    proposal.accepted = v_f(0)
+
+
+cdef void adapt_all(const Scheme *s, Chain *c, bint shrink) noexcept nogil:
+    cdef int k
+    adapt(&c.s0_proposal, 1)
+    adapt(&c.diffusivity_proposal, MAX_DIFFUSIVITY)
+    adapt(&c.spread_proposal, 4)
+    for k in range(s.n_sticks):
+        adapt(&c.direction_proposal[k], 1)
+        adapt(&c.fraction_proposal[k], 4 if shrink and k > 0 else 1)
+
+
+cdef inline void exchange(vu mask, vf *a, vf *b) noexcept nogil:
+    a[0], b[0] = v_pick(mask, b[0], a[0]), v_pick(mask, a[0], b[0])
+
+
+cdef void sort_sticks(const Scheme *s, Chain *c) noexcept nogil:
+    """Make the largest stick the first, which is the one that the prior does not shrink."""
+    cdef int j, k
+    cdef vu smaller
+    for j in range(s.n_sticks):
+        for k in range(j + 1, s.n_sticks):
+            smaller = v_less(c.fraction[j], c.fraction[k])
+            exchange(smaller, &c.fraction[j], &c.fraction[k])
+            exchange(smaller, &c.direction[j].x, &c.direction[k].x)
+            exchange(smaller, &c.direction[j].y, &c.direction[k].y)
+            exchange(smaller, &c.direction[j].z, &c.direction[k].z)
+            exchange(smaller, &c.direction_proposal[j].width, &c.direction_proposal[k].width)
+    refresh(s, c)
+
+
+cdef void burn_in(const Scheme *s, Chain *c, int n_sweeps) noexcept nogil:
+    # Further sticks first look for a fibre under a flat prior; once shrunk they rarely recover.
+    cdef int unshrunk = n_sweeps // (4 * ADAPT_EVERY) * ADAPT_EVERY
+    cdef int i, k
+    reset(&c.s0_proposal, 0.03)
+    reset(&c.diffusivity_proposal, 0.1)
+    reset(&c.spread_proposal, 0.3)
+    for k in range(s.n_sticks):
+        reset(&c.direction_proposal[k], 0.1)
+        reset(&c.fraction_proposal[k], 0.06)
+    refresh(s, c)
+    for i in range(n_sweeps):
+        if s.n_sticks > 1 and (i == unshrunk or i == 2 * unshrunk):
+            sort_sticks(s, c)
+        if i == unshrunk:
+            for k in range(1, s.n_sticks):
+                reset(&c.fraction_proposal[k], 0.5)
+        sweep(s, c, i >= unshrunk)
+        if (i + 1) % ADAPT_EVERY == 0:
+            adapt_all(s, c, i >= unshrunk)
+
+
+cdef inline void copy_lane(
+    const Scheme *s, Chain *c, int lane, float *row, bint into_chain
+) noexcept nogil:
+    """Move one lane's parameters to or from a row: S0, d, spread, then f, x, y, z by stick."""
+    cdef vf *parameters[3 + 4 * MAX_STICKS]
+    cdef int i, k
+    parameters[0], parameters[1], parameters[2] = &c.s0, &c.diffusivity, &c.spread
+    for k in range(s.n_sticks):
+        parameters[3 + 4 * k] = &c.fraction[k]
+        parameters[4 + 4 * k] = &c.direction[k].x
+        parameters[5 + 4 * k] = &c.direction[k].y
+        parameters[6 + 4 * k] = &c.direction[k].z
+    for i in range(3 + 4 * s.n_sticks):
+        if into_chain:
+            floats(parameters[i])[lane] = row[i]
+        else:
+            row[i] = floats(parameters[i])[lane]
+
+
+cdef void *allocate(Chain *c, int n) noexcept nogil:
+    """Point the chain at zeroed arrays of n vectors, and return the block to free."""
+    cdef void *block = calloc((6 + 2 * MAX_STICKS) * n * sizeof(vf) + 64, 1)
+    cdef vf *arrays = <vf *>align_to_vector(block)
+    cdef int k
+    c.signal, c.zeros = arrays, arrays + n
+    c.residual, c.trial_residual = arrays + 2 * n, arrays + 3 * n
+    c.ball, c.trial_ball = arrays + 4 * n, arrays + 5 * n
+    for k in range(MAX_STICKS):
+        c.stick[k] = arrays + (6 + 2 * k) * n
+        c.trial_stick[k] = arrays + (7 + 2 * k) * n
+    return block
+
+
+def sample(
+    const float[:, ::1] signal,
+    const float[:, ::1] start,
+    const uint64_t[::1] voxel_ids,
+    const float[:, ::1] q,
+    const float[::1] shell_b,
+    const int32_t[::1] shell,
+    bint gamma,
+    int n_burn_in,
+    int thinning,
+    uint64_t seed,
+    float[:, :, ::1] samples,
+):
+    """Fill `samples`; see `dti_connect.kernels.sampler` for the arrays."""
+    cdef Scheme s
+    cdef Chain c
+    cdef Py_ssize_t n_voxels = signal.shape[0], first = 0, voxel
+    cdef int lane, i, kept
+    cdef uint64_t key
+    s.n_volumes, s.n_shells = signal.shape[1], shell_b.shape[0]
+    s.n_sticks, s.gamma = (start.shape[1] - 3) // 4, gamma
+    s.q, s.shell_b, s.shell = &q[0, 0], &shell_b[0], &shell[0]
+    if not 1 <= s.n_sticks <= MAX_STICKS:
+        raise ValueError(f"the sampler takes 1 to {MAX_STICKS} sticks, not {s.n_sticks}")
+
+    cdef void *block = allocate(&c, s.n_volumes)
+    if block == NULL:
+        raise MemoryError()
+    with nogil:
+        while first < n_voxels:
+            for lane in range(LANES):
+                voxel = min(first + lane, n_voxels - 1)  # spare lanes repeat the last voxel
+                key = derive_key(derive_key(seed, 0), voxel_ids[voxel])
+                words(&c.counter)[lane] = <uint32_t>key
+                words(&c.stride)[lane] = <uint32_t>(key >> 32) | 1
+                copy_lane(&s, &c, lane, <float *>&start[voxel, 0], True)
+                for i in range(s.n_volumes):
+                    floats(c.signal + i)[lane] = signal[voxel, i]
+            burn_in(&s, &c, n_burn_in)
+            for kept in range(samples.shape[1]):
+                for i in range(thinning):
+                    sweep(&s, &c, True)
+                for lane in range(min(<Py_ssize_t>LANES, n_voxels - first)):
+                    copy_lane(&s, &c, lane, &samples[first + lane, kept, 0], False)
+            first += LANES
+    free(block)

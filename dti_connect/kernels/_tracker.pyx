@@ -1,0 +1,581 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+# cython: initializedcheck=False
+"""Probabilistic tracker, one streamline in each of FLIGHT lanes.
+
+A tick moves every lane one step with vector code and notes, in bit masks, the few lanes to
+which something happened. Scalar code then serves those, and refills the ones that finished.
+"""
+
+from libc.stdint cimport int32_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdlib cimport calloc, free
+
+from .simd cimport (
+    FLIGHT, GROUPS, LANES, align_to_vector, derive_key, floats, v_abs, v_bits, v_equal, v_f,
+    v_float, v_fma, v_from_bits, v_gather, v_gather16, v_less, v_mask_bits, v_max, v_min, v_pick,
+    v_pick_u, v_random, v_shift_signed, v_trunc, v_u, vf, vu, words,
+)
+
+
+cdef extern from *:
+    int __builtin_ctzll(unsigned long long) nogil
+    void __builtin_prefetch(const void *) nogil
+
+
+cdef enum:
+    LOOP_CELL_VOXELS = 5
+
+# What entering a region does to a half; shared with dti_connect.kernels.tracker.
+cdef enum Effect:
+    CONTINUE = 0
+    STOP = 1
+    DISCARD = 2
+
+
+cdef struct Vector:
+    vf x
+    vf y
+    vf z
+
+
+cdef struct Grid:
+    float last[3]  # highest index along each axis
+    uint32_t stride[2]
+
+
+cdef struct Visit:
+    float heading[3]
+    uint32_t half_serial
+
+
+cdef struct Streamline:
+    Py_ssize_t seed
+    Py_ssize_t number  # within this run
+    float origin[3]
+    int half
+    uint32_t half_serial
+    uint32_t start_tick[2]
+    uint32_t n_points[2]  # 0 for a discarded half
+    int n_marks
+    int n_marks_before_half
+    int32_t *marks  # targets and waypoints reached so far
+    uint32_t *arrival  # for each mark: 1 + the steps taken to reach it, or 0
+
+
+cdef struct Flight:
+    # Positions are in voxels of the field, headings in world axes.
+    vf position[3][GROUPS]
+    vf heading[3][GROUPS]
+    vu counter[GROUPS]
+    vu stride[GROUPS]
+    vu first_direction[GROUPS]  # packed; 0 until the streamline has taken a step
+    vu last_tick[GROUPS]
+    vu address[GROUPS]
+    vu region[GROUPS]
+    vu loop_cell[GROUPS]
+    vu previous_loop_cell[GROUPS]
+    Streamline lane[FLIGHT]
+    uint64_t live
+    uint64_t entered_region
+    uint64_t left_loop_cell
+    uint64_t ended
+    uint32_t tick
+    uint32_t half_serial
+    uint32_t path_serial
+
+
+cdef struct Course:
+    Grid field
+    const uint32_t *offsets
+    const uint32_t *directions
+    uint32_t n_samples
+    uint32_t n_fibres
+    float step[3][3]
+    float min_cosine
+    uint32_t max_points
+    Grid loops
+    bint loop_check
+    Grid masks
+    float to_masks[3][4]
+    const uint16_t *regions
+    const uint8_t *effects
+    const int32_t *mark_starts
+    const int32_t *region_marks
+    int n_targets
+    int n_waypoints
+    Visit *visits
+    # Rings, by tick and lane, of the mask voxels and positions passed. NULL when not wanted.
+    uint32_t ring_mask
+    vu *voxel_ring
+    vf *position_ring
+    uint64_t *paths
+    uint32_t *path_serials
+    bint weigh_paths
+
+
+cdef struct Run:
+    const float *seeds
+    const uint64_t *seed_ids
+    const float *jitter  # 3 x 3, or NULL
+    uint64_t key
+    uint64_t per_seed
+    Py_ssize_t next_seed
+    uint64_t next_of_seed
+    Py_ssize_t started
+    Py_ssize_t total
+    uint64_t *counts
+    uint64_t *steps
+    uint64_t *reached
+    uint64_t *kept
+    float *points
+    int32_t *n_points
+
+
+cdef inline vu along_axis(const Grid *grid, int axis, vf coordinate) noexcept nogil:
+    return v_trunc(v_min(v_max(coordinate, v_f(0)), v_f(grid.last[axis])))
+
+
+cdef inline vu cell_of(const Grid *grid, vf x, vf y, vf z) noexcept nogil:
+    """Flat index of the floor of a position. Outside the grid it is that of the empty border."""
+    return (
+        along_axis(grid, 0, x) * v_u(grid.stride[0])
+        + along_axis(grid, 1, y) * v_u(grid.stride[1])
+        + along_axis(grid, 2, z)
+    )
+
+
+cdef inline vf combine(const float *row, vf x, vf y, vf z, vf offset) noexcept nogil:
+    return v_fma(v_f(row[0]), x, v_fma(v_f(row[1]), y, v_fma(v_f(row[2]), z, offset)))
+
+
+cdef inline vf dither(vf coordinate, vu bits) noexcept nogil:
+    # The floor of x + U(0, 1) picks each neighbour with its trilinear weight.
+    return v_fma(v_float((bits & 255) * 2 + 1), v_f(1.0 / 512), coordinate)
+
+
+cdef inline Vector unpack(vu word) noexcept nogil:
+    cdef Vector v
+    v.x = v_float(v_shift_signed(word, 21)) * v_f(1.0 / 1023)
+    v.y = v_float(v_shift_signed(word << 11, 21)) * v_f(1.0 / 1023)
+    v.z = v_float(v_shift_signed(word << 22, 22)) * v_f(1.0 / 511)
+    return v
+
+
+cdef inline vf cosine(const Flight *f, int g, const Vector *v) noexcept nogil:
+    return v_fma(v.x, f.heading[0][g], v_fma(v.y, f.heading[1][g], v.z * f.heading[2][g]))
+
+
+cdef inline void choose_samples(const Course *c, Flight *f) noexcept nogil:
+    cdef int g, lane
+    cdef vu word, voxel, sample
+    for g in range(GROUPS):
+        word = v_random(&f.counter[g], f.stride[g])
+        voxel = cell_of(
+            &c.field,
+            dither(f.position[0][g], word >> 24),
+            dither(f.position[1][g], word >> 16),
+            dither(f.position[2][g], word >> 8),
+        )
+        # Multiplying spreads the unused low byte over the 16 bits that choose the sample.
+        sample = (((word * v_u(0x9e3779b1U)) >> 16) * v_u(c.n_samples)) >> 16
+        f.address[g] = v_gather(c.offsets, voxel) + sample * v_u(c.n_fibres)
+    for lane in range(FLIGHT):
+        __builtin_prefetch(c.directions + words(f.address)[lane])
+
+
+cdef inline void look_up_regions(const Course *c, Flight *f) noexcept nogil:
+    cdef Py_ssize_t slot = (f.tick & c.ring_mask) * GROUPS
+    cdef uint64_t entered = 0
+    cdef int g
+    cdef vf x, y, z
+    cdef vu voxel, region
+    for g in range(GROUPS):
+        x, y, z = f.position[0][g], f.position[1][g], f.position[2][g]
+        voxel = cell_of(
+            &c.masks,
+            combine(c.to_masks[0], x, y, z, v_f(c.to_masks[0][3])),
+            combine(c.to_masks[1], x, y, z, v_f(c.to_masks[1][3])),
+            combine(c.to_masks[2], x, y, z, v_f(c.to_masks[2][3])),
+        )
+        region = v_gather16(c.regions, voxel)
+        entered |= v_mask_bits(~v_equal(region, f.region[g])) << (g * LANES)
+        f.region[g] = region
+        if c.voxel_ring != NULL:
+            c.voxel_ring[slot + g] = voxel
+        if c.position_ring != NULL:
+            c.position_ring[3 * slot + g] = x
+            c.position_ring[3 * slot + GROUPS + g] = y
+            c.position_ring[3 * slot + 2 * GROUPS + g] = z
+    f.entered_region = entered
+
+
+cdef inline void take_steps(const Course *c, Flight *f) noexcept nogil:
+    cdef uint64_t ended = 0
+    cdef int g, axis
+    cdef uint32_t k
+    cdef vu word, unstarted, closer, flip, over
+    cdef vf best, other
+    cdef Vector v, rival
+    for g in range(GROUPS):
+        word = v_gather(c.directions, f.address[g])
+        v = unpack(word)
+        best = cosine(f, g, &v)
+        # An absent fibre is the zero word, and never closer. Nor is any, to a zero heading.
+        for k in range(1, c.n_fibres):
+            rival = unpack(v_gather(c.directions + k, f.address[g]))
+            other = cosine(f, g, &rival)
+            closer = v_less(v_abs(best), v_abs(other))
+            best = v_pick(closer, other, best)
+            v.x = v_pick(closer, rival.x, v.x)
+            v.y = v_pick(closer, rival.y, v.y)
+            v.z = v_pick(closer, rival.z, v.z)
+
+        unstarted = v_equal(f.first_direction[g], v_u(0))
+        f.first_direction[g] = v_pick_u(unstarted, word, f.first_direction[g])
+        over = (
+            ~(unstarted | v_less(v_f(c.min_cosine), v_abs(best)))
+            | v_equal(word, v_u(0))
+            | v_equal(f.last_tick[g], v_u(f.tick))
+        )
+        ended |= v_mask_bits(over) << (g * LANES)
+
+        flip = v_less(best, v_f(0)) << 31
+        v.x = v_from_bits(v_bits(v.x) ^ flip)
+        v.y = v_from_bits(v_bits(v.y) ^ flip)
+        v.z = v_from_bits(v_bits(v.z) ^ flip)
+        f.heading[0][g], f.heading[1][g], f.heading[2][g] = v.x, v.y, v.z
+        for axis in range(3):
+            f.position[axis][g] = combine(c.step[axis], v.x, v.y, v.z, f.position[axis][g])
+    f.ended = ended
+
+
+cdef inline void look_up_loop_cells(const Course *c, Flight *f) noexcept nogil:
+    cdef vf scale = v_f(1.0 / LOOP_CELL_VOXELS)
+    cdef uint64_t left = 0
+    cdef int g
+    cdef vu cell, previous
+    for g in range(GROUPS):
+        cell = cell_of(
+            &c.loops, f.position[0][g] * scale, f.position[1][g] * scale, f.position[2][g] * scale
+        )
+        previous = f.loop_cell[g]
+        # A half's first step has no previous cell, and cannot close a loop.
+        left |= v_mask_bits(
+            ~(v_equal(cell, previous) | v_equal(previous, v_u(0xffffffffU)))
+        ) << (g * LANES)
+        f.previous_loop_cell[g] = previous
+        f.loop_cell[g] = cell
+    f.left_loop_cell = left
+
+
+cdef inline bint closes_loop(const Course *c, Flight *f, int lane) noexcept nogil:
+    """Within a cell the curvature limit already forbids turning back, so test only on entry."""
+    cdef Visit *left = c.visits + <size_t>words(f.previous_loop_cell)[lane] * FLIGHT + lane
+    cdef Visit *entered = c.visits + <size_t>words(f.loop_cell)[lane] * FLIGHT + lane
+    cdef uint32_t serial = f.lane[lane].half_serial
+    cdef float agreement = 0
+    cdef int axis
+    for axis in range(3):
+        left.heading[axis] = floats(f.heading[axis])[lane]
+        agreement += left.heading[axis] * entered.heading[axis]
+    left.half_serial = serial
+    return (entered.half_serial == serial) & (agreement < 0)
+
+
+cdef inline uint8_t enter_region(const Course *c, Flight *f, int lane) noexcept nogil:
+    cdef Streamline *s = &f.lane[lane]
+    cdef uint32_t region = words(f.region)[lane]
+    cdef int32_t i, mark
+    for i in range(c.mark_starts[region], c.mark_starts[region + 1]):
+        mark = c.region_marks[i]
+        if s.arrival[mark] == 0:
+            s.arrival[mark] = f.tick - s.start_tick[s.half] + 1
+            s.marks[s.n_marks] = mark
+            s.n_marks += 1
+    return c.effects[region]
+
+
+cdef inline void forget_marks(Streamline *s, int remaining) noexcept nogil:
+    while s.n_marks > remaining:
+        s.n_marks -= 1
+        s.arrival[s.marks[s.n_marks]] = 0
+
+
+cdef inline void start_half(const Course *c, Flight *f, int lane, int half) noexcept nogil:
+    cdef Streamline *s = &f.lane[lane]
+    cdef uint32_t first = words(f.first_direction)[lane]
+    cdef int axis
+    f.half_serial += 1
+    s.half, s.half_serial = half, f.half_serial
+    s.start_tick[half] = f.tick + 1
+    s.n_marks_before_half = s.n_marks
+    for axis in range(3):
+        floats(f.position[axis])[lane] = s.origin[axis]
+    floats(f.heading[0])[lane] = <float>(<int32_t>first >> 21) * <float>(-1.0 / 1023)
+    floats(f.heading[1])[lane] = <float>(<int32_t>(first << 11) >> 21) * <float>(-1.0 / 1023)
+    floats(f.heading[2])[lane] = <float>(<int32_t>(first << 22) >> 22) * <float>(-1.0 / 511)
+    words(f.last_tick)[lane] = f.tick + c.max_points
+    words(f.region)[lane] = 0
+    words(f.loop_cell)[lane] = 0xffffffffU
+
+
+cdef inline void start_streamline(const Course *c, Run *r, Flight *f, int lane) noexcept nogil:
+    cdef Streamline *s = &f.lane[lane]
+    cdef uint64_t key
+    cdef float offset
+    cdef int axis, edge
+    if r.started == r.total:
+        f.live &= ~(<uint64_t>1 << lane)
+        return
+    s.seed, s.number = r.next_seed, r.started
+    key = derive_key(derive_key(r.key, r.seed_ids[s.seed]), r.next_of_seed)
+    r.started += 1
+    r.next_of_seed += 1
+    if r.next_of_seed == r.per_seed:
+        r.next_seed, r.next_of_seed = r.next_seed + 1, 0
+
+    words(f.counter)[lane] = <uint32_t>key
+    words(f.stride)[lane] = <uint32_t>(key >> 32) | 1
+    words(f.first_direction)[lane] = 0
+    for axis in range(3):
+        s.origin[axis] = r.seeds[3 * s.seed + axis]
+    if r.jitter != NULL:
+        key = derive_key(key, 0)
+        for edge in range(3):
+            offset = (<float>((key >> (16 * edge)) & 0xffff) - <float>32767.5) / <float>65536
+            for axis in range(3):
+                s.origin[axis] += offset * r.jitter[3 * axis + edge]
+    start_half(c, f, lane, 0)
+
+
+cdef void add_to_paths(const Course *c, Flight *f, int lane) noexcept nogil:
+    cdef Streamline *s = &f.lane[lane]
+    cdef const uint32_t *ring = words(c.voxel_ring) + lane
+    cdef uint32_t i, voxel, start, serial = f.path_serial + 1, ring_mask = c.ring_mask
+    cdef uint32_t *serials = c.path_serials
+    cdef uint64_t *paths = c.paths
+    cdef bint weigh = c.weigh_paths
+    cdef int half
+    f.path_serial = serial
+    for half in range(2):
+        start = s.start_tick[half]
+        for i in range(s.n_points[half]):
+            voxel = ring[((start + i) & ring_mask) * FLIGHT]
+            paths[voxel] += (serials[voxel] != serial) * (i if weigh else 1)
+            serials[voxel] = serial
+
+
+cdef void record_points(const Course *c, Run *r, Flight *f, int lane) noexcept nogil:
+    """Write the second half backwards and then the first, with the seed once."""
+    cdef Streamline *s = &f.lane[lane]
+    cdef float *out = r.points + s.number * 2 * c.max_points * 3
+    cdef int backward = s.n_points[1] - (s.n_points[0] > 0 and s.n_points[1] > 0)
+    cdef int i, axis, total = backward + s.n_points[0]
+    cdef uint32_t tick
+    for i in range(total):
+        if i < backward:
+            tick = s.start_tick[1] + s.n_points[1] - 1 - i
+        else:
+            tick = s.start_tick[0] + i - backward
+        for axis in range(3):
+            out[3 * i + axis] = floats(c.position_ring)[
+                (3 * (tick & c.ring_mask) + axis) * FLIGHT + lane
+            ]
+    r.n_points[s.number] = total
+
+
+cdef inline void count_streamline(const Course *c, Run *r, Flight *f, int lane) noexcept nogil:
+    cdef Streamline *s = &f.lane[lane]
+    cdef Py_ssize_t row = s.seed * c.n_targets
+    cdef int i, mark, waypoints = 0
+    for i in range(s.n_marks):
+        waypoints += s.marks[i] >= c.n_targets
+    if waypoints < c.n_waypoints or s.n_points[0] + s.n_points[1] == 0:
+        return
+    r.kept[s.seed] += 1
+    r.reached[s.seed] += s.n_marks > waypoints
+    for i in range(s.n_marks):
+        mark = s.marks[i]
+        if mark < c.n_targets:
+            r.counts[row + mark] += 1
+            r.steps[row + mark] += s.arrival[mark] - 1
+    if c.paths != NULL:
+        add_to_paths(c, f, lane)
+    if r.points != NULL:
+        record_points(c, r, f, lane)
+
+
+cdef inline int pop_lane(uint64_t *lanes) noexcept nogil:
+    cdef int lane = __builtin_ctzll(lanes[0])
+    lanes[0] &= lanes[0] - 1
+    return lane
+
+
+cdef uint64_t fly(const Course *c, Run *r, Flight *f) noexcept nogil:
+    """Track the whole run, and return the number of points visited."""
+    cdef uint64_t lanes, ended, discarded, n_points = 0
+    cdef uint8_t effect
+    cdef int lane
+    cdef Streamline *s
+    f.live = ~<uint64_t>0
+    for lane in range(FLIGHT):
+        start_streamline(c, r, f, lane)
+
+    while f.live:
+        f.tick += 1
+        choose_samples(c, f)
+        look_up_regions(c, f)
+        take_steps(c, f)
+        if c.loop_check:
+            look_up_loop_cells(c, f)
+
+        ended, discarded = f.ended & f.live, 0
+        lanes = f.entered_region & f.live
+        while lanes:
+            lane = pop_lane(&lanes)
+            effect = enter_region(c, f, lane)
+            ended |= <uint64_t>(effect != CONTINUE) << lane
+            discarded |= <uint64_t>(effect == DISCARD) << lane
+
+        lanes = f.left_loop_cell & f.live & ~ended
+        while lanes:
+            lane = pop_lane(&lanes)
+            ended |= <uint64_t>closes_loop(c, f, lane) << lane
+
+        while ended:
+            lane = pop_lane(&ended)
+            s = &f.lane[lane]
+            s.n_points[s.half] = f.tick - s.start_tick[s.half] + 1
+            n_points += s.n_points[s.half]
+            if (discarded >> lane) & 1:
+                s.n_points[s.half] = 0
+                forget_marks(s, s.n_marks_before_half)
+            if s.half == 0:
+                start_half(c, f, lane, 1)
+            else:
+                count_streamline(c, r, f, lane)
+                forget_marks(s, 0)
+                start_streamline(c, r, f, lane)
+    return n_points
+
+
+cdef Grid make_grid(Py_ssize_t nx, Py_ssize_t ny, Py_ssize_t nz) noexcept:
+    cdef Grid grid
+    grid.last[0], grid.last[1], grid.last[2] = nx - 1, ny - 1, nz - 1
+    grid.stride[0], grid.stride[1] = ny * nz, nz
+    return grid
+
+
+cdef class Tracker:
+    """One thread's tracker; see `dti_connect.kernels.tracker` for the arrays."""
+
+    cdef Course course
+    cdef Flight *flight
+    cdef void *blocks[8]
+    cdef int n_blocks
+    cdef object borrowed
+
+    def __init__(
+        self,
+        const uint32_t[:, :, ::1] offsets,
+        const uint32_t[:, :, ::1] directions,
+        const float[:, ::1] step,
+        float min_cosine,
+        uint32_t max_steps,
+        bint loop_check,
+        const uint16_t[::1] regions,
+        tuple regions_shape,
+        const float[:, ::1] to_masks,
+        const uint8_t[::1] effects,
+        const int32_t[::1] mark_starts,
+        const int32_t[::1] region_marks,
+        int n_targets,
+        int n_waypoints,
+        uint64_t[::1] paths,
+        bint weigh_paths,
+        bint record,
+    ):
+        cdef Course *c = &self.course
+        cdef Py_ssize_t i, j, n_marks = n_targets + n_waypoints
+        self.borrowed = (offsets, directions, regions, effects, mark_starts, region_marks, paths)
+
+        nx, ny, nz = offsets.shape[0], offsets.shape[1], offsets.shape[2]
+        c.field = make_grid(nx, ny, nz)
+        c.offsets, c.directions = &offsets[0, 0, 0], &directions[0, 0, 0]
+        c.n_samples, c.n_fibres = directions.shape[1], directions.shape[2]
+        c.min_cosine, c.max_points, c.loop_check = min_cosine, max_steps + 1, loop_check
+        for i in range(3):
+            for j in range(3):
+                c.step[i][j] = step[i, j]
+            for j in range(4):
+                c.to_masks[i][j] = to_masks[i, j]
+
+        nx, ny, nz = [n // LOOP_CELL_VOXELS + 1 for n in (nx, ny, nz)]
+        c.loops = make_grid(nx, ny, nz)
+        c.visits = <Visit *>self.allocate(nx * ny * nz * FLIGHT * sizeof(Visit))
+
+        c.masks = make_grid(regions_shape[0], regions_shape[1], regions_shape[2])
+        c.regions, c.effects = &regions[0], &effects[0]
+        c.mark_starts, c.region_marks = &mark_starts[0], &region_marks[0]
+        c.n_targets, c.n_waypoints = n_targets, n_waypoints
+
+        cdef size_t ring_length = 1
+        while ring_length < 2 * c.max_points:
+            ring_length *= 2
+        c.ring_mask = ring_length - 1
+        if paths is not None:
+            c.paths, c.weigh_paths = &paths[0], weigh_paths
+            c.path_serials = <uint32_t *>self.allocate(paths.shape[0] * sizeof(uint32_t))
+            c.voxel_ring = <vu *>self.allocate(ring_length * FLIGHT * sizeof(uint32_t))
+        if record:
+            c.position_ring = <vf *>self.allocate(ring_length * FLIGHT * 3 * sizeof(float))
+
+        self.flight = <Flight *>self.allocate(sizeof(Flight))
+        cdef int32_t *marks = <int32_t *>self.allocate(FLIGHT * 2 * n_marks * sizeof(int32_t))
+        for i in range(FLIGHT):
+            self.flight.lane[i].marks = marks + 2 * i * n_marks
+            self.flight.lane[i].arrival = <uint32_t *>marks + (2 * i + 1) * n_marks
+
+    cdef void *allocate(self, size_t size) except NULL:
+        cdef void *block = calloc(size + 64, 1)
+        if block == NULL:
+            raise MemoryError()
+        self.blocks[self.n_blocks] = block
+        self.n_blocks += 1
+        return align_to_vector(block)
+
+    def __dealloc__(self):
+        for i in range(self.n_blocks):
+            free(self.blocks[i])
+
+    def run(
+        self,
+        const float[:, ::1] seeds,
+        const uint64_t[::1] seed_ids,
+        const float[:, ::1] jitter,
+        uint64_t seed,
+        uint64_t per_seed,
+        uint64_t skip,
+        Py_ssize_t total,
+        uint64_t[:, ::1] counts,
+        uint64_t[:, ::1] steps,
+        uint64_t[::1] reached,
+        uint64_t[::1] kept,
+        float[:, :, ::1] points,
+        int32_t[::1] n_points,
+    ):
+        """Track `total` streamlines, from number `skip` of the first seed onwards."""
+        cdef Run r
+        cdef uint64_t visited
+        r.seeds, r.seed_ids = &seeds[0, 0], &seed_ids[0]
+        r.jitter = NULL
+        if jitter is not None:
+            r.jitter = &jitter[0, 0]
+        r.key, r.per_seed = derive_key(seed, 1), per_seed
+        r.next_seed, r.next_of_seed, r.started, r.total = 0, skip, 0, total
+        r.counts, r.steps, r.reached, r.kept = &counts[0, 0], &steps[0, 0], &reached[0], &kept[0]
+        r.points, r.n_points = NULL, NULL
+        if self.course.position_ring != NULL:
+            r.points, r.n_points = &points[0, 0, 0], &n_points[0]
+        with nogil:
+            visited = fly(&self.course, &r, self.flight)
+        return visited

@@ -1,0 +1,170 @@
+/* Vector maths for the kernels. The compiler's target sets the width.
+ *
+ * Every operation acts on each lane alone and is exactly rounded, so a lane's result depends
+ * neither on its neighbours nor on the width. The exception is v_fma on targets without the
+ * instruction, where it rounds twice. */
+#ifndef DTI_CONNECT_SIMD_H
+#define DTI_CONNECT_SIMD_H
+
+#include <stdint.h>
+#if defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
+#if defined(__AVX512F__)
+#define LANES 16
+#define X86(op) _mm512_##op
+#elif defined(__AVX2__)
+#define LANES 8
+#define X86(op) _mm256_##op
+#elif defined(__SSE2__)
+#define LANES 4
+#define X86(op) _mm_##op
+#else
+#define LANES 4
+#endif
+
+/* The tracker keeps this many streamlines in flight: one for each bit of an event mask. */
+#define FLIGHT 64
+#define GROUPS (FLIGHT / LANES)
+
+typedef float vf __attribute__((vector_size(4 * LANES)));
+typedef int32_t vi __attribute__((vector_size(4 * LANES)));
+typedef uint32_t vu __attribute__((vector_size(4 * LANES)));
+
+#define V static inline __attribute__((always_inline))
+#define EACH_LANE for (int lane = 0; lane < LANES; lane++)
+
+V vf v_f(float x) { return x - (vf){0}; }
+V vu v_u(uint32_t x) { return x + (vu){0}; }
+V vu v_bits(vf x) { return (vu)x; }
+V vf v_from_bits(vu x) { return (vf)x; }
+V vf v_float(vu x) { return __builtin_convertvector((vi)x, vf); } /* reads x as signed */
+V vu v_trunc(vf x) { return (vu)__builtin_convertvector(x, vi); }
+V vu v_shift_signed(vu x, int n) { return (vu)((vi)x >> n); }
+V vf v_abs(vf x) { return (vf)((vu)x & 0x7fffffffu); }
+
+/* Masks have all of a lane's bits set, or none. */
+V vu v_less(vf a, vf b) { return (vu)(a < b); }
+V vu v_equal(vu a, vu b) { return (vu)(a == b); }
+V vu v_pick_u(vu mask, vu a, vu b) { return (mask & a) | (~mask & b); }
+
+V vf v_pick(vu mask, vf a, vf b) {
+#if LANES == 8
+    return _mm256_blendv_ps(b, a, (vf)mask);
+#else
+    return (vf)v_pick_u(mask, (vu)a, (vu)b);
+#endif
+}
+
+V uint64_t v_mask_bits(vu mask) {
+#if LANES == 16
+    return _mm512_movepi32_mask((__m512i)mask);
+#elif defined(X86)
+    return (uint64_t)X86(movemask_ps)((vf)mask);
+#else
+    uint64_t bits = 0;
+    EACH_LANE bits |= (uint64_t)(mask[lane] & 1) << lane;
+    return bits;
+#endif
+}
+
+/* Both return b where a is NaN. */
+#ifdef X86
+V vf v_min(vf a, vf b) { return X86(min_ps)(a, b); }
+V vf v_max(vf a, vf b) { return X86(max_ps)(a, b); }
+#else
+V vf v_min(vf a, vf b) { return v_pick(v_less(a, b), a, b); }
+V vf v_max(vf a, vf b) { return v_pick(v_less(b, a), a, b); }
+#endif
+
+V vf v_fma(vf a, vf b, vf c) {
+#if defined(X86) && defined(__FMA__)
+    return X86(fmadd_ps)(a, b, c);
+#elif defined(__aarch64__)
+    EACH_LANE c[lane] = __builtin_fmaf(a[lane], b[lane], c[lane]);
+    return c;
+#else
+    return a * b + c;
+#endif
+}
+
+V vf v_sqrt(vf x) {
+#ifdef X86
+    return X86(sqrt_ps)(x);
+#else
+    EACH_LANE x[lane] = __builtin_sqrtf(x[lane]);
+    return x;
+#endif
+}
+
+V vu v_gather(const uint32_t *table, vu index) {
+#if LANES == 16
+    return (vu)_mm512_i32gather_epi32((__m512i)index, table, 4);
+#elif LANES == 8
+    return (vu)_mm256_i32gather_epi32((const int *)table, (__m256i)index, 4);
+#else
+    vu out = {0};
+    EACH_LANE out[lane] = table[index[lane]];
+    return out;
+#endif
+}
+
+/* Reads two bytes past the entry, so the table needs one spare entry at its end. */
+V vu v_gather16(const uint16_t *table, vu index) {
+#if LANES == 16
+    return (vu)_mm512_i32gather_epi32((__m512i)index, table, 2) & 0xffffu;
+#elif LANES == 8
+    return (vu)_mm256_i32gather_epi32((const int *)table, (__m256i)index, 2) & 0xffffu;
+#else
+    vu out = {0};
+    EACH_LANE out[lane] = table[index[lane]];
+    return out;
+#endif
+}
+
+/* 2^x for x < 128, to a relative 3e-6. The floor keeps products clear of slow denormals. */
+V vf v_exp2(vf x) {
+    const vf round_to_integer = v_f(12582912.0f);
+    x = v_max(x, v_f(-40.0f));
+    vf shifted = x + round_to_integer;
+    vf t = x - (shifted - round_to_integer);
+    vf p = v_fma(v_f(0.0095828557f), t, v_f(0.055906424f));
+    p = v_fma(p, t, v_f(0.24024099f));
+    p = v_fma(p, t, v_f(0.69312419f));
+    p = v_fma(p, t, v_f(1.0f));
+    return (vf)((vu)p + ((vu)shifted << 23));
+}
+
+/* log2(x) for normal x > 0, to a relative 8e-6 even near 1. */
+V vf v_log2(vf x) {
+    vu exponent = v_shift_signed((vu)x - 0x3f3504f3u, 23); /* mantissa in [sqrt 1/2, sqrt 2) */
+    vf t = (vf)((vu)x - (exponent << 23)) - 1.0f;
+    vf p = v_fma(v_f(-0.20619123f), t, v_f(0.31819995f));
+    p = v_fma(p, t, v_f(-0.36649168f));
+    p = v_fma(p, t, v_f(0.47981185f));
+    p = v_fma(p, t, v_f(-0.72120639f));
+    p = v_fma(p, t, v_f(1.4427016f));
+    return v_fma(p, t, v_float(exponent));
+}
+
+/* A random stream is a counter with an odd stride of its own, passed through a hash. */
+V vu v_random(vu *counter, vu stride) {
+    vu x = *counter += stride;
+    x = (x ^ (x >> 16)) * 0x7feb352du;
+    x = (x ^ (x >> 15)) * 0x846ca68bu;
+    return x ^ (x >> 16);
+}
+
+/* The key of sub-stream `index` of stream `key` (SplitMix64). */
+V uint64_t derive_key(uint64_t key, uint64_t index) {
+    uint64_t x = key + (index + 1) * 0x9e3779b97f4a7c15ull;
+    x = (x ^ (x >> 30)) * 0xbf58476d1ce4e5b9ull;
+    x = (x ^ (x >> 27)) * 0x94d049bb133111ebull;
+    return x ^ (x >> 31);
+}
+
+V void *align_to_vector(void *memory) { return (void *)(((uintptr_t)memory + 63) & ~(uintptr_t)63); }
+
+#undef V
+#endif

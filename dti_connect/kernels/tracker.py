@@ -1,0 +1,199 @@
+"""Typed entry to the probabilistic tracker."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from .dispatch import load_kernel
+
+_MAX_INDEX = 2**31 - 1  # vector gathers take signed 32-bit indices
+_BORDER = np.array([[1, 0, 0, -1], [0, 1, 0, -1], [0, 0, 1, -1], [0, 0, 0, 1]], float)
+
+
+class Effect(IntEnum):
+    """What entering a region does to a half of a streamline."""
+
+    CONTINUE = 0
+    STOP = 1
+    DISCARD = 2
+
+
+@dataclass(frozen=True)
+class Regions:
+    """Any number of overlapping masks as one label image: a region is a combination of masks."""
+
+    labels: NDArray[np.uint16]
+    """(x, y, z). Region 0 is in no mask."""
+    affine: NDArray[np.float64]
+    effects: Sequence[Effect]
+    marks: Sequence[Sequence[int]]
+    """For each region: the targets that hold it, then waypoints, numbered after the targets."""
+    n_targets: int
+    n_waypoints: int
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What one run of streamlines did, by seed."""
+
+    counts: NDArray[np.uint64]
+    """(seeds, targets) streamlines that arrived."""
+    steps: NDArray[np.uint64]
+    """(seeds, targets) the steps that they took to arrive, summed."""
+    reached: NDArray[np.uint64]
+    """(seeds,) streamlines that arrived at any target."""
+    kept: NDArray[np.uint64]
+    """(seeds,) streamlines that satisfied the avoid and waypoint masks."""
+    n_points: int
+    streamlines: list[NDArray[np.float32]]
+    """If recorded: each kept streamline, (points, 3) in world mm."""
+
+
+class Course:
+    """A direction field and masks in the kernel's layout. Threads share one.
+
+    Parameters
+    ----------
+    rows : (x, y, z) array
+        Each voxel's row of `directions`; 0 outside the brain.
+    affine : (4, 4) array
+        Of `rows`.
+    directions : (rows, samples, fibres) array
+        Packed, in world axes. Row 0 is all zeros.
+    """
+
+    def __init__(
+        self,
+        rows: NDArray[np.integer],
+        affine: NDArray[np.float64],
+        directions: NDArray[np.uint32],
+        regions: Regions,
+        *,
+        step_mm: float,
+        max_angle: float,
+        max_steps: int,
+        loop_check: bool,
+    ) -> None:
+        if directions.size > _MAX_INDEX:
+            raise InputError(
+                f"The fit holds {directions.size:,} sampled directions, and the tracker takes at "
+                f"most {_MAX_INDEX:,}. Fit again with fewer samples or a smaller mask."
+            )
+        if rows.max() >= len(directions) or directions[0].any():
+            raise ValueError("rows and directions do not match")
+        if regions.labels.max() >= len(regions.effects):
+            raise ValueError("a region has no effect")
+        # Both grids get an empty border, to which the kernel clamps whatever lies outside.
+        self.offsets = np.ascontiguousarray(np.pad(rows, 1), np.uint32) * np.uint32(
+            directions[0].size
+        )
+        self.to_world = affine @ _BORDER
+        self.to_field = np.linalg.inv(self.to_world)
+        self.directions = np.ascontiguousarray(directions)
+        self.regions = regions
+        self.masks_shape = tuple(n + 2 for n in regions.labels.shape)
+        self.labels = np.append(np.pad(regions.labels, 1).ravel(), np.uint16(0))
+        self.to_masks = np.linalg.inv(regions.affine @ _BORDER) @ self.to_world
+        self.to_masks[:3, 3] += 0.5  # the kernel takes the floor
+        self.step_mm, self.max_angle = step_mm, max_angle
+        self.max_steps, self.loop_check = max_steps, loop_check
+
+
+class Tracker:
+    """Draws streamlines on a course. Each thread needs its own.
+
+    With `paths` it sums, over its runs, the streamlines that pass each voxel of the regions'
+    grid, or with `weigh_paths` the steps that they took to get there.
+    """
+
+    def __init__(
+        self, course: Course, *, paths: bool = False, weigh_paths: bool = False, record: bool = False
+    ) -> None:
+        self._course, self._record = course, record
+        self._paths = np.zeros(np.prod(course.masks_shape), np.uint64) if paths else None
+        regions = course.regions
+        self._kernel = load_kernel("tracker").Tracker(
+            course.offsets,
+            course.directions,
+            _float32(course.to_field[:3, :3] * course.step_mm),
+            np.cos(np.radians(course.max_angle)),
+            course.max_steps,
+            course.loop_check,
+            course.labels,
+            course.masks_shape,
+            _float32(course.to_masks[:3]),
+            np.array(regions.effects, np.uint8),
+            np.cumsum([0, *map(len, regions.marks)], dtype=np.int32),
+            np.array([mark for marks in regions.marks for mark in marks] + [0], np.int32),
+            regions.n_targets,
+            regions.n_waypoints,
+            self._paths,
+            weigh_paths,
+            record,
+        )
+
+    @property
+    def paths(self) -> NDArray[np.uint64]:
+        if self._paths is None:
+            raise ValueError("this tracker keeps no path map")
+        return self._paths.reshape(self._course.masks_shape)[1:-1, 1:-1, 1:-1]
+
+    def run(
+        self,
+        seeds: NDArray[np.floating],
+        seed_ids: NDArray[np.integer],
+        *,
+        per_seed: int,
+        skip: int,
+        total: int,
+        seed: int,
+        jitter: NDArray[np.floating] | None = None,
+    ) -> Tally:
+        """Track `total` streamlines, `per_seed` from each seed, less the first `skip` of all.
+
+        Parameters
+        ----------
+        seeds : (seeds, 3) array
+            World mm.
+        seed_ids : (seeds,) array
+            With `seed` and a streamline's number, the key of its random stream.
+        jitter : (3, 3) array, optional
+            Its columns are the edges, in world mm, of a box round each seed to start in.
+        """
+        n_seeds, course = len(seeds), self._course
+        if len(seed_ids) != n_seeds or skip >= per_seed or skip + total > n_seeds * per_seed:
+            raise ValueError("the run does not fit its seeds")
+        counts, steps = np.zeros((2, n_seeds, course.regions.n_targets), np.uint64)
+        reached, kept = np.zeros((2, n_seeds), np.uint64)
+        n_recorded = total if self._record else 0
+        points = np.empty((n_recorded, 2 * (course.max_steps + 1), 3), np.float32)
+        lengths = np.zeros(n_recorded, np.int32)
+        n_points = self._kernel.run(
+            _float32(seeds @ course.to_field[:3, :3].T + course.to_field[:3, 3]),
+            np.ascontiguousarray(seed_ids, np.uint64),
+            None if jitter is None else _float32(course.to_field[:3, :3] @ jitter),
+            seed,
+            per_seed,
+            skip,
+            total,
+            counts,
+            steps,
+            reached,
+            kept,
+            points,
+            lengths,
+        )
+        streamlines = [
+            _float32(line[:length] @ course.to_world[:3, :3].T + course.to_world[:3, 3])
+            for line, length in zip(points, lengths, strict=True)
+            if length
+        ]
+        return Tally(counts, steps, reached, kept, n_points, streamlines)
+
+
+def _float32(array: NDArray[np.floating]) -> NDArray[np.float32]:
+    return np.ascontiguousarray(array, np.float32)

@@ -1,0 +1,1 @@
+"""Ways of estimating fibre directions. Each ends as an orientation field."""

@@ -1,0 +1,92 @@
+"""Fit a model to every voxel of a mask, on threads."""
+
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+
+from ..errors import InputError, warn
+from ..io.images import Image
+from ..io.resampling import resample
+from ..io.scans import Scan, require_fittable
+from ..kernels.dispatch import simd_level
+from ..kernels.packing import pack_directions
+from ..parallel import Progress, available_cpus, map_chunks, slices
+from ..settings import FitSettings
+from .cones import summarise_fibres
+from .field import OrientationField
+from .sticks import choose_model, draw_sticks, work_per_voxel
+
+_CHUNK_SECONDS = 0.08
+_WIDEST_VECTOR = 16
+
+
+def _usable_voxels(scan: Scan, mask: Image) -> Image:
+    """The mask on the scan's grid, less voxels that hold no signal or are not finite."""
+    inside = resample(mask.with_data(mask.data != 0), scan.image.grid, order=0).data
+    data = scan.image.data
+    highest = data.max(axis=3)
+    finite = np.isfinite(highest) & np.isfinite(data.min(axis=3))
+    if n_broken := np.count_nonzero(inside & ~finite):
+        warn(f"{n_broken:,} voxels of the mask hold NaN or infinite values, and are left out.")
+    usable = inside & finite & (highest > 0)
+    if not usable.any():
+        raise InputError(
+            "The mask covers no voxel of the scan that holds a signal. Check that it is not "
+            "empty, and that it lies over the scan in a viewer."
+        )
+    return Image(usable, scan.image.affine)
+
+
+def fit_orientations(
+    scan: Scan,
+    mask: Image,
+    settings: FitSettings | None = None,
+    *,
+    random_seed: int = 0,
+    n_threads: int | None = None,
+    progress: Progress | None = None,
+) -> OrientationField:
+    """Sample the fibre directions in each voxel of `mask`.
+
+    Parameters
+    ----------
+    mask : Image
+        On any grid, in the scan's world space.
+    n_threads : int, optional
+        By default, all that are available. The result does not depend on it.
+    progress : callable, optional
+        Called with the voxels done and their total.
+    """
+    require_fittable(scan.gradients, "The scan")
+    settings = choose_model(settings or FitSettings(), scan.gradients)
+    mask = _usable_voxels(scan, mask)
+    voxels, voxel_ids = np.argwhere(mask.data), mask.voxel_ids()
+    shape = (len(voxels), settings.samples, settings.fibres or 1)
+    directions, fractions = np.empty(shape, np.uint32), np.empty(shape, np.float16)
+
+    def fit_chunk(rows: slice) -> tuple[slice, dict[str, NDArray[np.floating]]]:
+        signal = scan.image.data[tuple(voxels[rows].T)].astype(np.float32, copy=False)
+        draws = draw_sticks(signal, voxel_ids[rows], scan.gradients, settings, random_seed)
+        directions[rows], fractions[rows] = pack_directions(draws.directions), draws.fractions
+        return rows, draws.maps | summarise_fibres(draws.directions, draws.fractions)
+
+    vectors = _CHUNK_SECONDS / work_per_voxel(scan.gradients, settings) / _WIDEST_VECTOR
+    chunks = slices(len(voxels), _WIDEST_VECTOR * int(np.clip(vectors, 1, 64)))
+    maps: dict[str, NDArray[np.float32]] = {}
+    with threadpool_limits(1):
+        for rows, summaries in map_chunks(fit_chunk, chunks, n_threads or available_cpus()):
+            for name, values in summaries.items():
+                if name not in maps:
+                    maps[name] = np.empty((len(voxels), *values.shape[1:]), np.float32)
+                maps[name][rows] = values
+            if progress:
+                progress(rows.stop, len(voxels))
+
+    description = {
+        "Settings": settings.model_dump(),
+        "RandomSeed": random_seed,
+        "Directions": scan.gradients.n_directions,
+        "Shells": [round(b) for b in scan.gradients.shells],
+        "SIMD": simd_level(),
+    }
+    return OrientationField(mask, directions, fractions, maps, description)

@@ -1,0 +1,1 @@
+"""Draw streamlines through an orientation field, and count where they go."""

@@ -1,0 +1,202 @@
+"""Count the streamlines from each seed that reach each target."""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..errors import InputError, warn
+from ..io.images import Image, apply_affine
+from ..io.resampling import resample
+from ..kernels.tracker import Course, Regions, Tally, Tracker
+from ..orientation.field import OrientationField
+from ..parallel import Progress, available_cpus, map_chunks, slices
+from ..settings import TrackingSettings
+from .regions import common_grid, merge_masks
+from .seeds import Seeds, as_seeds
+
+# A chunk takes at most this many steps, a second or so, even if no streamline ends early.
+_CHUNK_STEPS = 80_000_000
+_RECORDED_PER_RUN = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Connectivity:
+    """The result of tracking. Rows follow the seeds: for a mask, ``data[mask != 0]``."""
+
+    counts: NDArray[np.uint64]
+    """(seeds, targets) streamlines that reached each target."""
+    distances: NDArray[np.float64]
+    """(seeds, targets) mm that those streamlines had travelled on arrival, summed."""
+    reached: NDArray[np.uint64]
+    """(seeds,) streamlines that reached any target."""
+    kept: NDArray[np.uint64]
+    """(seeds,) streamlines that satisfied the avoid and waypoint masks."""
+    settings: TrackingSettings
+    n_steps: int
+    """Points visited by all streamlines."""
+    paths: Image | None = None
+    """Streamlines through each voxel; with distance correction, their summed mm from the seed."""
+    streamlines: Sequence[NDArray[np.float32]] = ()
+    """A sample of the kept streamlines, each (points, 3) in world mm."""
+
+    @property
+    def scores(self) -> NDArray[np.uint64] | NDArray[np.float64]:
+        """What targets compete on: the counts, or with distance correction the distances."""
+        return self.distances if self.settings.distance_correction else self.counts
+
+
+def lay_course(field: OrientationField, regions: Regions, settings: TrackingSettings) -> Course:
+    n_voxels = len(field.directions)
+    directions = np.zeros((n_voxels + 1, *field.directions.shape[1:]), np.uint32)
+    directions[1:] = field.directions
+    # The first fibre is always followed: there is no anisotropy threshold.
+    for rows in slices(n_voxels, 50_000):
+        directions[1:][rows, :, 1:] *= field.fractions[rows, :, 1:] > settings.min_fraction
+    numbered = field.mask.filled(np.arange(1, n_voxels + 1, dtype=np.uint32)).canonical()
+    return Course(
+        numbered.data,
+        numbered.affine,
+        directions,
+        regions,
+        step_mm=settings.step_mm,
+        max_angle=settings.max_angle,
+        max_steps=settings.max_steps,
+        loop_check=settings.loop_check,
+    )
+
+
+def _check_seeds_in_brain(seeds: Seeds, brain: Image) -> None:
+    voxels = np.rint(apply_affine(np.linalg.inv(brain.affine), seeds.points))
+    voxels = voxels[((voxels >= 0) & (voxels < brain.data.shape)).all(axis=1)].astype(int)
+    share = brain.data[tuple(voxels.T)].sum() / len(seeds.points)
+    if share == 0:
+        raise InputError(
+            "No seed lies inside the mask of the fit. The seeds must be in the scan's world "
+            "space, or come with a transform to it."
+        )
+    if share < 0.95:
+        warn(f"{1 - share:.0%} of the seeds lie outside the mask of the fit, and reach nothing.")
+
+
+def _sample_streamlines(
+    course: Course, seeds: Seeds, settings: TrackingSettings, wanted: int, random_seed: int
+) -> list[NDArray[np.float32]]:
+    """Draw again some of the very streamlines that were counted, evenly over the seeds."""
+    tracker = Tracker(course, record=True)
+    order = np.random.default_rng(random_seed).permutation(len(seeds.points))
+    jitter = seeds.box if settings.jitter else None
+    found: list[NDArray[np.float32]] = []
+    done, per_round = 0, 1
+    while done < settings.streamlines and len(found) < wanted:
+        per_round = min(per_round, settings.streamlines - done, _RECORDED_PER_RUN)
+        for index in order:
+            found += tracker.run(
+                seeds.points[[index]],
+                seeds.ids[[index]],
+                per_seed=settings.streamlines,
+                skip=done,
+                total=per_round,
+                seed=random_seed,
+                jitter=jitter,
+            ).streamlines
+            if len(found) >= wanted:
+                break
+        done += per_round
+        # Aim to fill the sample in the next round, at the rate at which they have been kept.
+        per_round = max(1, int((wanted - len(found)) * done / max(len(found), 1)))
+    return found[:wanted]
+
+
+def track(
+    field: OrientationField,
+    seeds: Image | ArrayLike,
+    targets: Sequence[Image] = (),
+    settings: TrackingSettings | None = None,
+    *,
+    stop: Image | None = None,
+    avoid: Image | None = None,
+    waypoints: Sequence[Image] = (),
+    paths: bool = False,
+    sample: int = 0,
+    random_seed: int = 0,
+    n_threads: int | None = None,
+    progress: Progress | None = None,
+) -> Connectivity:
+    """Draw probabilistic streamlines both ways from each seed.
+
+    All masks are in the field's world space, on any grids.
+
+    Parameters
+    ----------
+    seeds : Image or (n, 3) array
+        A mask, or coordinates in mm.
+    targets : sequence of Image
+        They may overlap. A streamline adds at most one to each.
+    stop : Image, optional
+        A half ends at its first point in here, and that point counts.
+    avoid : Image, optional
+        A half that enters it is discarded; the other half stays.
+    waypoints : sequence of Image
+        A streamline counts only if its two halves together pass them all.
+    paths : bool
+        Also map where the streamlines go, on the grid of the finest mask.
+    sample : int
+        Also return up to this many of the streamlines.
+    n_threads : int, optional
+        By default, all that are available. The result does not depend on it.
+    progress : callable, optional
+        Called with the streamlines done and their total.
+    """
+    settings = settings or TrackingSettings()
+    starts = as_seeds(seeds, field.mask)
+    _check_seeds_in_brain(starts, field.mask)
+    masks = [mask for mask in (*targets, *waypoints, stop, avoid) if mask is not None]
+    masks = masks or [seeds if isinstance(seeds, Image) else field.mask]
+    grid = common_grid(masks, also_covering=[field.mask] if paths else [])
+    regions = merge_masks(grid, targets, waypoints, stop, avoid)
+    course = lay_course(field, regions, settings)
+
+    per_seed, n_seeds = settings.streamlines, len(starts.points)
+    trackers: dict[int, Tracker] = {}
+
+    def run(chunk: slice) -> tuple[slice, slice, Tally]:
+        thread = threading.get_ident()
+        if thread not in trackers:
+            weigh = settings.distance_correction
+            trackers[thread] = Tracker(course, paths=paths, weigh_paths=weigh)
+        rows = slice(chunk.start // per_seed, (chunk.stop - 1) // per_seed + 1)
+        tally = trackers[thread].run(
+            starts.points[rows],
+            starts.ids[rows],
+            per_seed=per_seed,
+            skip=chunk.start % per_seed,
+            total=chunk.stop - chunk.start,
+            seed=random_seed,
+            jitter=starts.box if settings.jitter else None,
+        )
+        return chunk, rows, tally
+
+    counts, steps = np.zeros((2, n_seeds, len(targets)), np.uint64)
+    reached, kept = np.zeros((2, n_seeds), np.uint64)
+    n_steps = 0
+    chunks = slices(n_seeds * per_seed, min(_CHUNK_STEPS // (2 * settings.max_steps), 100_000))
+    for chunk, rows, tally in map_chunks(run, chunks, n_threads or available_cpus()):
+        counts[rows] += tally.counts
+        steps[rows] += tally.steps
+        reached[rows] += tally.reached
+        kept[rows] += tally.kept
+        n_steps += tally.n_points
+        if progress:
+            progress(chunk.stop, n_seeds * per_seed)
+
+    path_map = None
+    if paths:
+        visits = np.add.reduce([tracker.paths for tracker in trackers.values()])
+        values = visits * settings.step_mm if settings.distance_correction else visits
+        path_map = resample(Image(values, regions.affine), grid, order=0)
+    lines = _sample_streamlines(course, starts, settings, sample, random_seed) if sample else []
+    distances = steps * settings.step_mm
+    return Connectivity(counts, distances, reached, kept, settings, n_steps, path_map, lines)

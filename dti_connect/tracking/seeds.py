@@ -1,0 +1,35 @@
+"""Where streamlines start."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..errors import InputError
+from ..io.images import Image
+
+
+@dataclass(frozen=True, eq=False)
+class Seeds:
+    points: NDArray[np.float64]
+    """(seeds, 3) world mm."""
+    ids: NDArray[np.int64]
+    """(seeds,) keys of the random streams: a seed's streamlines ignore the other seeds."""
+    box: NDArray[np.float64]
+    """(3, 3) whose columns are the edges, in world mm, of the voxel to jitter in."""
+
+
+def as_seeds(seeds: Image | ArrayLike, default_voxel: Image) -> Seeds:
+    """Seeds at the centres of a mask's voxels, or at coordinates (n, 3) in world mm."""
+    if isinstance(seeds, Image):
+        mask = seeds.with_data(seeds.data != 0)
+        found = Seeds(mask.true_points(), mask.voxel_ids(), mask.canonical().affine[:3, :3])
+    else:
+        points = np.atleast_2d(np.asarray(seeds, float))
+        if points.shape[1:] != (3,) or not np.isfinite(points).all():
+            raise InputError("Seed coordinates must be rows of three finite numbers: x y z in mm.")
+        ids = np.arange(len(points))
+        found = Seeds(points, ids, default_voxel.canonical().affine[:3, :3])
+    if not len(found.points):
+        raise InputError("The seed mask is empty. Check its threshold or label.")
+    return found
