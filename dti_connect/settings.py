@@ -29,8 +29,8 @@ class TrackingSettings(_Section):
     streamlines: int = Field(5000, ge=1, le=10**10)
     """From each seed."""
     step_mm: float = Field(0.5, ge=0.01, le=5)
-    max_angle: float = Field(80.0, gt=0, le=90)
-    """Degrees between successive steps."""
+    max_angle: float = Field(78.463, gt=0, le=90)
+    """Degrees between successive steps: the papers' 80 as FSL applies it, a cosine of 0.2."""
     max_steps: int = Field(1000, ge=1, le=20_000)
     """For each half of a streamline."""
     loop_check: bool = True
@@ -55,6 +55,8 @@ class SegmentationSettings(_Section):
 
     min_reach: float = Field(0.0, ge=0, le=1)
     """A voxel is labelled only if at least this share of its streamlines reaches a zone."""
+    paths: bool = False
+    """Also map each parcel's paths to its zone."""
 
 
 class Settings(_Section):

@@ -1,0 +1,1 @@
+"""The command line. Parsers import nothing heavy; each command imports what it needs."""

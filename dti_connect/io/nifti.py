@@ -1,17 +1,22 @@
-"""Read and write image files."""
+"""Read and write image files.
 
-import gzip
+NiBabel reads the headers. The values stream a volume at a time through ISA-L's gzip, which is
+several times as fast as zlib and never holds a second copy of a large scan.
+"""
+
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
+from isal import igzip, isal_zlib
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
+from numpy.typing import DTypeLike, NDArray
 
 from ..errors import InputError, warn
 from .files import PathLike, atomic_path, require_file
@@ -20,14 +25,36 @@ from .images import Affine, Grid, Image
 MAX_VALUES = 2**33
 """The most values that an image may claim to hold: 32 GiB once read."""
 
+_EXTENSIONS = (".nii.gz", ".nii", ".mgz", ".mgh")
+_DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    zlib.error,
+    isal_zlib.error,
+    ImageFileError,
+    HeaderDataError,
+)
+
+
+def is_image_name(path: PathLike) -> bool:
+    return str(path).lower().endswith(_EXTENSIONS)
+
 
 def stem_of(path: PathLike) -> str:
-    """A file's name without its image extension."""
+    """A file's name without its extension, of which ``.nii.gz`` is one."""
     name = Path(path).name
-    for extension in (".nii.gz", ".nii", ".mgz", ".mgh"):
-        if name.lower().endswith(extension):
-            return name[: -len(extension)]
-    return Path(path).stem
+    return name[: -len(".nii.gz")] if name.lower().endswith(".nii.gz") else Path(path).stem
+
+
+@contextmanager
+def _open_stream(path: Path, mode: str) -> Iterator[Any]:
+    with path.open(mode) as raw:
+        if path.suffix.lower() in (".gz", ".mgz"):
+            with igzip.IGzipFile("", mode, 1, raw, mtime=0) as stream:
+                yield stream
+        else:
+            yield raw
 
 
 @contextmanager
@@ -36,7 +63,7 @@ def _reading(path: PathLike) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError) as error:
+    except _DAMAGE as error:
         raise InputError(
             f"{path} is not a readable NIfTI image ({' '.join(str(error).split())}). "
             "Copy or convert it again."
@@ -72,7 +99,7 @@ def _require_whole(file: Any, path: Path) -> None:
             if int.from_bytes(raw.read(), "little") == expected % 2**32:
                 return
         try:
-            with gzip.open(path) as stream:
+            with igzip.open(path) as stream:
                 found = stream.seek(expected)
         except EOFError:
             found = 0
@@ -88,7 +115,7 @@ def _require_whole(file: Any, path: Path) -> None:
 def _open(path: PathLike) -> tuple[Any, Grid, int]:
     path = require_file(path)
     with _reading(path):
-        file: Any = nib.load(path, mmap=False, keep_file_open=True)
+        file: Any = nib.load(path)
         if not isinstance(file, nib.Nifti1Image | nib.MGHImage):
             raise InputError(f"{path} is not a NIfTI or MGZ image. Convert it to .nii.gz.")
         shape = tuple(int(n) for n in file.shape)
@@ -114,13 +141,15 @@ def inspect_image(path: PathLike) -> tuple[Grid, int]:
 def read_volumes(path: PathLike) -> Iterator[Image]:
     """Yield the volumes of an image one at a time, as stored."""
     file, grid, n_volumes = _open(path)
-    with _reading(path):
-        proxy = file.dataobj.reshape((*grid.shape, n_volumes))
-        proxy._keep_file_open = proxy._persist_opener = True  # reshape forgets to pass these on
-        for index in range(n_volumes):
-            yield Image(proxy[..., index], grid.affine)
-        # Only reading to the end makes gzip verify its checksum.
-        proxy._opener.read()
+    stored, size = file.dataobj, math.prod(grid.shape) * file.get_data_dtype().itemsize
+    with _reading(path), _open_stream(Path(path), "rb") as stream:
+        stream.read(int(stored.offset))
+        for _ in range(n_volumes):
+            data = np.frombuffer(stream.read(size), stored.dtype).reshape(grid.shape, order="F")
+            if (stored.slope, stored.inter) != (1, 0):
+                data = data * float(stored.slope) + float(stored.inter)
+            yield Image(data, grid.affine)
+        stream.read()  # only at the end does gzip verify its checksum
 
 
 def load_image(path: PathLike) -> Image:
@@ -133,19 +162,26 @@ def load_image(path: PathLike) -> Image:
     return Image(data if n_volumes > 1 else data[..., 0], grid.affine)
 
 
-def load_volume(path: PathLike) -> Image:
-    """Read a 3D image, with zeros for any values that are not finite."""
+def _only_volume(path: PathLike) -> Image:
     n_volumes = inspect_image(path)[1]
     if n_volumes > 1:
         raise InputError(f"{path} has {n_volumes} volumes, but must be one 3D image. Split it.")
-    image = load_image(path)
-    image.data[~np.isfinite(image.data)] = 0
-    return image
+    [volume] = read_volumes(path)
+    return volume
+
+
+def load_volume(path: PathLike) -> Image:
+    """Read a 3D image as float32, with zeros for any values that are not finite."""
+    image = _only_volume(path)
+    return image.with_data(np.nan_to_num(image.data.astype(np.float32), False, 0, 0, 0))
 
 
 def load_labels(path: PathLike) -> Image:
     """Read a 3D image of whole numbers, forgiving the rounding of a scaled file."""
-    image = load_volume(path)
+    image = _only_volume(path)
+    if image.data.dtype.kind in "iu":
+        return image.with_data(image.data.astype(np.int32))
+    image = image.with_data(np.nan_to_num(image.data, posinf=0, neginf=0))
     labels = np.rint(image.data)
     off = np.abs(image.data - labels) > 0.01
     if off.any():
@@ -157,29 +193,66 @@ def load_labels(path: PathLike) -> Image:
     return image.with_data(labels.astype(np.int32))
 
 
-def load_mask(path: PathLike) -> Image:
+def load_mask(path: PathLike, *, allow_empty: bool = True) -> Image:
     """Read a mask: every voxel whose label is not zero."""
     labels = load_labels(path)
+    if not (allow_empty or labels.data.any()):
+        raise InputError(f"{path} is empty: no voxel is above zero. Check how it was made.")
     return labels.with_data(labels.data != 0)
 
 
-def save_image(image: Image, path: PathLike, *, intent: str = "none") -> Path:
-    """Write a NIfTI file, whole or not at all."""
-    data = image.data
-    if data.dtype == bool:
-        data = data.view(np.uint8)
-    elif data.dtype.kind == "f":
-        data = data.astype(np.float32, copy=False)
-    elif data.dtype.itemsize == 8:
-        # Few tools read 64-bit integers; doubles hold every count exactly.
-        data = data.astype(np.int32 if data.max(initial=0) < 2**31 else np.float64)
-    file = nib.Nifti1Image(data, image.affine, dtype=data.dtype)
-    file.set_sform(image.affine, code="scanner")
-    axes = image.affine[:3, :3] / image.grid.voxel_size
-    if np.allclose(axes.T @ axes, np.eye(3), atol=1e-3):  # a qform cannot hold a shear
-        file.set_qform(image.affine, code="scanner")
-    file.header.set_xyzt_units("mm")
-    file.header.set_intent(intent)
-    with atomic_path(path) as partial:
-        file.to_filename(partial)
+def save_volumes(
+    volumes: Iterable[NDArray[Any]],
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
+    affine: Affine,
+    path: PathLike,
+    intent: str = "none",
+) -> Path:
+    """Write a NIfTI file of this `shape` from its 3D volumes, whole or not at all."""
+    header = nib.Nifti1Header() if max(shape) < 2**15 else nib.Nifti2Header()
+    header.set_data_shape(shape)
+    header.set_data_dtype(dtype)
+    header.set_slope_inter(1, 0)
+    header.set_xyzt_units("mm")
+    header.set_intent(intent)
+    axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    sheared = not np.allclose(axes.T @ axes, np.eye(3), atol=1e-3)  # a qform cannot say so
+    header.set_qform(affine, code="unknown" if sheared else "scanner")
+    header.set_sform(affine, code="scanner")
+    with atomic_path(path) as partial, _open_stream(partial, "wb") as stream:
+        header.write_to(stream)
+        for volume in volumes:
+            stream.write(np.asarray(volume, dtype).ravel(order="F").view(np.uint8).data)
     return Path(path)
+
+
+def _stored_type(data: NDArray[Any]) -> DTypeLike:
+    if data.dtype.kind in "iu" and data.dtype.itemsize == 8:
+        # Few tools read 64-bit integers; doubles hold every count exactly.
+        return np.int32 if data.max(initial=0) < 2**31 else np.float64
+    return {"b": np.uint8, "f": np.float32}.get(data.dtype.kind, data.dtype)
+
+
+def save_image(image: Image, path: PathLike, *, intent: str = "none") -> Path:
+    """Write an image as a NIfTI file, whole or not at all."""
+    data = image.data
+    volumes = (data[(..., *index)] for index in np.ndindex(data.shape[3:]))
+    return save_volumes(volumes, data.shape, _stored_type(data), image.affine, path, intent)
+
+
+def save_patch(patch: Image, grid: Grid, path: PathLike) -> Path:
+    """Write a small 3D or 4D image on the whole of a larger grid of the same lattice."""
+    patch = patch.oriented_like(grid.affine)
+    corner = np.rint(np.linalg.solve(grid.affine, patch.affine[:, 3])[:3]).astype(int)
+    box = tuple(slice(low, low + n) for low, n in zip(corner, patch.grid.shape, strict=True))
+    canvas = np.zeros(grid.shape, _stored_type(patch.data), order="F")
+
+    def volumes() -> Iterator[NDArray[Any]]:
+        for index in np.ndindex(patch.data.shape[3:]):
+            canvas[box] = patch.data[(..., *index)]
+            yield canvas
+
+    return save_volumes(
+        volumes(), grid.shape + patch.data.shape[3:], canvas.dtype, grid.affine, path
+    )

@@ -10,8 +10,8 @@ from libc.stdint cimport int32_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
 
 from .simd cimport (
-    LANES, align_to_vector, derive_key, floats, v_exp2, v_f, v_float, v_fma, v_less, v_log2,
-    v_max, v_min, v_pick, v_random, v_sqrt, vf, vu, words,
+    BATCH, LANES, align_to_vector, derive_key, floats, v_exp2, v_exp2_each, v_f, v_float, v_fma,
+    v_less, v_log2, v_log2_each, v_max, v_min, v_pick, v_random, v_sqrt, vf, vu, words,
 )
 
 cdef enum:
@@ -28,8 +28,11 @@ cdef extern from *:
     #define MAX_SPREAD 3.0f
     /* Rounding alone leaves about this much, for each volume, of a noiseless signal. */
     #define MIN_SQUARED_ERROR 1e-10f
+    #define MERGE_COSINE 0.87f /* 30 degrees */
+    #define SEEDLING 0.01f
     """
     const float LOG2_E, MAX_DIFFUSIVITY, MIN_FRACTION, MIN_SPREAD, MAX_SPREAD, MIN_SQUARED_ERROR
+    const float MERGE_COSINE, SEEDLING
 
 
 cdef struct Scheme:
@@ -37,6 +40,8 @@ cdef struct Scheme:
     int n_shells
     int n_sticks
     bint gamma
+    float minus_two_over_n
+    float least_sse
     const float *q  # (n_volumes, 3): gradient times the root of b
     const float *shell_b
     const int32_t *shell
@@ -51,6 +56,7 @@ cdef struct Vector:
 cdef struct Proposal:
     vf width
     vf accepted
+    int tried
 
 
 cdef struct Decay:
@@ -73,12 +79,11 @@ cdef struct Chain:
     Proposal diffusivity_proposal
     Proposal spread_proposal
     Proposal fraction_proposal[MAX_STICKS]
+    Proposal share_proposal[MAX_STICKS]
     Proposal direction_proposal[MAX_STICKS]
     # One vector for each volume (the balls: for each shell).
     vf *signal
-    vf *zeros
-    vf *residual
-    vf *trial_residual
+    vf *rest  # the signal less the compartments that a jump leaves alone
     vf *ball
     vf *trial_ball
     vf *stick[MAX_STICKS]
@@ -98,15 +103,19 @@ cdef inline vu between(vf low, vf value, vf high) noexcept nogil:
     return v_less(low, value) & v_less(value, high)
 
 
-cdef inline vu decide(
-    const Scheme *s, Chain *c, Proposal *proposal, vf sse, vu allowed
-) noexcept nogil:
-    """Accept a symmetric proposal with probability (old SSE / new SSE)^(n/2)."""
+cdef inline vf tolerance(const Scheme *s, Chain *c) noexcept nogil:
+    """Draw the factor by which the SSE may grow: acceptance is (old SSE / new SSE)^(n/2)."""
     cdef vf uniform = (v_float(v_random(&c.counter, c.stride) >> 9) + v_f(0.5)) * v_f(0.5 ** 23)
-    cdef vf least = v_f(MIN_SQUARED_ERROR * s.n_volumes)
-    cdef vf limit = (c.sse + least) * v_exp2(v_log2(uniform) * v_f(-2.0 / s.n_volumes))
-    cdef vu accept = allowed & v_less(sse + least, limit)
+    return v_exp2(v_log2(uniform) * v_f(s.minus_two_over_n))
+
+
+cdef inline vu decide(
+    const Scheme *s, Chain *c, Proposal *proposal, vf sse, vf factor, vu allowed
+) noexcept nogil:
+    cdef vf least = v_f(s.least_sse)
+    cdef vu accept = allowed & v_less(sse + least, (c.sse + least) * factor)
     c.sse = v_pick(accept, sse, c.sse)
+    proposal.tried += 1
     proposal.accepted = proposal.accepted + v_pick(accept, v_f(1), v_f(0))
     return accept
 
@@ -136,63 +145,107 @@ cdef inline vf project(const float *q, const Vector *v) noexcept nogil:
     return v_fma(v_f(q[0]), v.x, v_fma(v_f(q[1]), v.y, v_f(q[2]) * v.z))
 
 
-cdef inline vf try_stick(
-    const Scheme *s, Chain *c, int k, const Vector *direction, const Decay *decay,
-    const vf *residual, const vf *replaced,
-) noexcept nogil:
-    """Put a trial stick k in place of `replaced` in `residual`, and return the new SSE."""
-    cdef vf *stick = c.trial_stick[k]
-    cdef vf *trial_residual = c.trial_residual
-    cdef vf weight = c.s0 * c.fraction[k]
-    cdef vf scale = v_sqrt(decay.rate)
-    cdef vf minus_shape = decay.minus_shape
-    cdef const float *q = s.q
-    cdef Vector v
-    cdef vf along, error, sse = v_f(0)
-    cdef int i, n = s.n_volumes
-    v.x, v.y, v.z = direction.x * scale, direction.y * scale, direction.z * scale
+cdef struct StickPass:
+    const float *q
+    Vector direction  # times the root of the decay's rate
+    vf minus_shape
+    vf minus_weight
+    vf *stick
+    vf *rest
 
-    # Short loops keep more iterations in flight than one long chain of dependent operations.
-    if s.gamma:
-        for i in range(n):
-            along = project(q + 3 * i, &v)
-            stick[i] = minus_shape * v_log2(v_fma(along, along, v_f(1)))
-    else:
-        for i in range(n):
-            along = project(q + 3 * i, &v)
-            stick[i] = -along * along
-    for i in range(n):
-        along = v_exp2(stick[i])
-        stick[i] = along
-        error = v_fma(weight, replaced[i] - along, residual[i])
-        trial_residual[i] = error
-        sse = v_fma(error, error, sse)
+
+cdef inline vf stick_batch(
+    const StickPass *p, int first, int n, bint gamma, bint subtract
+) noexcept nogil:
+    cdef vf x[BATCH]
+    cdef vf error, sse = v_f(0)
+    cdef int j
+    for j in range(n):
+        x[j] = project(p.q + 3 * (first + j), &p.direction)
+        x[j] = v_fma(x[j], x[j], v_f(1)) if gamma else -x[j] * x[j]
+    if gamma:
+        v_log2_each(x, n)
+        for j in range(n):
+            x[j] = x[j] * p.minus_shape
+    v_exp2_each(x, n)
+    for j in range(n):
+        p.stick[first + j] = x[j]
+        error = v_fma(p.minus_weight, x[j], p.rest[first + j])
+        if subtract:
+            p.rest[first + j] = error
+        else:
+            sse = v_fma(error, error, sse)
     return sse
 
 
-cdef inline vf try_decay(const Scheme *s, Chain *c, const Decay *decay) noexcept nogil:
-    """Predict the whole signal afresh into the trial arrays, and return its SSE."""
-    cdef vf weight = -c.s0 * ball_fraction(s, c)
-    cdef vf *ball = c.trial_ball
-    cdef vf *residual = c.trial_residual
+cdef inline vf stick_pass(const StickPass *p, int n, bint gamma, bint subtract) noexcept nogil:
+    cdef vf sse = v_f(0)
+    cdef int i, whole = n // BATCH
+    for i in range(whole):
+        sse = sse + stick_batch(p, i * BATCH, BATCH, gamma, subtract)
+    for i in range(whole * BATCH, n):
+        sse = sse + stick_batch(p, i, 1, gamma, subtract)
+    return sse
+
+
+cdef vf try_stick(
+    const Scheme *s, Chain *c, int k, const Vector *direction, const Decay *decay, bint subtract
+) noexcept nogil:
+    """Compute a trial stick k. Either subtract it from `rest`, or return the SSE that it leaves."""
+    cdef vf scale = v_sqrt(decay.rate)
+    cdef StickPass p
+    p.q, p.stick, p.rest = s.q, c.trial_stick[k], c.rest
+    p.minus_shape, p.minus_weight = decay.minus_shape, -c.s0 * c.fraction[k]
+    p.direction.x = direction.x * scale
+    p.direction.y = direction.y * scale
+    p.direction.z = direction.z * scale
+    if s.gamma and subtract:
+        return stick_pass(&p, s.n_volumes, True, True)
+    if s.gamma:
+        return stick_pass(&p, s.n_volumes, True, False)
+    if subtract:
+        return stick_pass(&p, s.n_volumes, False, True)
+    return stick_pass(&p, s.n_volumes, False, False)
+
+
+cdef inline void subtract_compartments(
+    const Scheme *s, Chain *c, const vf *ball, int first_stick, int n_sticks
+) noexcept nogil:
+    """Set `rest` to the signal less a ball and some of the current sticks, taken cyclically."""
+    cdef vf ball_weight = -c.s0 * ball_fraction(s, c)
+    cdef vf weight[MAX_STICKS]
+    cdef const vf *stick[MAX_STICKS]
     cdef const vf *signal = c.signal
     cdef const int32_t *shell = s.shell
-    cdef vf x, sse = v_f(0)
+    cdef vf *rest = c.rest
+    cdef vf error
     cdef int i, k
+    for k in range(n_sticks):
+        i = (first_stick + k) % (n_sticks + 1)
+        weight[k], stick[k] = -c.s0 * c.fraction[i], c.stick[i]
+    for i in range(s.n_volumes):
+        error = v_fma(ball_weight, ball[shell[i]], signal[i])
+        for k in range(n_sticks):
+            error = v_fma(weight[k], stick[k][i], error)
+        rest[i] = error
+
+
+cdef vf try_decay(const Scheme *s, Chain *c, const Decay *decay) noexcept nogil:
+    """Predict the whole signal afresh into the trial arrays, and return its SSE."""
+    cdef vf x
+    cdef int i, last = s.n_sticks - 1
     for i in range(s.n_shells):
         x = v_f(s.shell_b[i]) * decay.rate
-        ball[i] = v_exp2(decay.minus_shape * v_log2(x + v_f(1)) if s.gamma else -x)
-    for i in range(s.n_volumes):
-        residual[i] = v_fma(weight, ball[shell[i]], signal[i])
-    for k in range(s.n_sticks):
-        sse = try_stick(s, c, k, &c.direction[k], decay, residual, c.zeros)
-    return sse
+        c.trial_ball[i] = v_exp2(decay.minus_shape * v_log2(x + v_f(1)) if s.gamma else -x)
+    subtract_compartments(s, c, c.trial_ball, 0, 0)
+    for i in range(last):
+        try_stick(s, c, i, &c.direction[i], decay, True)
+    return try_stick(s, c, last, &c.direction[last], decay, False)
 
 
 cdef inline void keep_trial(const Scheme *s, Chain *c, vu accept) noexcept nogil:
     cdef int k
     keep(accept, c.trial_ball, c.ball, s.n_shells)
-    keep(accept, c.trial_residual, c.residual, s.n_volumes)
     for k in range(s.n_sticks):
         keep(accept, c.trial_stick[k], c.stick[k], s.n_volumes)
 
@@ -212,7 +265,8 @@ cdef void jump_decay(
         & between(v_f(MIN_SPREAD), spread, v_f(MAX_SPREAD))
     )
     cdef Decay decay = decay_of(s, v_max(diffusivity, v_f(0)), spread)
-    cdef vu accept = decide(s, c, proposal, try_decay(s, c, &decay), allowed)
+    cdef vf factor = tolerance(s, c)
+    cdef vu accept = decide(s, c, proposal, try_decay(s, c, &decay), factor, allowed)
     c.diffusivity = v_pick(accept, diffusivity, c.diffusivity)
     c.spread = v_pick(accept, spread, c.spread)
     c.decay = decay_of(s, c.diffusivity, c.spread)
@@ -231,7 +285,7 @@ cdef inline vf squared_length(const Vector *v) noexcept nogil:
     return v_fma(v.x, v.x, v_fma(v.y, v.y, v.z * v.z))
 
 
-cdef void jump_direction(const Scheme *s, Chain *c, int k) noexcept nogil:
+cdef inline void jump_direction(const Scheme *s, Chain *c, int k, int n_sticks) noexcept nogil:
     # A Cayley rotation needs no sine, and negating its axis undoes it: exactly symmetric.
     cdef Proposal *proposal = &c.direction_proposal[k]
     cdef Vector *old = &c.direction[k]
@@ -248,80 +302,152 @@ cdef void jump_direction(const Scheme *s, Chain *c, int k) noexcept nogil:
     new.y = v_fma(gain, once.y + twice.y, old.y * renormalise)
     new.z = v_fma(gain, once.z + twice.z, old.z * renormalise)
 
-    cdef vf sse = try_stick(s, c, k, &new, &c.decay, c.residual, c.stick[k])
-    cdef vu accept = decide(s, c, proposal, sse, v_less(v_f(0), v_f(1)))
+    cdef vf factor = tolerance(s, c)
+    subtract_compartments(s, c, c.ball, k + 1, n_sticks - 1)
+    cdef vf sse = try_stick(s, c, k, &new, &c.decay, False)
+    cdef vu accept = decide(s, c, proposal, sse, factor, v_less(v_f(0), v_f(1)))
     old.x = v_pick(accept, new.x, old.x)
     old.y = v_pick(accept, new.y, old.y)
     old.z = v_pick(accept, new.z, old.z)
-    keep(accept, c.trial_residual, c.residual, s.n_volumes)
     keep(accept, c.trial_stick[k], c.stick[k], s.n_volumes)
 
 
-cdef void jump_s0(const Scheme *s, Chain *c) noexcept nogil:
-    cdef vf change = propose(c, &c.s0_proposal)
-    cdef vf gain = change / c.s0
-    cdef const vf *signal = c.signal
-    cdef vf *residual = c.residual
-    cdef vf *trial = c.trial_residual
-    cdef vf error, sse = v_f(0), other = v_f(0)
-    cdef int i
+cdef struct Moments:
+    # Sums over volumes of products of the ball (0), each stick less the ball (1...), and the
+    # residual. The signal is linear in those, so S0 and the fractions can jump without a pass.
+    vf gram[MAX_STICKS + 1][MAX_STICKS + 1]
+    vf with_residual[MAX_STICKS + 1]
+
+
+cdef inline void measure_moments(
+    const Scheme *s, const Chain *c, Moments *m, int n_sticks
+) noexcept nogil:
+    cdef vf term[MAX_STICKS + 1]
+    cdef vf weight[MAX_STICKS + 1]
+    cdef vf residual
+    cdef int i, j, k
+    for j in range(n_sticks + 1):
+        weight[j] = -c.s0 * c.fraction[j - 1] if j else -c.s0
+        m.with_residual[j] = v_f(0)
+        for k in range(j + 1):
+            m.gram[j][k] = v_f(0)
     for i in range(s.n_volumes):
-        error = v_fma(gain, residual[i] - signal[i], residual[i])
-        trial[i] = error
-        sse, other = other, v_fma(error, error, sse)  # two sums hide the latency
-    cdef vu accept = decide(s, c, &c.s0_proposal, sse + other, v_less(v_f(1e-4), c.s0 + change))
+        residual = c.signal[i]
+        term[0] = c.ball[s.shell[i]]
+        for j in range(n_sticks):
+            term[j + 1] = c.stick[j][i] - term[0]
+        for j in range(n_sticks + 1):
+            residual = v_fma(weight[j], term[j], residual)
+        for j in range(n_sticks + 1):
+            m.with_residual[j] = v_fma(residual, term[j], m.with_residual[j])
+            for k in range(j + 1):
+                m.gram[j][k] = v_fma(term[j], term[k], m.gram[j][k])
+    for j in range(n_sticks + 1):
+        for k in range(j):
+            m.gram[k][j] = m.gram[j][k]
+
+
+cdef inline void jump_s0(const Scheme *s, Chain *c, Moments *m, int n_sticks) noexcept nogil:
+    cdef vf change = propose(c, &c.s0_proposal)
+    cdef vf shift[MAX_STICKS + 1]
+    cdef vf share, sse = c.sse
+    cdef int j, k
+    for j in range(n_sticks + 1):
+        shift[j] = m.gram[j][0]
+        for k in range(n_sticks):
+            shift[j] = v_fma(c.fraction[k], m.gram[j][k + 1], shift[j])
+        shift[j] = shift[j] * change
+        share = change * c.fraction[j - 1] if j else change
+        sse = v_fma(share, shift[j] - v_f(2) * m.with_residual[j], sse)
+    cdef vu allowed = v_less(v_f(1e-4), c.s0 + change)
+    cdef vu accept = decide(s, c, &c.s0_proposal, sse, tolerance(s, c), allowed)
     c.s0 = v_pick(accept, c.s0 + change, c.s0)
-    keep(accept, trial, residual, s.n_volumes)
+    for j in range(n_sticks + 1):
+        m.with_residual[j] = m.with_residual[j] - v_pick(accept, shift[j], v_f(0))
 
 
-cdef void jump_fraction(const Scheme *s, Chain *c, int k, bint shrink) noexcept nogil:
+cdef inline void jump_fraction(
+    const Scheme *s, Chain *c, Moments *m, int k, int n_sticks, bint shrink
+) noexcept nogil:
     # A walk in log f with no correction has the prior 1/f; a walk in f has a flat one.
     cdef Proposal *proposal = &c.fraction_proposal[k]
     cdef vf old = c.fraction[k]
     cdef vf step = propose(c, proposal)
     cdef vf new = old * v_exp2(step) if shrink else old + step
     cdef vu allowed = between(v_f(MIN_FRACTION), new, old + ball_fraction(s, c))
-    cdef vf gain = c.s0 * (new - old)
-    cdef const vf *ball = c.ball
-    cdef const vf *stick = c.stick[k]
-    cdef const int32_t *shell = s.shell
-    cdef vf *residual = c.residual
-    cdef vf *trial = c.trial_residual
-    cdef vf error, sse = v_f(0), other = v_f(0)
-    cdef int i
-    for i in range(s.n_volumes):
-        error = v_fma(gain, ball[shell[i]] - stick[i], residual[i])
-        trial[i] = error
-        sse, other = other, v_fma(error, error, sse)
-    cdef vu accept = decide(s, c, proposal, sse + other, allowed)
+    cdef vf change = c.s0 * (new - old)
+    cdef vf slope = change * m.gram[k + 1][k + 1] - v_f(2) * m.with_residual[k + 1]
+    cdef vu accept = decide(s, c, proposal, v_fma(change, slope, c.sse), tolerance(s, c), allowed)
+    cdef int j
     c.fraction[k] = v_pick(accept, new, old)
-    keep(accept, trial, residual, s.n_volumes)
+    change = v_pick(accept, change, v_f(0))
+    for j in range(n_sticks + 1):
+        m.with_residual[j] = m.with_residual[j] - change * m.gram[j][k + 1]
 
 
-cdef void sweep(const Scheme *s, Chain *c, bint shrink) noexcept nogil:
+cdef inline void jump_share(
+    const Scheme *s, Chain *c, Moments *m, int k, int n_sticks
+) noexcept nogil:
+    """Trade fraction between stick k and the first, by a walk in log f.
+
+    Two sticks on one fibre can only merge this way: neither can shrink alone and still fit.
+    """
+    cdef Proposal *proposal = &c.share_proposal[k]
+    cdef vf old = c.fraction[k]
+    cdef vf new = old * v_exp2(propose(c, proposal))
+    cdef vu allowed = between(v_f(MIN_FRACTION), new, old + c.fraction[0])
+    cdef vf change = c.s0 * (new - old)
+    cdef vf power = m.gram[k + 1][k + 1] - v_f(2) * m.gram[k + 1][1] + m.gram[1][1]
+    cdef vf slope = change * power - v_f(2) * (m.with_residual[k + 1] - m.with_residual[1])
+    cdef vu accept = decide(s, c, proposal, v_fma(change, slope, c.sse), tolerance(s, c), allowed)
+    cdef int j
+    c.fraction[0] = v_pick(accept, (c.fraction[0] + old) - new, c.fraction[0])
+    c.fraction[k] = v_pick(accept, new, old)
+    change = v_pick(accept, change, v_f(0))
+    for j in range(n_sticks + 1):
+        m.with_residual[j] = m.with_residual[j] - change * (m.gram[j][k + 1] - m.gram[j][1])
+
+
+cdef inline void jump_sticks(const Scheme *s, Chain *c, int n_sticks, bint shrink) noexcept nogil:
+    cdef Moments moments
     cdef int k
+    measure_moments(s, c, &moments, n_sticks)
+    jump_s0(s, c, &moments, n_sticks)
+    for k in range(n_sticks):
+        jump_fraction(s, c, &moments, k, n_sticks, shrink and k > 0)
+        if shrink and k > 0:
+            jump_share(s, c, &moments, k, n_sticks)
+    for k in range(n_sticks):
+        jump_direction(s, c, k, n_sticks)
+
+
+cdef void sweep(const Scheme *s, Chain *c, int number, bint shrink) noexcept nogil:
+    """Jump each parameter once; but the mean and spread of the diffusivity take turns."""
     cdef vf step
-    jump_s0(s, c)
-    step = propose(c, &c.diffusivity_proposal)
-    jump_decay(s, c, &c.diffusivity_proposal, c.diffusivity + step, c.spread)
-    if s.gamma:
+    if s.gamma and number % 2:
         step = propose(c, &c.spread_proposal)
         jump_decay(s, c, &c.spread_proposal, c.diffusivity, c.spread * v_exp2(step))
-    for k in range(s.n_sticks):
-        jump_direction(s, c, k)
-        jump_fraction(s, c, k, shrink and k > 0)
+    else:
+        step = propose(c, &c.diffusivity_proposal)
+        jump_decay(s, c, &c.diffusivity_proposal, c.diffusivity + step, c.spread)
+    if s.n_sticks == 1:
+        jump_sticks(s, c, 1, shrink)
+    elif s.n_sticks == 2:
+        jump_sticks(s, c, 2, shrink)
+    else:
+        jump_sticks(s, c, 3, shrink)
 
 
 cdef inline void reset(Proposal *proposal, float width) noexcept nogil:
     proposal.width = v_f(width)
-    proposal.accepted = v_f(0)
+    proposal.accepted, proposal.tried = v_f(0), 0
 
 
 cdef inline void adapt(Proposal *proposal, float widest) noexcept nogil:
     """Steer the acceptance rate towards one half."""
-    cdef vf odds = (proposal.accepted + v_f(1)) / (v_f(ADAPT_EVERY + 1) - proposal.accepted)
+    cdef vf odds = (proposal.accepted + v_f(1)) / (v_f(proposal.tried + 1) - proposal.accepted)
     proposal.width = v_max(v_min(proposal.width * v_sqrt(odds), v_f(widest)), v_f(1e-7))
-    proposal.accepted = v_f(0)
+    proposal.accepted, proposal.tried = v_f(0), 0
 
 
 cdef void adapt_all(const Scheme *s, Chain *c, bint shrink) noexcept nogil:
@@ -331,11 +457,29 @@ cdef void adapt_all(const Scheme *s, Chain *c, bint shrink) noexcept nogil:
     adapt(&c.spread_proposal, 4)
     for k in range(s.n_sticks):
         adapt(&c.direction_proposal[k], 1)
+        adapt(&c.share_proposal[k], 4)
         adapt(&c.fraction_proposal[k], 4 if shrink and k > 0 else 1)
 
 
 cdef inline void exchange(vu mask, vf *a, vf *b) noexcept nogil:
     a[0], b[0] = v_pick(mask, b[0], a[0]), v_pick(mask, a[0], b[0])
+
+
+cdef inline void merge_if_parallel(Chain *c, int j, int k) noexcept nogil:
+    """If stick k shares a fibre with stick j, hand over all but a seedling that may regrow."""
+    cdef Vector *kept = &c.direction[j]
+    cdef Vector *other = &c.direction[k]
+    cdef vf cosine = kept.x * other.x + kept.y * other.y + kept.z * other.z
+    cdef vu parallel = v_less(v_f(MERGE_COSINE * MERGE_COSINE), cosine * cosine)
+    cdef vf moved = v_pick(parallel, v_max(c.fraction[k] - v_f(SEEDLING), v_f(0)), v_f(0))
+    cdef vf weight = moved * cosine / c.fraction[j]
+    kept.x = v_fma(weight, other.x, kept.x)
+    kept.y = v_fma(weight, other.y, kept.y)
+    kept.z = v_fma(weight, other.z, kept.z)
+    cdef vf length = v_sqrt(squared_length(kept))
+    kept.x, kept.y, kept.z = kept.x / length, kept.y / length, kept.z / length
+    c.fraction[j] = c.fraction[j] + moved
+    c.fraction[k] = c.fraction[k] - moved
 
 
 cdef void sort_sticks(const Scheme *s, Chain *c) noexcept nogil:
@@ -350,6 +494,7 @@ cdef void sort_sticks(const Scheme *s, Chain *c) noexcept nogil:
             exchange(smaller, &c.direction[j].y, &c.direction[k].y)
             exchange(smaller, &c.direction[j].z, &c.direction[k].z)
             exchange(smaller, &c.direction_proposal[j].width, &c.direction_proposal[k].width)
+            merge_if_parallel(c, j, k)
     refresh(s, c)
 
 
@@ -363,6 +508,7 @@ cdef void burn_in(const Scheme *s, Chain *c, int n_sweeps) noexcept nogil:
     for k in range(s.n_sticks):
         reset(&c.direction_proposal[k], 0.1)
         reset(&c.fraction_proposal[k], 0.06)
+        reset(&c.share_proposal[k], 1)
     refresh(s, c)
     for i in range(n_sweeps):
         if s.n_sticks > 1 and (i == unshrunk or i == 2 * unshrunk):
@@ -370,7 +516,7 @@ cdef void burn_in(const Scheme *s, Chain *c, int n_sweeps) noexcept nogil:
         if i == unshrunk:
             for k in range(1, s.n_sticks):
                 reset(&c.fraction_proposal[k], 0.5)
-        sweep(s, c, i >= unshrunk)
+        sweep(s, c, i, i >= unshrunk)
         if (i + 1) % ADAPT_EVERY == 0:
             adapt_all(s, c, i >= unshrunk)
 
@@ -396,15 +542,14 @@ cdef inline void copy_lane(
 
 cdef void *allocate(Chain *c, int n) noexcept nogil:
     """Point the chain at zeroed arrays of n vectors, and return the block to free."""
-    cdef void *block = calloc((6 + 2 * MAX_STICKS) * n * sizeof(vf) + 64, 1)
+    cdef void *block = calloc((4 + 2 * MAX_STICKS) * n * sizeof(vf) + 64, 1)
     cdef vf *arrays = <vf *>align_to_vector(block)
     cdef int k
-    c.signal, c.zeros = arrays, arrays + n
-    c.residual, c.trial_residual = arrays + 2 * n, arrays + 3 * n
-    c.ball, c.trial_ball = arrays + 4 * n, arrays + 5 * n
+    c.signal, c.rest = arrays, arrays + n
+    c.ball, c.trial_ball = arrays + 2 * n, arrays + 3 * n
     for k in range(MAX_STICKS):
-        c.stick[k] = arrays + (6 + 2 * k) * n
-        c.trial_stick[k] = arrays + (7 + 2 * k) * n
+        c.stick[k] = arrays + (4 + 2 * k) * n
+        c.trial_stick[k] = arrays + (5 + 2 * k) * n
     return block
 
 
@@ -429,6 +574,7 @@ def sample(
     cdef uint64_t key
     s.n_volumes, s.n_shells = signal.shape[1], shell_b.shape[0]
     s.n_sticks, s.gamma = (start.shape[1] - 3) // 4, gamma
+    s.minus_two_over_n, s.least_sse = -2.0 / s.n_volumes, MIN_SQUARED_ERROR * s.n_volumes
     s.q, s.shell_b, s.shell = &q[0, 0], &shell_b[0], &shell[0]
     if not 1 <= s.n_sticks <= MAX_STICKS:
         raise ValueError(f"the sampler takes 1 to {MAX_STICKS} sticks, not {s.n_sticks}")
@@ -449,7 +595,7 @@ def sample(
             burn_in(&s, &c, n_burn_in)
             for kept in range(samples.shape[1]):
                 for i in range(thinning):
-                    sweep(&s, &c, True)
+                    sweep(&s, &c, kept * thinning + i, True)
                 for lane in range(min(<Py_ssize_t>LANES, n_voxels - first)):
                     copy_lane(&s, &c, lane, &samples[first + lane, kept, 0], False)
             first += LANES

@@ -123,30 +123,41 @@ V vu v_gather16(const uint16_t *table, vu index) {
 #endif
 }
 
+/* The array forms take each step for all n <= BATCH vectors before the next. A processor looks
+ * too few instructions ahead to overlap such long chains by itself. */
+#define BATCH 4
+#define EACH _Pragma("GCC unroll 4") for (int j = 0; j < n; j++)
+
 /* 2^x for x < 128, to a relative 3e-6. The floor keeps products clear of slow denormals. */
-V vf v_exp2(vf x) {
+V void v_exp2_each(vf *x, int n) {
     const vf round_to_integer = v_f(12582912.0f);
-    x = v_max(x, v_f(-40.0f));
-    vf shifted = x + round_to_integer;
-    vf t = x - (shifted - round_to_integer);
-    vf p = v_fma(v_f(0.0095828557f), t, v_f(0.055906424f));
-    p = v_fma(p, t, v_f(0.24024099f));
-    p = v_fma(p, t, v_f(0.69312419f));
-    p = v_fma(p, t, v_f(1.0f));
-    return (vf)((vu)p + ((vu)shifted << 23));
+    vf shifted[BATCH], p[BATCH];
+    EACH x[j] = v_max(x[j], v_f(-40.0f));
+    EACH shifted[j] = x[j] + round_to_integer;
+    EACH x[j] -= shifted[j] - round_to_integer;
+    EACH p[j] = v_fma(v_f(0.0095828557f), x[j], v_f(0.055906424f));
+    EACH p[j] = v_fma(p[j], x[j], v_f(0.24024099f));
+    EACH p[j] = v_fma(p[j], x[j], v_f(0.69312419f));
+    EACH p[j] = v_fma(p[j], x[j], v_f(1.0f));
+    EACH x[j] = (vf)((vu)p[j] + ((vu)shifted[j] << 23));
 }
 
 /* log2(x) for normal x > 0, to a relative 8e-6 even near 1. */
-V vf v_log2(vf x) {
-    vu exponent = v_shift_signed((vu)x - 0x3f3504f3u, 23); /* mantissa in [sqrt 1/2, sqrt 2) */
-    vf t = (vf)((vu)x - (exponent << 23)) - 1.0f;
-    vf p = v_fma(v_f(-0.20619123f), t, v_f(0.31819995f));
-    p = v_fma(p, t, v_f(-0.36649168f));
-    p = v_fma(p, t, v_f(0.47981185f));
-    p = v_fma(p, t, v_f(-0.72120639f));
-    p = v_fma(p, t, v_f(1.4427016f));
-    return v_fma(p, t, v_float(exponent));
+V void v_log2_each(vf *x, int n) {
+    vu exponent[BATCH];
+    vf p[BATCH];
+    EACH exponent[j] = v_shift_signed((vu)x[j] - 0x3f3504f3u, 23); /* 0x3f3504f3 is sqrt 1/2 */
+    EACH x[j] = (vf)((vu)x[j] - (exponent[j] << 23)) - 1.0f;
+    EACH p[j] = v_fma(v_f(-0.20619123f), x[j], v_f(0.31819995f));
+    EACH p[j] = v_fma(p[j], x[j], v_f(-0.36649168f));
+    EACH p[j] = v_fma(p[j], x[j], v_f(0.47981185f));
+    EACH p[j] = v_fma(p[j], x[j], v_f(-0.72120639f));
+    EACH p[j] = v_fma(p[j], x[j], v_f(1.4427016f));
+    EACH x[j] = v_fma(p[j], x[j], v_float(exponent[j]));
 }
+
+V vf v_exp2(vf x) { return v_exp2_each(&x, 1), x; }
+V vf v_log2(vf x) { return v_log2_each(&x, 1), x; }
 
 /* A random stream is a counter with an odd stride of its own, passed through a hash. */
 V vu v_random(vu *counter, vu stride) {
@@ -167,4 +178,10 @@ V uint64_t derive_key(uint64_t key, uint64_t index) {
 V void *align_to_vector(void *memory) { return (void *)(((uintptr_t)memory + 63) & ~(uintptr_t)63); }
 
 #undef V
+#undef EACH
+
+/* Make Cython's `inline` binding, so that a constant argument specialises a loop. */
+#undef CYTHON_INLINE
+#define CYTHON_INLINE inline __attribute__((always_inline))
+
 #endif

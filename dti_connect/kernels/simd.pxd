@@ -6,6 +6,7 @@ cdef extern from "simd.h" nogil:
         LANES
         FLIGHT
         GROUPS
+        BATCH
 
     # Declared as scalars so that Cython passes their operators on to the C compiler.
     ctypedef float vf
@@ -30,6 +31,8 @@ cdef extern from "simd.h" nogil:
     vf v_sqrt(vf x)
     vu v_gather(const uint32_t *table, vu index)
     vu v_gather16(const uint16_t *table, vu index)
+    void v_exp2_each(vf *x, int n)
+    void v_log2_each(vf *x, int n)
     vf v_exp2(vf x)
     vf v_log2(vf x)
     vu v_random(vu *counter, vu stride)

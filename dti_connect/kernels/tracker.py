@@ -111,7 +111,12 @@ class Tracker:
     """
 
     def __init__(
-        self, course: Course, *, paths: bool = False, weigh_paths: bool = False, record: bool = False
+        self,
+        course: Course,
+        *,
+        paths: bool = False,
+        weigh_paths: bool = False,
+        record: bool = False,
     ) -> None:
         self._course, self._record = course, record
         self._paths = np.zeros(np.prod(course.masks_shape), np.uint64) if paths else None

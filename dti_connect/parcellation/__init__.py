@@ -1,0 +1,1 @@
+"""From counts of streamlines to parcels and their measures."""

@@ -1,0 +1,65 @@
+"""The share of each voxel that is grey matter or fluid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..io.images import Image
+from ..io.resampling import resample, smooth
+
+_TEMPLATE_BRAIN_MM3 = 1.8e6
+
+
+@dataclass(frozen=True)
+class Anatomy:
+    """A brain and its tissues, on one grid."""
+
+    brain: Image
+    """T1-like contrast: positive in the brain, zero outside."""
+    grey: Image
+    fluid: Image
+
+    def at_seed_resolution(self) -> "Anatomy":
+        """On the same axes and field of view at 1 mm, or as much finer as the brain is small."""
+        grid = self.brain.grid.with_voxel_size(working_voxel_mm(self.brain) / 2)
+        if np.allclose(grid.voxel_size, self.brain.grid.voxel_size, rtol=1e-3):
+            return self
+        inside = resample(self.brain.with_data(self.brain.data > 0), grid).data > 0.5
+        images = (resample(image, grid) for image in (self.brain, self.grey, self.fluid))
+        return Anatomy(*(image.with_data(image.data * inside) for image in images))
+
+    def cropped(self) -> "Anatomy":
+        inside = self.brain.data > 0
+        return Anatomy(*(image.cropped(inside, 1) for image in (self.brain, self.grey, self.fluid)))
+
+
+def working_voxel_mm(brain: Image) -> float:
+    """Where to register: 2 mm for a human brain, and as much finer as a brain is smaller."""
+    share = np.count_nonzero(brain.data) * brain.grid.voxel_volume / _TEMPLATE_BRAIN_MM3
+    return 2.0 if share > 1 / 3 else max(round(2 * float(np.cbrt(share)), 1), 0.1)
+
+
+def ramp(values: NDArray[np.floating], low: float, high: float) -> NDArray[np.float32]:
+    """0 at `low` and beyond, rising to 1 at `high`."""
+    return np.clip((values - low) / (high - low), 0, 1).astype(np.float32)
+
+
+def classify_tissues(brain: Image) -> Anatomy:
+    """Partial volumes of a bias-corrected T1w brain, from where each voxel lies between the
+    mean intensities of fluid, grey and white matter."""
+    from sklearn.cluster import KMeans
+
+    inside = brain.data > 0
+    weight = smooth(brain.with_data(inside), 0.6).data
+    values = smooth(brain, 0.6).data / np.maximum(weight, 1e-3)
+    quantiles = np.percentile(values[inside], np.linspace(0.1, 99, 2000))[:, None]
+    start = quantiles[[100, 800, 1700]]
+    fluid, grey, white = np.sort(
+        KMeans(3, init=start, n_init=1).fit(quantiles).cluster_centers_[:, 0]
+    )
+    fluid_share = ramp(values, grey, fluid)
+    grey_share = 1 - fluid_share - ramp(values, grey, white)
+    return Anatomy(
+        brain, brain.with_data(grey_share * inside), brain.with_data(fluid_share * inside)
+    )

@@ -1,0 +1,76 @@
+"""Zone schemes: which labels are the seed, and which make up each target."""
+
+import colorsys
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from ..io.documents import locate, read_document, validate
+
+HEMISPHERES = ("L", "R")
+
+
+class Structure(BaseModel):
+    """Labels by name, which serve both hemispheres, or by their values on each side."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    name: str = ""
+    labels: tuple[str, ...] = ()
+    left: tuple[int, ...] = ()
+    right: tuple[int, ...] = ()
+
+
+class Zone(Structure):
+    name: str = Field(min_length=1)
+    color: str | None = Field(None, pattern=r"^#[0-9a-fA-F]{6}$")
+
+
+class Scheme(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    name: str = Field(pattern=r"^[0-9a-zA-Z]+$")
+    """Goes into file names, so letters and digits only."""
+    seed: Structure
+    zones: tuple[Zone, ...] = Field(min_length=1, max_length=1000)
+    stop: Structure = Structure()
+    """Cortex that is no target, but ends a streamline."""
+    avoid: Structure = Structure()
+    """Ventricles: the fluid in and beside these labels."""
+
+    @model_validator(mode="after")
+    def _each_once(self) -> Self:
+        names = [zone.name for zone in self.zones]
+        members = [m for s in (self.seed, *self.zones) for m in (*s.labels, *s.left, *s.right)]
+        for kind, values in (("zone name", names), ("label", members)):
+            for value in values:
+                if values.count(value) > 1:  # type: ignore[arg-type]
+                    raise ValueError(f"the {kind} {value!r} is used twice. Use each once.")
+        return self
+
+    def parcels(self) -> list[dict[str, Any]]:
+        """The rows of a ``dseg.tsv``: the left hemisphere's zones, then the right's."""
+        return [
+            {
+                "index": side * len(self.zones) + number + 1,
+                "name": f"{hemisphere}_{zone.name}",
+                "color": zone.color or default_color(number),
+                "hemisphere": hemisphere,
+                "zone": zone.name,
+            }
+            for side, hemisphere in enumerate(HEMISPHERES)
+            for number, zone in enumerate(self.zones)
+        ]
+
+
+def default_color(number: int) -> str:
+    """Hues a golden angle apart, so that neighbours in a list differ."""
+    rgb = colorsys.hsv_to_rgb((0.58 + 0.382 * number) % 1, 0.8 - 0.25 * (number % 2), 0.9)
+    return "#" + "".join(f"{round(255 * part):02x}" for part in rgb)
+
+
+def load_scheme(name_or_path: str | Path) -> Scheme:
+    """Read a built-in scheme or a zone file."""
+    path = locate(name_or_path, "anatomy/schemes", "zone scheme")
+    return validate(Scheme, read_document(path), path)

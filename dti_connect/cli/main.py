@@ -1,0 +1,43 @@
+"""The entry point: parse, run one command, and turn expected failures into one clear line."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from ..errors import DataWarning, InputError
+from .parser import parse
+from .terminal import say
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit with 0 on success, 1 if some work failed, 2 for bad input, and 130 on Ctrl-C."""
+    arguments = parse(sys.argv[1:] if argv is None else argv)
+    # The kernels bring their own threads; idle BLAS pools would only compete with them.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[variable] = "1"
+    # A scheduler ends a job with SIGTERM; unwinding removes partial files and stops workers.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", DataWarning)
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}", once=True)
+            return int(import_module(f".{arguments.command}", __package__).run(arguments))
+    except InputError as error:
+        say(f"error: {error}")
+        return 2
+    except OSError as error:
+        say(
+            f"error: {error.filename or 'a file'}: {error.strerror or error}. Nothing partial was kept."
+        )
+        return 1
+    except MemoryError:
+        say("error: out of memory. Lower --nprocs, or use a smaller mask or fewer samples.")
+        return 1
+    except KeyboardInterrupt:
+        say("interrupted")
+        return 130
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,99 @@
+"""``dti-connect BIDS_DIR OUT_DIR participant``"""
+
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..anatomy.zones import load_scheme
+from ..dataset.derivatives import check_output_folder, describe_dataset
+from ..dataset.discovery import find_participants
+from ..dataset.inputs import Participant
+from ..dataset.preflight import check_participants
+from ..errors import DataWarning
+from ..io.config import load_settings
+from ..kernels.dispatch import simd_level
+from ..parallel import available_cpus, available_memory_gb
+from ..settings import Settings
+from .observer import TerminalObserver
+from .parser import overrides
+from .terminal import progress_bar, say
+
+
+def _compute(
+    participants: Sequence[Participant], settings: Settings, arguments: Namespace, work_dir: Path
+) -> list[tuple[str, str]]:
+    """Run the graph, and return each scan that did not finish, with the reason."""
+    from nipype import Workflow
+
+    from ..engines.nipype_engine import run_workflow
+    from ..workflows.participant import init_participant_wf, node_name
+
+    n_procs = arguments.nprocs or available_cpus()
+    n_scans = sum(len(participant.scans) for participant in participants)
+    say(f"Segmenting {n_scans} scan(s) of {len(participants)} participant(s) on {n_procs} CPU(s).")
+    workflow = Workflow("participants")
+    workflow.add_nodes(
+        [
+            init_participant_wf(
+                participant=participant,
+                out_dir=arguments.out_dir,
+                settings=settings,
+                threads_per_scan=max(1, n_procs // n_scans),
+            )
+            for participant in participants
+        ]
+    )
+    describe_dataset(arguments.out_dir)
+    with progress_bar("Segmenting") as show:
+        observer = TerminalObserver(show)
+        memory_gb = arguments.mem_gb or 0.9 * available_memory_gb()
+        run_workflow(workflow, work_dir, observer, n_procs=n_procs, memory_gb=memory_gb)
+
+    finished = {step.rpartition(".")[2] for step in observer.done}
+    unfinished = []
+    for participant in participants:
+        person = f"sub-{participant.label}"
+        reasons = {owner: why for owner, why in observer.failures if owner.split("_")[0] == person}
+        for scan in participant.scans:
+            if f"{node_name(scan.name)}_write" not in finished or person in reasons:
+                why = reasons.get(scan.name) or next(iter(reasons.values()), "see the errors above")
+                unfinished.append((scan.name, why))
+    return unfinished
+
+
+def run(arguments: Namespace) -> int:
+    started = time.monotonic()
+    settings = load_settings(arguments.config, overrides(arguments))
+    load_scheme(settings.masking.zones)
+    simd_level()
+    work_dir = arguments.work_dir or arguments.out_dir / ".work"
+    for folder in (arguments.out_dir, work_dir):
+        check_output_folder(folder, [arguments.bids_dir])
+    found = find_participants(
+        arguments.bids_dir,
+        arguments.participant_label,
+        arguments.session_label,
+        arguments.bids_filter_file,
+    )
+    for participant in found:
+        if not participant.scans:
+            say(f"warning: sub-{participant.label} has no diffusion scan that matches.")
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the steps give them
+        participants, refused = check_participants(found)
+    failures = [(failure.name, failure.message) for failure in refused]
+    for name, message in failures:
+        say(f"error: {name}: {message}")
+    if not participants:
+        return 2
+
+    failures += _compute(participants, settings, arguments, work_dir)
+    n_scans = sum(len(participant.scans) for participant in found)
+    minutes = (time.monotonic() - started) / 60
+    say(
+        f"{n_scans - len(failures)} of {n_scans} scan(s) finished in {minutes:.1f} min: {arguments.out_dir}"
+    )
+    for name, message in failures:
+        say(f"  failed: {name}: {message}")
+    return 1 if failures else 0

@@ -1,0 +1,1 @@
+"""BIDS: find and check the inputs of a run, and name and write its derivatives."""

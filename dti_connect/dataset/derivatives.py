@@ -1,0 +1,61 @@
+"""Write the output folder, a BIDS derivatives dataset."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from .._version import __version__
+from ..errors import InputError
+from ..io.files import PathLike, copy_file, require_writable_folder, write_json, write_text
+from ..io.text import read_mapping
+
+FORMAT, FORMAT_VERSION = "dti-connect parcels", 1
+
+# Names that BIDS has only in draft, and tables that it does not know.
+_NOT_YET_BIDS = ("*_xfm.*", "*_dwimap.*", "*_stats.*", "*_reach.*", "*_paths.*")
+
+
+def check_output_folder(out_dir: PathLike, inputs: list[Path]) -> None:
+    """Refuse a folder in which the results would overwrite or litter another dataset."""
+    out_dir = require_writable_folder(out_dir)
+    for root in (path.resolve() for path in inputs):
+        inside = out_dir.resolve().is_relative_to(root)
+        if inside and out_dir.resolve().relative_to(root).parts[:1] != ("derivatives",):
+            raise InputError(
+                f"{out_dir} lies in the input dataset, which is never modified. Choose another "
+                f"folder, such as {root / 'derivatives' / 'dti-connect'}."
+            )
+    description = out_dir / "dataset_description.json"
+    if description.exists() and "dti-connect" not in str(read_mapping(description).get("Name")):
+        raise InputError(
+            f"{out_dir} holds another dataset. Choose a folder of its own for the results."
+        )
+
+
+def describe_dataset(out_dir: PathLike) -> None:
+    write_json(
+        Path(out_dir) / "dataset_description.json",
+        {
+            "Name": "dti-connect connectivity parcels",
+            "BIDSVersion": "1.11.0",
+            "DatasetType": "derivative",
+            "GeneratedBy": [{"Name": "dti-connect", "Version": __version__}],
+        },
+    )
+    write_text(Path(out_dir) / ".bidsignore", "\n".join(_NOT_YET_BIDS) + "\n")
+
+
+def publish(
+    out_dir: PathLike, files: Mapping[str, PathLike], sidecars: Mapping[str, Mapping[str, Any]]
+) -> list[Path]:
+    """Copy files to their names under `out_dir`, and then write the JSON sidecars in order.
+
+    Old sidecars go first, so a result that has its last sidecar is complete and of one run.
+    """
+    out_dir = Path(out_dir)
+    for name in reversed(list(sidecars)):
+        (out_dir / name).unlink(missing_ok=True)
+    return [
+        *(copy_file(source, out_dir / name) for name, source in files.items()),
+        *(write_json(out_dir / name, content) for name, content in sidecars.items()),
+    ]

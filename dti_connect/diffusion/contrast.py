@@ -1,0 +1,62 @@
+"""Tissue contrast from diffusion alone, for registration and for people with no T1w."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..anatomy.tissues import Anatomy, ramp
+from ..io.images import Image
+from ..io.resampling import smooth
+from ..io.scans import Scan
+from ..parallel import slices
+from .tensor import fit_tensors
+
+_MAX_TENSOR_B = 1600.0
+_SMOOTHING_MM = 1.0
+_GREY_FA, _WHITE_FA = 0.12, 0.32
+
+
+@dataclass(frozen=True)
+class TensorMaps:
+    fa: Image
+    md: Image
+    """mm^2/s."""
+    direction: Image
+    """(x, y, z, 3) in world axes."""
+
+
+def map_tensors(scan: Scan, mask: Image, smoothing_mm: float = 0.0) -> TensorMaps:
+    """Fit tensors in `mask`, leaving out high shells where lower ones suffice."""
+    used = scan.gradients.bvals <= _MAX_TENSOR_B
+    if scan.gradients[used].n_directions < 12:
+        used[:] = True
+    signal = np.empty((int(mask.data.sum()), int(used.sum())), np.float32, order="F")
+    for column, index in enumerate(np.flatnonzero(used)):
+        volume = mask.with_data(np.nan_to_num(scan.image.data[..., index], posinf=0, neginf=0))
+        signal[:, column] = (smooth(volume, smoothing_mm) if smoothing_mm else volume).data[
+            mask.data
+        ]
+    fits = [fit_tensors(signal[rows], scan.gradients[used]) for rows in slices(len(signal), 50_000)]
+    return TensorMaps(
+        *(
+            mask.filled(np.concatenate(values, dtype=np.float32))
+            for values in (
+                [fit.fractional_anisotropy for fit in fits],
+                [fit.mean_diffusivity for fit in fits],
+                [fit.eigenvectors[:, 0] for fit in fits],
+            )
+        )
+    )
+
+
+def anatomy_from_diffusion(scan: Scan, mask: Image) -> Anatomy:
+    """Tell fluid by its diffusivity and white matter by its anisotropy, and draw them as a T1w."""
+    maps = map_tensors(scan, mask, _SMOOTHING_MM)
+    # The diffusivity that is measured falls with b, so the scan sets its own scale.
+    tissue, free = np.percentile(maps.md.data[mask.data], [40, 98])
+    fluid = ramp(maps.md.data, tissue, max(free, 2 * tissue))
+    white = (1 - fluid) * ramp(maps.fa.data, _GREY_FA, _WHITE_FA)
+    grey = 1 - fluid - white
+    # A longer ramp than that of white matter keeps the thalamus darker than the capsule.
+    brightness = 0.2 * fluid + (1 - fluid) * (0.65 + 0.35 * ramp(maps.fa.data, _GREY_FA, 0.45))
+    return Anatomy(*(mask.with_data(values * mask.data) for values in (brightness, grey, fluid)))

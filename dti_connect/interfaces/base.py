@@ -1,0 +1,93 @@
+"""What all the interfaces share."""
+
+import ctypes
+import hashlib
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import (
+    BaseInterfaceInputSpec,
+    File,
+    SimpleInterface,
+    TraitedSpec,
+    isdefined,
+    traits,
+)
+from threadpoolctl import threadpool_limits
+
+from .._version import __version__
+from ..errors import DataWarning
+
+
+def required_file(description: str) -> File:
+    return File(exists=True, mandatory=True, resolve=True, desc=description)
+
+
+def existing_file(description: str) -> File:
+    return File(exists=True, resolve=True, desc=description)
+
+
+def existing_files(description: str, **metadata: Any) -> traits.List:
+    return traits.List(File(exists=True, resolve=True), desc=description, **metadata)
+
+
+class StepInputs(BaseInterfaceInputSpec):
+    def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
+        """Also hash the software's version and the files in folders, which Nipype overlooks."""
+        described, digest = super().get_hashval(hash_method)
+        extra: list[Any] = [__version__]
+        for name in sorted(self.traits(is_folder=True)):
+            if isdefined(folder := getattr(self, name)):
+                files = sorted(path for path in Path(folder).iterdir() if path.is_file())
+                extra += [
+                    (path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files
+                ]
+        described.append(("dti_connect", extra))
+        return described, hashlib.md5(
+            f"{digest}{extra}".encode(), usedforsecurity=False
+        ).hexdigest()
+
+
+class ThreadedInputs(StepInputs):
+    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="never changes the result")
+    random_seed = traits.Int(0, usedefault=True)
+
+
+class StepOutputs(TraitedSpec):
+    warnings = traits.List(traits.Str(), desc="what a person should check")
+
+
+class Step(SimpleInterface):
+    """An interface whose `compute` returns its outputs, and whose warnings are one of them."""
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def optional(self, name: str) -> Any:
+        """An input, or None if it was not given."""
+        value = getattr(self.inputs, name)
+        return value if isdefined(value) else None
+
+    def _run_interface(self, runtime: Any) -> Any:
+        with warnings.catch_warnings(record=True) as caught, threadpool_limits(1):
+            warnings.simplefilter("always", DataWarning)
+            outputs = self.compute(Path(runtime.cwd))
+        self._results = {name: _plain(value) for name, value in outputs.items()}
+        messages = (str(warning.message) for warning in caught if warning.category is DataWarning)
+        self._results["warnings"] = list(dict.fromkeys(messages))
+        _release_memory()
+        return runtime
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_plain, value))
+    return str(value) if isinstance(value, Path) else value
+
+
+def _release_memory() -> None:
+    """A worker outlives its step, and glibc would keep what the step freed."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -1,0 +1,152 @@
+"""Interfaces that give results their BIDS names. They are internal to the participant workflow."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import traits
+
+from .._version import __version__
+from ..anatomy.zones import HEMISPHERES, load_scheme
+from ..dataset.derivatives import FORMAT, FORMAT_VERSION, publish
+from ..dataset.naming import scan_folder
+from ..io.tables import write_table
+from ..parcellation.measures import COLUMNS
+from .base import Step, StepInputs, StepOutputs, existing_file, existing_files, required_file
+
+
+class _PublishInputs(StepInputs):
+    out_dir = traits.Str(mandatory=True)
+    participant = traits.Str(mandatory=True)
+    space = traits.Str(mandatory=True, desc="the name of the person's own space")
+    template_space = traits.Str(mandatory=True)
+    zones = traits.Str(mandatory=True)
+    provenance = traits.Dict(usedefault=True, desc="what to record beside the results")
+
+
+class _PublishOutputs(StepOutputs):
+    files = existing_files("all that was written")
+
+
+class _Publish(Step):
+    output_spec = _PublishOutputs
+    _always_run = True  # the output folder may have been emptied since
+
+    def anatomy_stem(self) -> str:
+        return f"sub-{self.inputs.participant}/anat/sub-{self.inputs.participant}"
+
+    def anatomy_name(self) -> str:
+        made = "brain" if self.inputs.space == "T1w" else "synthetic"
+        return f"{self.anatomy_stem()}_space-{self.inputs.space}_desc-{made}_T1w"
+
+    def reference(self) -> dict[str, str]:
+        return {"SpatialReference": f"bids::{self.anatomy_name()}.nii.gz"}
+
+
+class _AnatomyInputs(_PublishInputs):
+    brain = required_file("the person's anatomy")
+    masks = required_file("zones and seeds")
+    to_template = required_file("from Normalise")
+    from_template = required_file("from Normalise")
+
+
+class PublishAnatomy(_Publish):
+    input_spec = _AnatomyInputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        inputs, stem, scheme = self.inputs, self.anatomy_stem(), load_scheme(self.inputs.zones)
+        rows = scheme.parcels()
+        rows += [
+            {
+                "index": number,
+                "name": f"{side}_{scheme.seed.name or 'seed'}",
+                "color": "#ffffff",
+                "hemisphere": side,
+            }
+            for number, side in enumerate(HEMISPHERES, len(rows) + 1)
+        ]
+        masks = f"{stem}_space-{inputs.space}_seg-{scheme.name}Targets_dseg"
+        own, template = inputs.space, inputs.template_space
+        files = {
+            f"{self.anatomy_name()}.nii.gz": inputs.brain,
+            f"{masks}.nii.gz": inputs.masks,
+            f"{masks}.tsv": write_table(folder / "masks.tsv", rows),
+            f"{stem}_from-{own}_to-{template}_mode-image_xfm.nii.gz": inputs.to_template,
+            f"{stem}_from-{template}_to-{own}_mode-image_xfm.nii.gz": inputs.from_template,
+        }
+        sidecars = {
+            f"{masks}.json": self.reference(),
+            f"{self.anatomy_name()}.json": {
+                "SkullStripped": True,
+                **self.reference(),
+                **inputs.provenance,
+            },
+        }
+        return {"files": publish(inputs.out_dir, files, sidecars)}
+
+
+class _ScanInputs(_PublishInputs):
+    scan = traits.Str(mandatory=True, desc="all the scan's entities")
+    dseg = required_file("from Parcellate")
+    probseg = required_file("from Parcellate")
+    reach = required_file("from Parcellate")
+    template_dseg = required_file("from Parcellate")
+    template_probseg = required_file("from Parcellate")
+    template_reach = required_file("from Parcellate")
+    labels = required_file("from Parcellate")
+    stats = required_file("from Parcellate")
+    summary = traits.Dict(mandatory=True)
+    fit = traits.Dict(usedefault=True, desc="the model that was fitted")
+    transform = required_file("from Coregister")
+    fa = existing_file("fractional anisotropy")
+    md = existing_file("mean diffusivity")
+    left_paths = existing_file("from MapParcelPaths")
+    right_paths = existing_file("from MapParcelPaths")
+    scan_correlation = traits.Float()
+    template_correlation = traits.Float()
+    warnings = traits.List(traits.Str(), usedefault=True)
+
+
+class PublishScan(_Publish):
+    input_spec = _ScanInputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        inputs, scheme = self.inputs, load_scheme(self.inputs.zones)
+        stem, own = f"{scan_folder(inputs.scan)}/{inputs.scan}", inputs.space
+        record = {
+            "Format": FORMAT,
+            "FormatVersion": FORMAT_VERSION,
+            "SoftwareVersion": __version__,
+            **inputs.provenance,
+            "Scheme": scheme.model_dump(mode="json", exclude_defaults=True),
+            "Fit": inputs.fit,
+            "Quality": {
+                **inputs.summary,
+                "ScanToAnatomyCorrelation": round(inputs.scan_correlation, 3),
+                "AnatomyToTemplateCorrelation": round(inputs.template_correlation, 3),
+            },
+            "Warnings": inputs.warnings,
+        }
+        stats = f"{stem}_seg-{scheme.name}_stats"
+        files = {
+            f"{stats}.tsv": inputs.stats,
+            f"{stem}_from-dwi_to-{own}_mode-image_xfm.txt": inputs.transform,
+        }
+        sidecars: dict[str, Any] = {f"{stats}.json": COLUMNS}
+        for name in ("fa", "md"):
+            if self.optional(name):
+                files[f"{stem}_model-tensor_param-{name}_dwimap.nii.gz"] = self.optional(name)
+        for side in ("left", "right"):
+            name = f"{stem}_space-{own}_seg-{scheme.name}_desc-{side}_paths.nii.gz"
+            (Path(inputs.out_dir) / name).unlink(missing_ok=True)
+            if self.optional(f"{side}_paths"):
+                files[name] = self.optional(f"{side}_paths")
+        for space, prefix in ((own, ""), (inputs.template_space, "template_")):
+            base = f"{stem}_space-{space}_seg-{scheme.name}"
+            reference = {} if prefix else self.reference()
+            for kind in ("dseg", "probseg", "reach"):
+                files[f"{base}_{kind}.nii.gz"] = getattr(inputs, prefix + kind)
+            files[f"{base}_dseg.tsv"] = inputs.labels
+            names = [row["name"] for row in scheme.parcels()]
+            sidecars[f"{base}_probseg.json"] = {"LabelMap": names, **reference}
+            sidecars[f"{base}_dseg.json"] = {**reference, **record}
+        return {"files": publish(inputs.out_dir, files, sidecars)}

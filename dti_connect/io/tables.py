@@ -1,0 +1,110 @@
+"""Tab-separated tables, as BIDS has them."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from .files import PathLike, write_text
+from .text import read_numbers, read_text
+
+MISSING = "n/a"
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _cell(value: Any) -> str:
+    if value is None or (not isinstance(value, str) and math.isnan(value)):
+        return MISSING
+    if isinstance(value, str):
+        text = " ".join(value.split())
+        # The apostrophe keeps a spreadsheet from running a user's text as a formula.
+        return f"'{text}" if text.startswith(_FORMULA_STARTS) and not _is_number(text) else text
+    return str(int(value)) if value == int(value) else f"{value:.6g}"
+
+
+def write_table(
+    path: PathLike, rows: Iterable[Mapping[str, Any]], columns: Sequence[str] | None = None
+) -> Path:
+    """Write rows as TSV. None and NaN become ``n/a``. By default the first row names the columns."""
+    rows = list(rows)
+    columns = list(rows[0]) if columns is None else columns
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, delimiter="\t", lineterminator="\n")
+    writer.writerow(map(_cell, columns))
+    writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
+    return write_text(path, buffer.getvalue())
+
+
+def _text(cell: str) -> str:
+    cell = cell.strip()
+    return cell[1:] if cell.startswith(tuple(f"'{c}" for c in _FORMULA_STARTS)) else cell
+
+
+def read_table(path: PathLike, required: Sequence[str]) -> list[dict[str, str]]:
+    """Read a table separated by tabs, commas or semicolons, below any title lines.
+
+    The header is the first line that has the `required` columns, in any case.
+    """
+    lines = read_text(path).split("\n")
+    for start, line in enumerate(lines[:20]):
+        for delimiter in "\t,;":
+            header = [_text(cell) for cell in next(csv.reader([line], delimiter=delimiter), [])]
+            header = [name.lower() if name.lower() in required else name for name in header]
+            if set(required) <= set(header) and (len(header) > 1 or delimiter == ";"):
+                return _rows_below(lines, start, header, delimiter, path)
+    raise InputError(f"{path} has no header line with the columns {', '.join(required)}. Add one.")
+
+
+def _rows_below(
+    lines: list[str], start: int, header: list[str], delimiter: str, path: PathLike
+) -> list[dict[str, str]]:
+    names = [name for name in header if name]
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"{path} has two columns named {twice!r}. Rename one.")
+    rows = []
+    reader = csv.reader((f"{line}\n" for line in lines[start + 1 :]), delimiter=delimiter)
+    for cells in reader:
+        values = [_text(cell) for cell in cells]
+        if not any(values):
+            continue
+        if any(values[len(header) :]):
+            raise InputError(
+                f"{path}, line {start + 1 + reader.line_num}: {len(values)} values under "
+                f"{len(header)} columns. Remove the extra ones, or quote those that hold a separator."
+            )
+        values += [""] * len(header)
+        rows.append({name: value for name, value in zip(header, values, strict=False) if name})
+    return rows
+
+
+def read_coordinates(path: PathLike) -> NDArray[np.float64]:
+    """Read (n, 3) points: plain rows of x y z, or a table with those columns among others."""
+    if re.search(r"^[^#\n]*\bx\b.*\by\b.*\bz\b", read_text(path), re.IGNORECASE | re.MULTILINE):
+        cells = [[row[axis] for axis in "xyz"] for row in read_table(path, ["x", "y", "z"])]
+        texts = [cell.replace(",", ".").replace("\u2212", "-") for row in cells for cell in row]
+        points = np.reshape(
+            [float(text) if _is_number(text) else np.nan for text in texts], (-1, 3)
+        )
+    else:
+        points = read_numbers(path)
+    wrong = np.flatnonzero(~np.isfinite(points).all(axis=1))
+    if points.shape[1] != 3 or not len(points) or len(wrong):
+        where = f", point {wrong[0] + 1}" if len(wrong) else ""
+        raise InputError(f"{path}{where}: each line must hold three numbers, x y z in mm.")
+    return points

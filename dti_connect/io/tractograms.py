@@ -1,0 +1,31 @@
+"""Write streamlines for MRtrix (.tck) or TrackVis (.trk)."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from nibabel.streamlines import Field, Tractogram
+from numpy.typing import NDArray
+
+from .files import PathLike, atomic_path
+from .images import Grid
+
+
+def save_streamlines(
+    streamlines: Sequence[NDArray[np.floating]], grid: Grid, path: PathLike
+) -> Path:
+    """Write lines of world mm. A .trk file also describes `grid`, the image to show them on."""
+    header = None
+    if Path(path).suffix == ".trk":
+        header = {
+            Field.VOXEL_TO_RASMM: grid.affine,
+            Field.VOXEL_SIZES: grid.voxel_size,
+            Field.DIMENSIONS: grid.shape,
+            Field.VOXEL_ORDER: "".join(nib.aff2axcodes(grid.affine)),
+        }
+    with atomic_path(path) as partial:
+        nib.streamlines.save(
+            Tractogram(streamlines, affine_to_rasmm=np.eye(4)), partial, header=header
+        )
+    return Path(path)

@@ -1,0 +1,81 @@
+"""Spatial transforms, and ITK's files for them.
+
+A transform here maps *points*, in world RAS+ mm. The file that BIDS calls ``from-A_to-B``
+resamples an image from A to B, so it maps points of B to A.
+"""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from .files import PathLike, write_text
+from .images import Affine, Grid, Image
+from .nifti import load_image, save_image
+from .resampling import values_at
+from .text import read_text
+
+_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_LPS_SIGNS = np.array([-1, -1, 1], np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Warp:
+    """A non-linear map, as an (x, y, z, 3) image of the mm that each point moves."""
+
+    displacement: Image
+
+    @classmethod
+    def through(cls, grid: Grid, destinations: NDArray[np.floating]) -> "Warp":
+        """The warp that takes each voxel of `grid` to its row of `destinations`."""
+        return cls(Image((destinations - grid.points()).astype(np.float32), grid.affine))
+
+    def __call__(self, points: NDArray[np.floating]) -> NDArray[np.floating]:
+        return points + values_at(self.displacement, points, extend=True)
+
+
+def write_warp(warp: Warp, path: PathLike) -> Path:
+    field = warp.displacement
+    return save_image(
+        field.with_data(field.data[:, :, :, None] * _LPS_SIGNS), path, intent="vector"
+    )
+
+
+def read_warp(path: PathLike) -> Warp:
+    field = load_image(path)
+    if field.data.shape[3:] != (3,):
+        raise InputError(f"{path} is not an ITK displacement field, which has three components.")
+    return Warp(field.with_data(field.data * _LPS_SIGNS))
+
+
+def affine_from_itk(parameters: NDArray[np.floating], centre: NDArray[np.floating]) -> Affine:
+    matrix = np.eye(4)
+    matrix[:3, :3] = np.reshape(parameters[:9], (3, 3))
+    matrix[:3, 3] = parameters[9:] + centre - matrix[:3, :3] @ centre
+    return _LPS @ matrix @ _LPS
+
+
+def write_affine(
+    affine: Affine, path: PathLike, centre: NDArray[np.floating] | None = None
+) -> Path:
+    """Write ITK's text format. An optimiser that starts from it turns about `centre`."""
+    matrix = _LPS @ affine @ _LPS
+    pivot = np.zeros(3) if centre is None else centre * _LPS_SIGNS
+    shift = matrix[:3, 3] - pivot + matrix[:3, :3] @ pivot
+    return write_text(
+        path,
+        "#Insight Transform File V1.0\n#Transform 0\nTransform: AffineTransform_double_3_3\n"
+        f"Parameters: {' '.join(str(float(x)) for x in [*matrix[:3, :3].ravel(), *shift])}\n"
+        f"FixedParameters: {' '.join(str(float(x)) for x in pivot)}\n",
+    )
+
+
+def read_affine(path: PathLike) -> Affine:
+    lines = re.findall(r"^(?:Fixed)?Parameters:(.*)$", read_text(path), re.MULTILINE)
+    values = [np.array(line.split(), float) for line in lines]
+    if [len(row) for row in values] != [12, 3]:
+        raise InputError(f"{path} is not one affine transform in ITK's text format.")
+    return affine_from_itk(*values)

@@ -1,0 +1,43 @@
+"""Register a person's scans to their anatomy, and that to the template."""
+
+from nipype import Node, Workflow
+
+from ..interfaces import Coregister, Normalise
+from .graph import link, ports
+
+
+def init_registration_wf(*, n_scans: int = 1, name: str = "registration_wf") -> Workflow:
+    """Register each scan rigidly to the anatomy, and the anatomy non-linearly to the template.
+
+    Inputs
+    ------
+    brain
+        The person's anatomy.
+    scan1, scan2, ...
+        The T1-like brain of each scan.
+    template
+        Optional; by default MNI152NLin6Asym.
+
+    Outputs
+    -------
+    to_template, from_template, correlation, warnings
+        Of the anatomy.
+    transform1, correlation1, warnings1, ...
+        Of each scan.
+    """
+    workflow, numbers = Workflow(name), range(1, n_scans + 1)
+    inputnode = ports("inputnode", "brain template " + " ".join(f"scan{n}" for n in numbers))
+    outputnode = ports(
+        "outputnode",
+        "to_template from_template correlation warnings "
+        + " ".join(f"transform{n} correlation{n} warnings{n}" for n in numbers),
+    )
+    normalise = Node(Normalise(), name="register_to_template", mem_gb=1.0)
+    link(workflow, inputnode, normalise, "brain template")
+    link(workflow, normalise, outputnode, "to_template from_template correlation warnings")
+    for n in numbers:
+        coregister = Node(Coregister(), name=f"register_scan{n}", mem_gb=0.8)
+        link(workflow, inputnode, coregister, f"brain scan{n}>moving")
+        fields = (f"{field}>{field}{n}" for field in ("transform", "correlation", "warnings"))
+        link(workflow, coregister, outputnode, " ".join(fields))
+    return workflow
