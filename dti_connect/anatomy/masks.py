@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import InputError, warn
 from ..io.images import Image
-from ..io.resampling import values_at
+from ..io.resampling import labels_at, values_at
 from ..io.transforms import Warp
 from .labels import LabelImage
 from .morphology import dilate
@@ -28,9 +28,9 @@ class HemisphereMasks:
 
 
 def warp_labels(labels: Image, anatomy: Image, anatomy_to_labels: Warp) -> Image:
-    """Carry a label image onto the grid of an anatomy, by nearest neighbour."""
+    """Carry a label image onto the grid of an anatomy."""
     points = anatomy_to_labels(anatomy.grid.points())
-    return anatomy.with_data(values_at(labels, points, order=0))
+    return anatomy.with_data(labels_at(labels, points))
 
 
 def left_hemisphere(anatomy: Image, anatomy_to_template: Warp, midline_x: float) -> Image:

@@ -55,5 +55,7 @@ def find_brain(brain: Image, image: Image, scales: tuple[float, ...] = (1.0,)) -
         pose[:3, 3] = scene.affine[:3, 3] + size * peak - grid.affine[:3, 3]
         return float(correlation.max()), pose
 
-    scale, pitch = max(product(scales, _PITCHES), key=lambda c: best_shift(*c, _TILTS[0])[0])
+    scale, pitch = max(
+        product(scales, _PITCHES), key=lambda c: best_shift(c[0], c[1], _TILTS[0])[0]
+    )
     return max((best_shift(scale, pitch, tilt) for tilt in _TILTS), key=lambda found: found[0])[1]

@@ -24,7 +24,7 @@ class Structure(BaseModel):
 
 class Zone(Structure):
     name: str = Field(min_length=1)
-    color: str | None = Field(None, pattern=r"^#[0-9a-fA-F]{6}$")
+    color: str | None = Field(default=None, pattern=r"^#[0-9a-fA-F]{6}$")
 
 
 class Scheme(BaseModel):

@@ -29,9 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         say(f"error: {error}")
         return 2
     except OSError as error:
-        say(
-            f"error: {error.filename or 'a file'}: {error.strerror or error}. Nothing partial was kept."
-        )
+        say(f"error: {error.filename or 'a file'}: {error.strerror or error}.")
         return 1
     except MemoryError:
         say("error: out of memory. Lower --nprocs, or use a smaller mask or fewer samples.")

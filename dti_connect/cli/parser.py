@@ -7,7 +7,7 @@ from typing import Any
 
 from .._version import __version__
 
-Group = argparse.ArgumentParser | argparse._ArgumentGroup
+Group = argparse._ActionsContainer
 
 
 def _positive(kind: type) -> Callable[[str], Any]:
@@ -106,7 +106,7 @@ def _bids_app(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("out_dir", type=Path, metavar="OUT_DIR", help="where the derivatives go")
     parser.add_argument("command", choices=["participant"], help="level of the analysis")
     parser.add_argument("--version", action="version", version=f"dti-connect {__version__}")
-    group = parser.add_argument_group("choosing scans")
+    group: Group = parser.add_argument_group("choosing scans")
     _list(group, "--participant-label", "L", "with or without sub- (default: all)", str)
     _list(group, "--session-label", "L", "with or without ses- (default: all)", str)
     group.add_argument(
@@ -168,7 +168,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 def _track(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("fit_dir", type=Path, metavar="FIT_DIR", help="from `fit` or from bedpostx")
     parser.add_argument("out_dir", type=Path, metavar="OUT_DIR")
-    group = parser.add_argument_group("seeds and masks, on any grids")
+    group: Group = parser.add_argument_group("seeds and masks, on any grids")
     seeds = group.add_mutually_exclusive_group(required=True)
     seeds.add_argument(
         "--seeds", type=Path, metavar="IMG|TXT", help="a mask, or a text file of x y z in mm"

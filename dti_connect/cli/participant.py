@@ -92,7 +92,8 @@ def run(arguments: Namespace) -> int:
     n_scans = sum(len(participant.scans) for participant in found)
     minutes = (time.monotonic() - started) / 60
     say(
-        f"{n_scans - len(failures)} of {n_scans} scan(s) finished in {minutes:.1f} min: {arguments.out_dir}"
+        f"{n_scans - len(failures)} of {n_scans} scan(s) finished in {minutes:.1f} min: "
+        f"{arguments.out_dir}"
     )
     for name, message in failures:
         say(f"  failed: {name}: {message}")

@@ -62,7 +62,9 @@ def _write_counts(
 ) -> None:
     reach = found.reached / found.settings.streamlines
     labels = winner_takes_all(found.scores) * (reach >= min_reach)
-    columns = {f"seeds_to_{name}": found.scores[:, n] for n, name in enumerate(names)}
+    columns: dict[str, NDArray[np.number]] = {
+        f"seeds_to_{name}": found.scores[:, n] for n, name in enumerate(names)
+    }
     columns |= {"reach": reach, "dseg": labels}
     write_table(
         folder / "dseg.tsv", [{"index": n, "name": name} for n, name in enumerate(names, 1)]
@@ -147,6 +149,7 @@ def run(arguments: Namespace) -> int:
             save_streamlines(lines, grid, folder / f"streamlines.{arguments.tractogram}")
     arrived = f", {found.reached.sum() / total:.1%} reached a target" if names else ""
     say(
-        f"Tracked {total:,} streamlines ({found.kept.sum() / total:.1%} kept{arrived}) into {arguments.out_dir}"
+        f"Tracked {total:,} streamlines ({found.kept.sum() / total:.1%} kept{arrived}) "
+        f"into {arguments.out_dir}"
     )
     return 0

@@ -41,7 +41,9 @@ class _LocalPlugin(MultiProcPlugin):
 
     def __init__(self, observer: Observer, log: Path, **options: Any) -> None:
         super().__init__({**options, "status_callback": self._tell})
-        self._observer, self._log, self.any_failed = observer, log, False
+        self._observer, self._log = observer, log
+        self._last_state: tuple[int, int] | None = None
+        self.failed: set[str] = set()
         self._replace_pool()
 
     def _replace_pool(self) -> None:
@@ -51,10 +53,19 @@ class _LocalPlugin(MultiProcPlugin):
         self.pool = ProcessPoolExecutor(self.processors, context, _quieten_worker)
 
     def _tell(self, node: Any, status: str) -> None:
-        if isinstance(node.interface, Step) and status == "start":
+        if not isinstance(node.interface, Step) or node.fullname in self.failed:
+            return
+        if status == "start":
             self._observer.started(node.fullname)
-        elif isinstance(node.interface, Step) and status == "end":
+        elif status == "end":
             self._observer.finished(node.fullname, node.result.outputs.warnings)
+
+    def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
+        """Nipype collects garbage at every poll, which would keep a core busy."""
+        state = int(self.proc_done.sum()), int(self.proc_pending.sum())
+        if state != self._last_state:
+            self._last_state = state
+            super()._send_procs_to_workers(updatehash, graph)
 
     def _submit_job(self, node: Any, updatehash: bool = False) -> int:
         try:
@@ -82,7 +93,7 @@ class _LocalPlugin(MultiProcPlugin):
         else:
             last = traceback.strip().rpartition("\n")[2].strip()
             message = f"{last} (this is unexpected; the details are in {self._log})"
-        self.any_failed = True
+        self.failed.add(self.procs[job].fullname)
         self._observer.failed(self.procs[job].fullname, message)
         return super()._clean_queue(job, graph, result)
 
@@ -135,7 +146,7 @@ def run_workflow(
         try:
             workflow.run(plugin)
         except RuntimeError:
-            if not plugin.any_failed:
+            if not plugin.failed:
                 raise
         finally:
             plugin.abort()

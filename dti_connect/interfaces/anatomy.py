@@ -9,7 +9,7 @@ from nipype.interfaces.base import traits
 from ..anatomy.default_atlas import template_file
 from ..anatomy.registration import coregister, extract_brain, normalise
 from ..anatomy.tissues import Anatomy, classify_tissues
-from ..io.images import Image
+from ..io.images import Affine, Image
 from ..io.nifti import load_volume, save_image
 from ..io.resampling import resample
 from ..io.transforms import write_affine, write_warp
@@ -117,7 +117,8 @@ class Coregister(Step):
     output_spec = _CoregisterOutputs
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        affine, correlation = np.eye(4), 1.0
+        affine: Affine = np.eye(4)
+        correlation = 1.0
         if self.inputs.moving != self.inputs.brain:
             affine, correlation = coregister(
                 *map(load_volume, (self.inputs.moving, self.inputs.brain))

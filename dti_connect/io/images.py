@@ -8,7 +8,7 @@ import numpy as np
 from nibabel import orientations
 from numpy.typing import ArrayLike, NDArray
 
-Affine = NDArray[np.float64]
+Affine = NDArray[np.floating]
 
 
 def apply_affine(affine: Affine, points: ArrayLike) -> NDArray[np.float64]:

@@ -26,7 +26,7 @@ MAX_VALUES = 2**33
 """The most values that an image may claim to hold: 32 GiB once read."""
 
 _EXTENSIONS = (".nii.gz", ".nii", ".mgz", ".mgh")
-_DAMAGE = (
+_DAMAGE: tuple[Any, ...] = (
     OSError,
     EOFError,
     ValueError,

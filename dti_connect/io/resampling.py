@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from .images import Grid, Image
 
+_CHUNK = 200_000
+
 # SciPy is imported where it is used: `fit` and `track` seldom need it, and it doubles start-up.
 
 
@@ -59,3 +61,28 @@ def at_voxel_size(image: Image, size_mm: float) -> Image:
     excess = size_mm**2 - image.grid.voxel_size.min() ** 2
     blurred = smooth(image, 0.4 * np.sqrt(excess)) if excess > 0.1 else image
     return resample(blurred, image.grid.with_voxel_size(size_mm))
+
+
+def labels_at(labels: Image, points: NDArray[np.floating]) -> NDArray[Any]:
+    """Sample a label image at world points (..., 3), by a vote of the eight nearest voxels.
+
+    Their trilinear weights give smoother borders than the nearest neighbour would.
+    """
+    padded = np.pad(labels.data, 2)
+    to_voxels = np.linalg.inv(labels.affine).astype(points.dtype)
+    flat, found = points.reshape(-1, 3), np.empty(points.size // 3, padded.dtype)
+    corners = np.array(list(np.ndindex(2, 2, 2)))
+    strides = np.array([padded.shape[1] * padded.shape[2], padded.shape[2], 1])
+    table = np.ascontiguousarray(padded).ravel()
+    for start in range(0, len(flat), _CHUNK):
+        voxels = flat[start : start + _CHUNK] @ to_voxels[:3, :3].T + (to_voxels[:3, 3] + 2)
+        voxels = voxels.clip(0, np.array(padded.shape, points.dtype) - 2)
+        low = voxels.astype(np.intp)
+        votes = table[(corners @ strides)[:, None] + low @ strides]
+        mixed = np.flatnonzero((votes != votes[0]).any(axis=0))
+        rest, rivals = (voxels[mixed] % 1), votes[:, mixed]
+        weights = np.where(corners[:, None], rest, 1 - rest).prod(axis=2)
+        support = [(weights * (rivals == rival)).sum(axis=0) for rival in rivals]
+        votes[0, mixed] = rivals[np.argmax(support, axis=0), np.arange(len(mixed))]
+        found[start : start + _CHUNK] = votes[0]
+    return found.reshape(points.shape[:-1])

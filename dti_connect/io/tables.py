@@ -40,7 +40,7 @@ def _cell(value: Any) -> str:
 def write_table(
     path: PathLike, rows: Iterable[Mapping[str, Any]], columns: Sequence[str] | None = None
 ) -> Path:
-    """Write rows as TSV. None and NaN become ``n/a``. By default the first row names the columns."""
+    """Write rows as TSV. None and NaN become ``n/a``. The first row may name the columns."""
     rows = list(rows)
     columns = list(rows[0]) if columns is None else columns
     buffer = io.StringIO()
@@ -86,7 +86,7 @@ def _rows_below(
         if any(values[len(header) :]):
             raise InputError(
                 f"{path}, line {start + 1 + reader.line_num}: {len(values)} values under "
-                f"{len(header)} columns. Remove the extra ones, or quote those that hold a separator."
+                f"{len(header)} columns. Remove the extra ones, or quote any with a separator."
             )
         values += [""] * len(header)
         rows.append({name: value for name, value in zip(header, values, strict=False) if name})
@@ -95,7 +95,7 @@ def _rows_below(
 
 def read_coordinates(path: PathLike) -> NDArray[np.float64]:
     """Read (n, 3) points: plain rows of x y z, or a table with those columns among others."""
-    if re.search(r"^[^#\n]*\bx\b.*\by\b.*\bz\b", read_text(path), re.IGNORECASE | re.MULTILINE):
+    if re.search(r"^[^#\n]*\bx\b", read_text(path), re.IGNORECASE | re.MULTILINE):
         cells = [[row[axis] for axis in "xyz"] for row in read_table(path, ["x", "y", "z"])]
         texts = [cell.replace(",", ".").replace("\u2212", "-") for row in cells for cell in row]
         points = np.reshape(

@@ -35,6 +35,13 @@ cdef extern from *:
     const float MERGE_COSINE, SEEDLING
 
 
+# How the fractions may move.
+cdef enum Phase:
+    HELD
+    FLAT_PRIOR
+    SHRUNK
+
+
 cdef struct Scheme:
     int n_volumes
     int n_shells
@@ -408,12 +415,13 @@ cdef inline void jump_share(
         m.with_residual[j] = m.with_residual[j] - change * (m.gram[j][k + 1] - m.gram[j][1])
 
 
-cdef inline void jump_sticks(const Scheme *s, Chain *c, int n_sticks, bint shrink) noexcept nogil:
+cdef inline void jump_sticks(const Scheme *s, Chain *c, int n_sticks, Phase phase) noexcept nogil:
     cdef Moments moments
+    cdef bint shrink = phase == SHRUNK
     cdef int k
     measure_moments(s, c, &moments, n_sticks)
     jump_s0(s, c, &moments, n_sticks)
-    for k in range(n_sticks):
+    for k in range(0 if phase == HELD else n_sticks):
         jump_fraction(s, c, &moments, k, n_sticks, shrink and k > 0)
         if shrink and k > 0:
             jump_share(s, c, &moments, k, n_sticks)
@@ -421,7 +429,7 @@ cdef inline void jump_sticks(const Scheme *s, Chain *c, int n_sticks, bint shrin
         jump_direction(s, c, k, n_sticks)
 
 
-cdef void sweep(const Scheme *s, Chain *c, int number, bint shrink) noexcept nogil:
+cdef void sweep(const Scheme *s, Chain *c, int number, Phase phase) noexcept nogil:
     """Jump each parameter once; but the mean and spread of the diffusivity take turns."""
     cdef vf step
     if s.gamma and number % 2:
@@ -431,11 +439,11 @@ cdef void sweep(const Scheme *s, Chain *c, int number, bint shrink) noexcept nog
         step = propose(c, &c.diffusivity_proposal)
         jump_decay(s, c, &c.diffusivity_proposal, c.diffusivity + step, c.spread)
     if s.n_sticks == 1:
-        jump_sticks(s, c, 1, shrink)
+        jump_sticks(s, c, 1, phase)
     elif s.n_sticks == 2:
-        jump_sticks(s, c, 2, shrink)
+        jump_sticks(s, c, 2, phase)
     else:
-        jump_sticks(s, c, 3, shrink)
+        jump_sticks(s, c, 3, phase)
 
 
 cdef inline void reset(Proposal *proposal, float width) noexcept nogil:
@@ -480,6 +488,7 @@ cdef inline void merge_if_parallel(Chain *c, int j, int k) noexcept nogil:
     kept.x, kept.y, kept.z = kept.x / length, kept.y / length, kept.z / length
     c.fraction[j] = c.fraction[j] + moved
     c.fraction[k] = c.fraction[k] - moved
+    c.direction_proposal[k].width = v_pick(parallel, v_f(0.5), c.direction_proposal[k].width)
 
 
 cdef void sort_sticks(const Scheme *s, Chain *c) noexcept nogil:
@@ -499,8 +508,10 @@ cdef void sort_sticks(const Scheme *s, Chain *c) noexcept nogil:
 
 
 cdef void burn_in(const Scheme *s, Chain *c, int n_sweeps) noexcept nogil:
-    # Further sticks first look for a fibre under a flat prior; once shrunk they rarely recover.
+    # A stick that shrinks before it has found its fibre rarely recovers. So several sticks first
+    # turn with their fractions held, and then grow under a flat prior.
     cdef int unshrunk = n_sweeps // (4 * ADAPT_EVERY) * ADAPT_EVERY
+    cdef int held = unshrunk // 3 if s.n_sticks > 1 else 0
     cdef int i, k
     reset(&c.s0_proposal, 0.03)
     reset(&c.diffusivity_proposal, 0.1)
@@ -511,12 +522,12 @@ cdef void burn_in(const Scheme *s, Chain *c, int n_sweeps) noexcept nogil:
         reset(&c.share_proposal[k], 1)
     refresh(s, c)
     for i in range(n_sweeps):
-        if s.n_sticks > 1 and (i == unshrunk or i == 2 * unshrunk):
+        if s.n_sticks > 1 and i in (2 * held, unshrunk, 2 * unshrunk):
             sort_sticks(s, c)
         if i == unshrunk:
             for k in range(1, s.n_sticks):
                 reset(&c.fraction_proposal[k], 0.5)
-        sweep(s, c, i, i >= unshrunk)
+        sweep(s, c, i, SHRUNK if i >= unshrunk else FLAT_PRIOR if i >= held else HELD)
         if (i + 1) % ADAPT_EVERY == 0:
             adapt_all(s, c, i >= unshrunk)
 
@@ -595,7 +606,7 @@ def sample(
             burn_in(&s, &c, n_burn_in)
             for kept in range(samples.shape[1]):
                 for i in range(thinning):
-                    sweep(&s, &c, kept * thinning + i, True)
+                    sweep(&s, &c, kept * thinning + i, SHRUNK)
                 for lane in range(min(<Py_ssize_t>LANES, n_voxels - first)):
                     copy_lane(&s, &c, lane, &samples[first + lane, kept, 0], False)
             first += LANES

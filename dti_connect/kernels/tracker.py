@@ -28,7 +28,7 @@ class Regions:
 
     labels: NDArray[np.uint16]
     """(x, y, z). Region 0 is in no mask."""
-    affine: NDArray[np.float64]
+    affine: NDArray[np.floating]
     effects: Sequence[Effect]
     marks: Sequence[Sequence[int]]
     """For each region: the targets that hold it, then waypoints, numbered after the targets."""
@@ -69,7 +69,7 @@ class Course:
     def __init__(
         self,
         rows: NDArray[np.integer],
-        affine: NDArray[np.float64],
+        affine: NDArray[np.floating],
         directions: NDArray[np.uint32],
         regions: Regions,
         *,

@@ -28,14 +28,14 @@ def choose_model(settings: FitSettings, gradients: Gradients) -> FitSettings:
 def _start_from_tensor(signal: NDArray[np.floating], gradients: Gradients, n_sticks: int) -> Sticks:
     tensors = fit_tensors(signal, gradients)
     first, second, third = np.maximum(tensors.eigenvalues, 1e-5).T
-    fraction = np.clip(1 - third / first, 0.1, 0.8)[:, None]
+    fraction = np.clip(1 - third / first, 0.2 * n_sticks, 0.8)[:, None]
     directions = tensors.eigenvectors[:, :n_sticks].copy()
     if n_sticks > 1:
         # Two equal sticks at this angle either side of the main axis give such a tensor.
         half_angle = np.arctan(np.sqrt((second - third) / (first - third + 1e-9)))[:, None]
         along, across = np.cos(half_angle) * directions[:, 0], np.sin(half_angle) * directions[:, 1]
         directions[:, 0], directions[:, 1] = along + across, along - across
-    shares = {1: [1.0], 2: [0.5, 0.5], 3: [0.45, 0.45, 0.1]}[n_sticks]
+    shares = {1: [1.0], 2: [0.5, 0.5], 3: [0.4, 0.4, 0.2]}[n_sticks]
     return Sticks(
         s0=np.clip(tensors.s0, 0.1, 2),
         diffusivity=np.clip(first, 1e-4, 4e-3),

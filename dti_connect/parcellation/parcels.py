@@ -47,7 +47,7 @@ def parcellate(hemispheres: Sequence[HemisphereCounts], min_reach: float) -> Par
     reach = np.maximum.reduce([resample(s.reach, seeds.grid, order=0).data for s in hemispheres])
     # Shares are stored in single precision, in which 50 of 5000 is just short of 0.01.
     labels = winner_takes_all(scores) * (reach >= np.float32(min_reach))
-    return Parcels(*map(seeds.with_data, (labels, proportions(scores), reach)), seeds)
+    return Parcels(*map(seeds.with_data, (labels, proportions(scores), reach, seeds.data)))
 
 
 def warp_parcels(parcels: Parcels, grid: Grid, forward: Warp, backward: Warp) -> Parcels:

@@ -26,18 +26,18 @@ class CohortDesign(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    people: int = Field(3, ge=1, le=9999)
-    rescanned: int = Field(1, ge=0)
+    people: int = Field(default=3, ge=1, le=9999)
+    rescanned: int = Field(default=1, ge=0)
     """The first so many people have a second session."""
-    without_t1w: int = Field(0, ge=0)
+    without_t1w: int = Field(default=0, ge=0)
     """The last so many people have no T1w."""
-    voxel_mm: float = Field(2.0, ge=1, le=4)
-    directions: int = Field(24, ge=6, le=1000)
+    voxel_mm: float = Field(default=2.0, ge=1, le=4)
+    directions: int = Field(default=24, ge=6, le=1000)
     """On each shell."""
-    shells: tuple[float, ...] = Field((1000,), min_length=1)
-    unweighted: int = Field(3, ge=1, le=100)
-    snr: float = Field(25.0, gt=0)
-    random_seed: int = Field(0, ge=0)
+    shells: tuple[float, ...] = Field(default=(1000,), min_length=1)
+    unweighted: int = Field(default=3, ge=1, le=100)
+    snr: float = Field(default=25.0, gt=0)
+    random_seed: int = Field(default=0, ge=0)
 
 
 def truth_file(dataset: PathLike, label: str) -> Path:
@@ -85,8 +85,9 @@ def _describe(root: Path, labels: list[str], design: CohortDesign) -> None:
     write_table(root / "participants.tsv", [{"participant_id": f"sub-{n}"} for n in labels])
     write_text(
         root / "README",
-        "Simulated by dti-connect: these are not scans of people. The anatomy is warped from FSL's\n"
-        "MNI152 template, and is under its licence. The true parcels are in derivatives/truth.\n",
+        "Simulated by dti-connect: these are not scans of people.\n"
+        "The anatomy is warped from FSL's MNI152 template, and is under its licence.\n"
+        "The true parcels are in derivatives/truth.\n",
     )
 
 

@@ -46,7 +46,7 @@ def sticks_signal(
     fractions = np.broadcast_to(np.asarray(fractions, np.float32), directions.shape[:2])
     bd = np.outer(np.broadcast_to(diffusivity, len(directions)), gradients.bvals).astype(np.float32)
 
-    def decay(x: NDArray[np.float32]) -> NDArray[np.float32]:
+    def decay(x: NDArray[np.floating]) -> NDArray[np.floating]:
         return (1 + x * spread**2) ** (-1 / spread**2) if spread else np.exp(-x)
 
     signal = (1 - fractions.sum(axis=1, keepdims=True)) * decay(bd)

@@ -28,7 +28,7 @@ class Connectivity:
 
     counts: NDArray[np.uint64]
     """(seeds, targets) streamlines that reached each target."""
-    distances: NDArray[np.float64]
+    distances: NDArray[np.floating]
     """(seeds, targets) mm that those streamlines had travelled on arrival, summed."""
     reached: NDArray[np.uint64]
     """(seeds,) streamlines that reached any target."""
@@ -43,7 +43,7 @@ class Connectivity:
     """A sample of the kept streamlines, each (points, 3) in world mm."""
 
     @property
-    def scores(self) -> NDArray[np.uint64] | NDArray[np.float64]:
+    def scores(self) -> NDArray[np.number]:
         """What targets compete on: the counts, or with distance correction the distances."""
         return self.distances if self.settings.distance_correction else self.counts
 

@@ -15,7 +15,7 @@ class Seeds:
     """(seeds, 3) world mm."""
     ids: NDArray[np.int64]
     """(seeds,) keys of the random streams: a seed's streamlines ignore the other seeds."""
-    box: NDArray[np.float64]
+    box: NDArray[np.floating]
     """(3, 3) whose columns are the edges, in world mm, of the voxel to jitter in."""
 
 

@@ -110,8 +110,9 @@ def init_participant_wf(
             workflow,
             registration,
             publish,
-            f"transform{n}>transform correlation{n}>scan_correlation correlation>template_correlation",
+            f"transform{n}>transform correlation{n}>scan_correlation",
         )
+        link(workflow, registration, publish, "correlation>template_correlation")
         sources = [
             *dict.fromkeys([anatomy, prepared]),
             registration,

@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+KERNELS := $(wildcard dti_connect/kernels/*.pyx dti_connect/kernels/*.pxd dti_connect/kernels/*.h)
+INSTALLED := $(VENV)/.installed
+
+.PHONY: install demo test test-quick lint sanitize clean
+
+install: $(INSTALLED)
+
+$(INSTALLED): setup.cfg setup.py pyproject.toml $(KERNELS)
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+demo: install
+	$(BIN)/dti-connect demo demo
+
+test: install
+	$(BIN)/pytest
+
+test-quick: install
+	$(BIN)/pytest -m 'not slow'
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/cython-lint dti_connect/kernels
+	$(BIN)/lint-imports
+
+# The kernel tests under AddressSanitizer, on a copy of the package. Needs GCC on Linux.
+sanitize: install
+	rm -rf build/sanitize
+	CFLAGS='-fsanitize=address -g' LDFLAGS=-fsanitize=address \
+		$(BIN)/python -m pip install --quiet --no-deps --no-cache-dir --target build/sanitize .
+	cp -r tests build/sanitize
+	cd build/sanitize && LD_PRELOAD=$$($(CC) -print-file-name=libasan.so) \
+		ASAN_OPTIONS=detect_leaks=0 $(abspath $(BIN))/python -m pytest -c /dev/null \
+		--import-mode=importlib tests/kernels
+
+clean:
+	rm -rf $(VENV) build dist demo *.egg-info dti_connect/kernels/*.so

@@ -1,0 +1,41 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from dti_connect.cli import terminal
+from dti_connect.cli.main import main
+from dti_connect.kernels.dispatch import supported_levels
+
+settings.register_profile(
+    "repeatable", derandomize=True, deadline=None, max_examples=40, database=None
+)
+settings.load_profile("repeatable")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder that holds data/ and reference/; see docs/contributing.md."""
+    if not os.environ.get("DTI_CONNECT_TEST_DATA"):
+        pytest.skip("DTI_CONNECT_TEST_DATA is not set")
+    return Path(os.environ["DTI_CONNECT_TEST_DATA"]).resolve()
+
+
+@pytest.fixture(params=supported_levels())
+def simd_level(request, monkeypatch):
+    monkeypatch.setenv("DTI_CONNECT_SIMD", request.param)
+    return request.param
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command in this process, and return its status and all that it printed."""
+
+    def run(*arguments):
+        terminal._said.clear()
+        status = main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        return status, printed.out + printed.err
+
+    return run

@@ -1,0 +1,52 @@
+"""The tracker as the papers describe it: one streamline at a time, in plain NumPy."""
+
+import numpy as np
+
+
+def _voxel(image, point):
+    return np.linalg.solve(image.affine, np.append(point, 1))[:3]
+
+
+def _inside(image, point):
+    index = np.rint(_voxel(image, point)).astype(int)
+    return (index >= 0).all() and (index < image.data.shape).all() and image.data[tuple(index)]
+
+
+def _half(mask, samples, start, heading, stop, rng):
+    """Return the points passed, and the first direction taken."""
+    points, headings_by_cell, first, position = [], {}, None, np.array(start, float)
+    for _ in range(1001):
+        points.append(position)
+        if _inside(stop, position):
+            break
+        voxel = _voxel(mask, position)
+        index = (np.floor(voxel) + (rng.random(3) < voxel % 1)).astype(int)
+        if (index < 0).any() or (index >= mask.data.shape).any() or not mask.data[tuple(index)]:
+            break
+        fibres = samples[tuple(index)][rng.integers(samples.shape[3])]
+        if heading is None:
+            heading = fibres[0]
+        else:
+            cosines = fibres @ heading
+            closest = np.abs(cosines).argmax()
+            if abs(cosines[closest]) <= 0.2:
+                break
+            heading = fibres[closest] * np.sign(cosines[closest])
+        first = heading if first is None else first
+        position = position + 0.5 * heading
+        cell = tuple((_voxel(mask, position) + 1) // 5)
+        if headings_by_cell.get(cell, heading) @ heading < 0:
+            break
+        headings_by_cell[cell] = heading
+    return points, first
+
+
+def count_arrivals(mask, samples, seed, targets, stop, n_streamlines, rng):
+    """`samples` is (x, y, z, samples, fibres, 3). Return counts by target, and the mean points."""
+    counts, n_points = np.zeros(len(targets), int), 0
+    for _ in range(n_streamlines):
+        forward, first = _half(mask, samples, seed, None, stop, rng)
+        backward, _ = _half(mask, samples, seed, None if first is None else -first, stop, rng)
+        counts += [any(_inside(t, point) for point in (forward[-1], backward[-1])) for t in targets]
+        n_points += len(forward) + len(backward)
+    return counts, n_points / n_streamlines
