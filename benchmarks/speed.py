@@ -91,7 +91,7 @@ def simulate_case(folder: Path) -> Path:
     brain, left = dc.Image(white + grey + fluid > 0.5, grid.affine), points[..., 0] < 0
     labels = LabelImage(brain.with_data(values_at(head.labels.image, points, 0)), head.labels.names)
     anatomy = Anatomy(brain, brain.with_data(grey), brain.with_data(fluid))
-    found = make_masks(labels, brain.with_data(left), anatomy, SCHEME, 0.35)["L"]
+    found = make_masks(labels, points, anatomy, SCHEME, dc.Settings().masking)["L"]
     masks = {"mask": brain.with_data(brain.data & left), "seeds": found.seeds, "stop": found.stop}
     for name, mask in (masks | dict(zip(ZONES, found.targets, strict=True))).items():
         dc.save_image(mask, folder / f"{name}.nii.gz")

@@ -1,12 +1,59 @@
 """Every choice that changes a result, as frozen and validated objects."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 
 class _Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+class PreparationSettings(_Section):
+    """What is done to a raw scan before it is fitted."""
+
+    join_scans: bool = False
+    """Join all the diffusion files of a session, not only those that share a MultipartID."""
+    gradients: Literal["check", "fix", "trust"] = "check"
+    """What to do about flipped or swapped axes: stop the scan, correct them, or not look."""
+    correct_motion: bool = True
+    correct_distortion: bool = True
+    """Where there is a T1w, the phase-encoding axis is known, and it helps."""
+
+
+class LabelledImage(_Section):
+    t1w: str
+    labels: str
+
+
+class AnatomySettings(_Section):
+    """Where a person's anatomy and its labels come from."""
+
+    source: Literal["auto", "T1w", "T1map", "dwi"] = "auto"
+    """``auto`` takes the first of the others that the person has."""
+    template: str | None = None
+    """A brain-only T1w to use in place of MNI152NLin6Asym."""
+    template_name: str = Field(default="custom", pattern=r"^[0-9a-zA-Z]+$")
+    labels: str | None = None
+    """A label image in the template's space."""
+    atlases: tuple[LabelledImage, ...] = ()
+    """Labelled T1w images to register to each person, and fuse by majority vote."""
+    label_names: str | None = None
+    """For `labels` or `atlases`: ``hammers``, ``freesurfer``, or a table."""
+
+    @model_validator(mode="after")
+    def _one_source_of_labels(self) -> Self:
+        if self.labels and self.atlases:
+            raise ValueError(
+                "give either labels in the template's space or atlases to fuse, not both."
+            )
+        if self.label_names and not (self.labels or self.atlases):
+            raise ValueError("label names describe your own labels or atlases, and you gave none.")
+        return self
+
+    @property
+    def space(self) -> str:
+        return self.template_name if self.template else "MNI152NLin6Asym"
 
 
 class FitSettings(_Section):
@@ -63,6 +110,8 @@ class Settings(_Section):
     """All the settings of a participant run."""
 
     random_seed: int = Field(default=0, ge=0, lt=2**63)
+    preparation: PreparationSettings = Field(default_factory=PreparationSettings)
+    anatomy: AnatomySettings = Field(default_factory=AnatomySettings)
     fit: FitSettings = Field(default_factory=FitSettings)
     masking: MaskingSettings = Field(default_factory=MaskingSettings)
     tracking: TrackingSettings = Field(default_factory=TrackingSettings)

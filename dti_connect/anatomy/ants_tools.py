@@ -76,13 +76,20 @@ class Stage:
     metric: Literal["MI", "CC"] = "MI"
     smoothness: float = 3.0
     """Of SyN: the variance, in voxels squared, with which each update is blurred."""
+    step: float = 0.2
+    sampling: float = 0.3
+    """Of a linear stage: the share of voxels that the metric looks at."""
+    only_axis: int | None = None
+    """Of SyN: the one world axis along which points may move."""
 
     def arguments(self, fixed: Path, moving: Path) -> list[str]:
         linear = self.transform != "SyN"
-        options = "2" if self.metric == "CC" else "32,Regular,0.3" if linear else "32"
+        options = "2" if self.metric == "CC" else f"32,Regular,{self.sampling}" if linear else "32"
+        free = "x".join(str(int(axis == self.only_axis)) for axis in range(3))
         levels = range(len(self.iterations) - 1, -1, -1)
         return [
-            *("-t", f"{self.transform}[{0.2 if linear else f'0.25,{self.smoothness},0'}]"),
+            *("-t", f"{self.transform}[{self.step if linear else f'0.25,{self.smoothness},0'}]"),
+            *(() if self.only_axis is None else ("-g", free)),
             *("-m", f"{self.metric}[{fixed},{moving},1,{options}]"),
             *("-c", f"[{'x'.join(map(str, self.iterations))},1e-6,10]"),
             *("-f", "x".join(str(2**level) for level in levels)),

@@ -1,14 +1,18 @@
 """A label image with a name and a hemisphere for each label."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..io.documents import bundled, locate
 from ..io.files import PathLike
 from ..io.images import Image
 from ..io.tables import MISSING, read_table, write_table
+from ..io.text import read_mapping
 from .zones import Structure
 
 Names = dict[int, tuple[str, str]]
@@ -17,33 +21,61 @@ Names = dict[int, tuple[str, str]]
 _SIDES = {"l": "L", "left": "L", "r": "R", "right": "R", "": "", MISSING: ""}
 
 
-def values_of(structure: Structure, names: Names, hemisphere: str | None = None) -> list[int]:
-    """The label values of a structure in one hemisphere, or in both."""
-    named = [
+def values_of(label: str, names: Names, hemisphere: str | None = None) -> list[int]:
+    """The values of a named label in one hemisphere, or in both."""
+    return [
         value
         for value, (name, side) in names.items()
-        if name in structure.labels and (hemisphere is None or side in (hemisphere, ""))
+        if name == label and (hemisphere is None or side in (hemisphere, ""))
     ]
-    left = structure.left if hemisphere != "R" else ()
-    right = structure.right if hemisphere != "L" else ()
-    return [*named, *left, *right]
 
 
 @dataclass(frozen=True, eq=False)
 class LabelImage:
     image: Image
     names: Names
+    posterior: Mapping[str, NDArray[np.bool_]] = field(default_factory=dict)
+    """For labels that can be halved: where the voxels count as ``label:posterior``."""
 
     def select(self, structure: Structure, hemisphere: str | None = None) -> Image:
-        values = values_of(structure, self.names, hemisphere)
-        return self.image.with_data(np.isin(self.image.data, values))
+        values = [
+            *(structure.left if hemisphere != "R" else ()),
+            *(structure.right if hemisphere != "L" else ()),
+        ]
+        values += [
+            v for label in structure.labels for v in values_of(label, self.names, hemisphere)
+        ]
+        inside = np.isin(self.image.data, values)
+        for label, _, half in (label.partition(":") for label in structure.labels):
+            if half and label in self.posterior:
+                wanted = self.posterior[label] == (half == "posterior")
+                inside |= self.named(label, hemisphere=hemisphere).data & wanted
+        return self.image.with_data(inside)
 
     def named(self, *labels: str, hemisphere: str | None = None) -> Image:
         return self.select(Structure(labels=labels), hemisphere)
 
 
+def fuse_labels(candidates: Sequence[NDArray[np.integer]]) -> NDArray[np.integer]:
+    """The label that most candidates give each voxel. A tie goes to the earliest candidate."""
+    fused, most = candidates[0].copy(), np.zeros(candidates[0].shape, np.int16)
+    for candidate in candidates:
+        votes = np.zeros_like(most)
+        for other in candidates:
+            votes += candidate == other
+        np.copyto(fused, candidate, where=votes > most)
+        np.maximum(most, votes, out=most)
+    return fused
+
+
 def read_names(path: PathLike) -> Names:
-    """Read a table with the columns ``index``, ``name`` and ``hemisphere``."""
+    """Read a built-in list, or a table with the columns ``index``, ``name`` and ``hemisphere``."""
+    path = locate(str(path), "anatomy/names", "list of label names")
+    if path in bundled("anatomy/names").values():
+        pairs = read_mapping(path).items()
+        return {
+            value: (name, "LR"[n % 2]) for name, values in pairs for n, value in enumerate(values)
+        }
     names = {}
     for row in read_table(path, ["index", "name", "hemisphere"]):
         index, side = row["index"].removesuffix(".0"), row["hemisphere"].lower()

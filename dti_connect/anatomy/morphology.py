@@ -15,7 +15,13 @@ def distance_to(mask: Image) -> NDArray[np.float64]:
 
 
 def dilate(mask: Image, radius_mm: float) -> Image:
-    return mask.with_data(distance_to(mask) <= radius_mm + 1e-3)
+    if not mask.data.any():
+        return mask
+    grown = mask.with_data(np.zeros_like(mask.data))
+    margin = int(radius_mm / mask.grid.voxel_size.min()) + 1
+    near = distance_to(mask.cropped(mask.data, margin)) <= radius_mm + 1e-3
+    grown.cropped(mask.data, margin).data[...] = near
+    return grown
 
 
 def erode(mask: Image, radius_mm: float) -> Image:
@@ -45,6 +51,13 @@ def fill_holes(mask: Image) -> Image:
         plane[(slice(None),) * axis + ([0, 2],)] = False
         filled |= ndimage.binary_fill_holes(mask.data, plane)
     return mask.with_data(filled)
+
+
+def is_clipped(brain: Image) -> bool:
+    """Whether a face of the image cuts through the brain, more than through its stem."""
+    inside = brain.data > 0
+    area = max(np.count_nonzero(np.take(inside, [0, -1], axis)) for axis in range(3))
+    return bool(area > 0.05 * np.count_nonzero(inside) ** (2 / 3))
 
 
 def otsu_threshold(values: NDArray[np.floating]) -> float:

@@ -6,14 +6,14 @@ import numpy as np
 
 from ..errors import InputError, warn
 from ..io.images import Affine, Image, apply_affine
-from ..io.resampling import at_voxel_size, resample, smooth, values_at
+from ..io.resampling import at_voxel_size, resample, values_at
 from ..io.transforms import Warp
-from .ants_tools import Stage, estimate_bias, register
-from .morphology import dilate, fill_holes, largest_component, otsu_threshold
+from .ants_tools import Stage, register
+from .morphology import dilate, fill_holes, is_clipped
 from .search import find_brain
 from .tissues import working_voxel_mm
 
-_HEAD_SIZES = (0.8, 0.88, 0.96, 1.04)
+HEAD_SIZES = (0.8, 0.88, 0.96, 1.04)
 
 # Correlation between the images after registration: doubtful below the first, failed below the
 # second.
@@ -29,7 +29,7 @@ class Normalisation:
     correlation: float
 
 
-def _coarse(brain: Image, size: float) -> Image:
+def coarse_brain(brain: Image, size: float) -> Image:
     """The brain at working resolution, with an empty margin."""
     brain = brain.canonical()
     coarse = at_voxel_size(brain, size)
@@ -39,10 +39,7 @@ def _coarse(brain: Image, size: float) -> Image:
 
 def _field_of_view_if_clipped(brain: Image) -> Image | None:
     """Beyond the face of an image that cuts through the brain, nothing should be matched."""
-    inside = brain.data > 0
-    area = max(np.count_nonzero(np.take(inside, [0, -1], axis)) for axis in range(3))
-    clipped = area > 0.05 * np.count_nonzero(inside) ** (2 / 3)
-    return brain.with_data(np.ones_like(inside)) if clipped else None
+    return brain.with_data(np.ones(brain.data.shape, bool)) if is_clipped(brain) else None
 
 
 def with_holes_filled(template: Image) -> Image:
@@ -54,7 +51,7 @@ def with_holes_filled(template: Image) -> Image:
     )
 
 
-def _check(fixed: Image, moved: np.ndarray, what: str) -> float:
+def _check_match(fixed: Image, moved: np.ndarray, what: str) -> float:
     both = (fixed.data > 0.1 * fixed.data.max()) & (moved > 0.1 * moved.max())
     correlation = float(np.corrcoef(fixed.data[both], moved[both])[0, 1]) if both.sum() > 9 else 0
     if not correlation > _FAILED:
@@ -70,43 +67,10 @@ def _check(fixed: Image, moved: np.ndarray, what: str) -> float:
     return correlation
 
 
-def extract_brain(head: Image, template: Image) -> Image:
-    """Correct a T1w for bias, and zero all but the brain, by fitting the template's brain to it."""
-    size = working_voxel_mm(template)
-    head = head.canonical()
-    head = head.with_data(np.maximum(head.data, 0))
-    small, template = at_voxel_size(head, size), _coarse(with_holes_filled(template), size)
-    if not small.data.any():
-        raise InputError("The T1w holds only zeros. Convert it again.")
-    tissue = small.with_data(small.data > 0.7 * otsu_threshold(small.data))
-    small = small.with_data(small.data / estimate_bias(small, tissue, 50 * size).data)
-
-    outline = template.with_data(template.data > 0.1 * template.data.max())
-    # The rim is dark in both: empty in the template, fluid and bone in the head.
-    found = register(
-        template,
-        small,
-        [
-            Stage("Rigid", (60, 30, 0)),
-            Stage("Affine", (80, 40, 0)),
-            Stage("SyN", (30, 8, 0), "CC", 6),
-        ],
-        find_brain(template, small, _HEAD_SIZES),
-        fixed_mask=dilate(outline, size),
-    )
-    inside = values_at(smooth(outline, size / 2), found.to_fixed(small.grid.points()))
-    likely = small.with_data(inside)
-    head = head.cropped(resample(likely, head.grid).data > 0.5, margin=12)
-    mask = largest_component(head.with_data(resample(likely, head.grid).data > 0.5))
-    corrected = head.data / estimate_bias(head, mask, 25 * size).data
-    scaled = corrected / np.percentile(corrected[mask.data], 90)
-    return head.with_data(np.maximum(scaled, 1e-3) * mask.data)
-
-
 def normalise(brain: Image, template: Image) -> Normalisation:
     """Register a brain non-linearly to the template."""
     size = working_voxel_mm(template)
-    fixed, moving = _coarse(with_holes_filled(template), size), _coarse(brain, size)
+    fixed, moving = coarse_brain(with_holes_filled(template), size), coarse_brain(brain, size)
     found = register(
         fixed,
         moving,
@@ -115,21 +79,21 @@ def normalise(brain: Image, template: Image) -> Normalisation:
             Stage("Affine", (100, 50, 10)),
             Stage("SyN", (60, 40, 10)),
         ],
-        find_brain(template, brain, _HEAD_SIZES),
+        find_brain(template, brain, HEAD_SIZES),
         moving_mask=_field_of_view_if_clipped(brain),
     )
     forward = found.to_moving(fixed.grid.points())
     return Normalisation(
         Warp.through(fixed.grid, forward),
         Warp.through(moving.grid, found.to_fixed(moving.grid.points())),
-        _check(fixed, values_at(moving, forward), "the anatomy to the template"),
+        _check_match(fixed, values_at(moving, forward), "the anatomy to the template"),
     )
 
 
 def coregister(scan_brain: Image, anatomy: Image) -> tuple[Affine, float]:
     """The rigid map from points of the anatomy to the scan, and the correlation it achieves."""
     size = working_voxel_mm(anatomy)
-    fixed = _coarse(anatomy, size)
+    fixed = coarse_brain(anatomy, size)
     affine = register(
         fixed,
         scan_brain,
@@ -138,5 +102,11 @@ def coregister(scan_brain: Image, anatomy: Image) -> tuple[Affine, float]:
         fixed_mask=dilate(fixed.with_data(fixed.data > 0), 2 * size),
         moving_mask=_field_of_view_if_clipped(scan_brain),
     ).affine
+    return affine, check_affine(scan_brain, anatomy, affine)
+
+
+def check_affine(scan_brain: Image, anatomy: Image, affine: Affine) -> float:
+    """The correlation under a map from points of the anatomy to the scan, which must be fair."""
+    fixed = coarse_brain(anatomy, working_voxel_mm(anatomy))
     moved = values_at(scan_brain, apply_affine(affine, fixed.grid.points()))
-    return affine, _check(fixed, moved, "the scan to the anatomy")
+    return _check_match(fixed, moved, "the scan to the anatomy")

@@ -1,6 +1,7 @@
 """Zone schemes: which labels are the seed, and which make up each target."""
 
 import colorsys
+import re
 from pathlib import Path
 from typing import Any, Self
 
@@ -42,7 +43,10 @@ class Scheme(BaseModel):
     @model_validator(mode="after")
     def _each_once(self) -> Self:
         names = [zone.name for zone in self.zones]
-        members = [m for s in (self.seed, *self.zones) for m in (*s.labels, *s.left, *s.right)]
+        structures = (self.seed, *self.zones)
+        members = [m for s in structures for m in (*s.labels, *s.left, *s.right)]
+        halved = {label.partition(":")[0] for label in map(str, members) if ":" in label}
+        members += halved
         for kind, values in (("zone name", names), ("label", members)):
             for value in values:
                 if values.count(value) > 1:  # type: ignore[arg-type]
@@ -62,6 +66,24 @@ class Scheme(BaseModel):
             for side, hemisphere in enumerate(HEMISPHERES)
             for number, zone in enumerate(self.zones)
         ]
+
+    def regions(self) -> list[dict[str, Any]]:
+        """The parcels' rows, which also number their zones, and then a row for each seed."""
+        rows = self.parcels()
+        return rows + [
+            {
+                "index": n,
+                "name": f"{side}_{self.seed.name or 'seed'}",
+                "color": "#ffffff",
+                "hemisphere": side,
+            }
+            for n, side in enumerate(HEMISPHERES, len(rows) + 1)
+        ]
+
+
+def same_name(a: str, b: str) -> bool:
+    """Whether two names match as far as a BIDS label can: in their letters and digits."""
+    return re.sub(r"[\W_]", "", a).lower() == re.sub(r"[\W_]", "", b).lower()
 
 
 def default_color(number: int) -> str:

@@ -101,6 +101,61 @@ def _tracking(parser: argparse.ArgumentParser) -> Group:
     return group
 
 
+def _preparation(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("raw scans")
+    _setting(group, "--join-scans", "preparation.join_scans", "join all the files of each session")
+    gradients = group.add_mutually_exclusive_group()
+    for flag, value, help in (
+        ("--fix-gradients", "fix", "correct clearly flipped or swapped axes, rather than stop"),
+        ("--trust-gradients", "trust", "do not check them"),
+    ):
+        _setting(gradients, flag, "preparation.gradients", help, action="store_const", const=value)
+    for name in ("motion", "distortion"):
+        _setting(
+            group,
+            f"--no-{name}-correction",
+            f"preparation.correct_{name}",
+            "skip it",
+            action="store_false",
+        )
+
+
+class _AddAtlas(argparse.Action):
+    def __call__(self, _: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        atlas = dict(zip(("t1w", "labels"), values, strict=True))
+        setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or []), atlas])
+
+
+def _anatomy(parser: argparse.ArgumentParser) -> Group:
+    group = parser.add_argument_group("anatomy and zones")
+    _setting(
+        group,
+        "--anatomy",
+        "anatomy.source",
+        "the structural image (default: the first of these that a person has)",
+        choices=["auto", "T1w", "T1map", "dwi"],
+    )
+    for flag, metavar, help in (
+        ("--template", "IMG", "a brain-only T1w template (default: MNI152NLin6Asym)"),
+        ("--template-name", "NAME", "its name in file names (default: custom)"),
+        ("--labels", "IMG", "a label image in the template's space"),
+        ("--label-names", "NAMES", "of your labels: hammers, freesurfer, or a table"),
+    ):
+        _setting(
+            group, flag, "anatomy." + flag[2:].replace("-", "_"), help, type=str, metavar=metavar
+        )
+    _setting(
+        group,
+        "--atlas",
+        "anatomy.atlases",
+        "a labelled T1w to register to each person; repeat it to fuse several",
+        action=_AddAtlas,
+        nargs=2,
+        metavar=("T1W", "LABELS"),
+    )
+    return group
+
+
 def _bids_app(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="root of a BIDS dataset")
     parser.add_argument("out_dir", type=Path, metavar="OUT_DIR", help="where the derivatives go")
@@ -115,12 +170,19 @@ def _bids_app(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="JSON of pybids queries for dwi and t1w",
     )
-    group = parser.add_argument_group("zones")
+    _list(
+        group,
+        "--derivatives",
+        "DIR",
+        "results to reuse: QSIPrep, s/fMRIPrep, FreeSurfer, bedpostx, drawn masks",
+    )
+    _preparation(parser)
+    group = _anatomy(parser)
     _setting(
         group,
         "--zones",
         "masking.zones",
-        "behrens4, behrens7 (default), traynor6, or a zone file",
+        "behrens7 (default), behrens4, traynor6, traynor31, gyri31, desikan36, or a zone file",
         type=str,
         metavar="SCHEME|FILE",
     )

@@ -6,11 +6,10 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..anatomy.zones import load_scheme
 from ..dataset.derivatives import check_output_folder, describe_dataset
-from ..dataset.discovery import find_participants
+from ..dataset.discovery import Selection, find_participants
 from ..dataset.inputs import Participant
-from ..dataset.preflight import check_participants
+from ..dataset.preflight import check_participants, check_study
 from ..errors import DataWarning
 from ..io.config import load_settings
 from ..kernels.dispatch import simd_level
@@ -66,25 +65,25 @@ def _compute(
 def run(arguments: Namespace) -> int:
     started = time.monotonic()
     settings = load_settings(arguments.config, overrides(arguments))
-    load_scheme(settings.masking.zones)
     simd_level()
     work_dir = arguments.work_dir or arguments.out_dir / ".work"
     for folder in (arguments.out_dir, work_dir):
-        check_output_folder(folder, [arguments.bids_dir])
-    found = find_participants(
-        arguments.bids_dir,
+        check_output_folder(folder, [arguments.bids_dir, *arguments.derivatives])
+    check_study(settings)
+    selection = Selection(
         arguments.participant_label,
         arguments.session_label,
         arguments.bids_filter_file,
+        arguments.derivatives,
     )
+    found = find_participants(arguments.bids_dir, selection, settings)
     for participant in found:
         if not participant.scans:
             say(f"warning: sub-{participant.label} has no diffusion scan that matches.")
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the steps give them
-        participants, refused = check_participants(found)
-    failures = [(failure.name, failure.message) for failure in refused]
-    for name, message in failures:
-        say(f"error: {name}: {message}")
+        participants, failures = check_participants(found, settings)
+    for message in dict.fromkeys(message for _, message in failures):
+        say(f"error: {message}")
     if not participants:
         return 2
 

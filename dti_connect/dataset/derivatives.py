@@ -12,7 +12,7 @@ from ..io.text import read_mapping
 FORMAT, FORMAT_VERSION = "dti-connect parcels", 1
 
 # Names that BIDS has only in draft, and tables that it does not know.
-_NOT_YET_BIDS = ("*_xfm.*", "*_dwimap.*", "*_stats.*", "*_reach.*", "*_paths.*")
+_NOT_YET_BIDS = ("*_xfm.*", "*_dwimap.*", "*_stats.*", "*_reach.*", "*_paths.*", "*_motion.*")
 
 
 def check_output_folder(out_dir: PathLike, inputs: list[Path]) -> None:
@@ -46,16 +46,19 @@ def describe_dataset(out_dir: PathLike) -> None:
 
 
 def publish(
-    out_dir: PathLike, files: Mapping[str, PathLike], sidecars: Mapping[str, Mapping[str, Any]]
+    out_dir: PathLike,
+    files: Mapping[str, PathLike | None],
+    sidecars: Mapping[str, Mapping[str, Any]],
 ) -> list[Path]:
     """Copy files to their names under `out_dir`, and then write the JSON sidecars in order.
 
-    Old sidecars go first, so a result that has its last sidecar is complete and of one run.
+    A name with no file is removed. Old sidecars go first, so a result that has its last
+    sidecar is complete and of one run.
     """
     out_dir = Path(out_dir)
-    for name in reversed(list(sidecars)):
+    for name in [*reversed(list(sidecars)), *(name for name in files if not files[name])]:
         (out_dir / name).unlink(missing_ok=True)
     return [
-        *(copy_file(source, out_dir / name) for name, source in files.items()),
+        *(copy_file(source, out_dir / name) for name, source in files.items() if source),
         *(write_json(out_dir / name, content) for name, content in sidecars.items()),
     ]

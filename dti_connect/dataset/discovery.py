@@ -1,30 +1,35 @@
-"""Find the participants and scans of a BIDS dataset."""
+"""Decide what each participant of a run consists of."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
-from ..errors import InputError, MissingFileError
+from ..anatomy.zones import load_scheme, same_name
+from ..errors import InputError, MissingFileError, warn
 from ..io.documents import did_you_mean
 from ..io.files import PathLike
-from ..io.scans import ScanFiles
-from ..io.text import read_mapping
-from .inputs import Participant, ScanInputs
-from .naming import entities_of, inherited_files, name_from
+from ..settings import Settings
+from . import reuse
+from .inputs import Participant, ScanInputs, Structural
+from .naming import entities_of
+from .raw import index_images, raw_scans, read_filters
 
-_IMAGES = [".nii", ".nii.gz"]
-_QUERIES = {
-    "dwi": {"datatype": "dwi", "suffix": "dwi"},
-    "t1w": {"datatype": "anat", "suffix": "T1w"},
-}
+
+@dataclass(frozen=True)
+class Selection:
+    """Which of a dataset's files to use. Nothing selected means everything."""
+
+    participants: Sequence[str] = ()
+    sessions: Sequence[str] = ()
+    filter_file: PathLike | None = None
+    derivatives: Sequence[PathLike] = ()
 
 
 def choose_labels(
-    asked: Sequence[str], present: Sequence[str], prefix: str, root: Path
+    asked: Sequence[str], present: Iterable[str], prefix: str, root: Path
 ) -> list[str]:
     """The labels asked for, with or without their prefix; all if none is."""
-    labels = [label.removeprefix(prefix).rstrip("/") for label in asked]
+    labels, present = [label.removeprefix(prefix).rstrip("/") for label in asked], set(present)
     for label in labels:
         if label not in present:
             advice = did_you_mean(label, present) if present else "It has none."
@@ -32,72 +37,91 @@ def choose_labels(
     return sorted(set(labels or present))
 
 
-def _read_filters(path: PathLike | None) -> dict[str, dict[str, Any]]:
-    """Read a filter file as fMRIPrep has it: null means absent, and * means present."""
-    from bids.layout import Query
-
-    filters = {key.lower(): query for key, query in (read_mapping(path) if path else {}).items()}
-    for key, query in filters.items():
-        if not isinstance(query, dict):
-            raise InputError(f"{path}: {key!r} must hold an object of entities and their values.")
-    if filters and not filters.keys() & _QUERIES.keys():
-        raise InputError(f"{path} filters neither 'dwi' nor 't1w'. Use one of those keys.")
-
-    def term(value: Any) -> Any:
-        if isinstance(value, list):
-            return list(map(term, value))
-        return Query.NONE if value is None else Query.ANY if value == "*" else value
-
-    return {
-        kind: base | {key: term(value) for key, value in filters.get(kind, {}).items()}
-        for kind, base in _QUERIES.items()
-    }
+def _entities(scan: ScanInputs) -> dict[str, str]:
+    return entities_of(Path(scan.name))
 
 
-def _index_images(
-    root: Path, labels: Sequence[str], filter_file: PathLike | None
-) -> dict[str, dict[str, list[Path]]]:
-    """The magnitude images of each kind, by participant."""
-    from bids import BIDSLayout, BIDSLayoutIndexer
-
-    wanted = "|".join(map(re.escape, labels))
-    ignore = [
-        re.compile(rf"^/(?!sub-({wanted})(/|$))."),
-        re.compile(r"/\.|/(func|fmap|perf|meg|eeg)$"),
-    ]
-    indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=ignore)
-    layout = BIDSLayout(root, validate=False, indexer=indexer)
-    images: dict[str, dict[str, list[Path]]] = {}
-    for kind, query in _read_filters(filter_file).items():
-        try:
-            paths = layout.get(return_type="filename", **{"extension": _IMAGES, **query})
-        except ValueError as error:
-            raise InputError(f"{filter_file}: {str(error).partition(' If you')[0]}") from None
-        images[kind] = {label: [] for label in labels}
-        for path in sorted(map(Path, paths)):
-            if entities_of(path).get("part", "mag") == "mag":
-                images[kind][path.relative_to(root).parts[0].removeprefix("sub-")].append(path)
-    return images
-
-
-def _scan_inputs(dwi: Path, root: Path) -> ScanInputs:
-    bval, bvec = (
-        next(reversed(inherited_files(dwi, root, extension)), None)
-        for extension in (".bval", ".bvec")
+def _superseded(
+    scans: list[ScanInputs], better: Iterable[ScanInputs], *, filtered: bool
+) -> list[ScanInputs]:
+    """Put each better scan in place of those that have all its entities, and so went into it."""
+    kept: dict[str, ScanInputs] = {}
+    replaced: list[ScanInputs] = []
+    for scan in better:
+        sources = [old for old in scans if _entities(old).items() >= _entities(scan).items()]
+        if scan.bedpostx and len(sources) == 1:
+            scan = replace(scan, name=sources[0].name)
+        if sources or not filtered:
+            kept.setdefault(scan.name, scan)
+            replaced += sources
+    return sorted(
+        [*kept.values(), *(old for old in scans if old not in replaced)], key=lambda s: s.name
     )
-    return ScanInputs(name_from(entities_of(dwi)), ScanFiles(dwi, bval, bvec))
+
+
+def _structural(
+    raw: dict[str, list[Path]], roots: list[Path], label: str, source: str
+) -> Structural | None:
+    unprocessed = {
+        kind: [path for path in raw[kind.lower()] if "desc" not in entities_of(path)]
+        for kind in ("T1w", "T1map")
+    }
+    options = []
+    if source in ("auto", "T1w"):
+        options += [reuse.preprocessed_t1w(roots, label), *map(Structural, unprocessed["T1w"])]
+        if (found := reuse.freesurfer_labels(roots, label)) and found.reference.suffix == ".mgz":
+            options.append(Structural(found.reference, space="fsnative"))
+    if source in ("auto", "T1map"):
+        options += [Structural(path, "T1map") for path in unprocessed["T1map"]]
+    return next(filter(None, options), None)
+
+
+def _participant(
+    label: str,
+    root: Path,
+    raw: dict[str, list[Path]],
+    roots: list[Path],
+    settings: Settings,
+    *,
+    filtered: bool,
+) -> Participant:
+    scans = raw_scans(raw["dwi"], root, join_all=settings.preparation.join_scans)
+    scans = _superseded(scans, reuse.preprocessed_scans(roots, label), filtered=filtered)
+    scans = _superseded(scans, reuse.bedpostx_scans(roots, label), filtered=filtered)
+    anatomy: Structural | ScanInputs | None = _structural(
+        raw, roots, label, settings.anatomy.source
+    )
+    if anatomy is None and settings.anatomy.source in ("auto", "dwi"):
+        anatomy = next(iter(scans), None)
+
+    for scan in scans:
+        if len(set(scan.phase_encoding)) > 1:
+            warn(
+                f"{scan.name} joins files of different phase encoding, which are distorted "
+                "differently. QSIPrep corrects such pairs, and is the better start."
+            )
+
+    scheme, drawn = load_scheme(settings.masking.zones), []
+    names = [structure.name for structure in (scheme.seed, *scheme.zones)]
+    for path in reuse.drawn_masks([found for found in roots if found != root], label):
+        if any(same_name(entities_of(path)["label"], name) for name in names):
+            drawn.append(path)
+        else:
+            warn(f"{path} is not used: its label is neither the seed nor a zone of {scheme.name}.")
+    own_labels = settings.anatomy.labels or settings.anatomy.atlases
+    freesurfer = None if own_labels else reuse.freesurfer_labels(roots, label)
+    return Participant(
+        label, tuple(scans), anatomy, freesurfer, tuple(drawn), next(iter(raw["t1w"]), None)
+    )
 
 
 def find_participants(
-    bids_dir: PathLike,
-    participant_labels: Sequence[str] = (),
-    session_labels: Sequence[str] = (),
-    filter_file: PathLike | None = None,
+    bids_dir: PathLike, selection: Selection, settings: Settings
 ) -> list[Participant]:
     """List each participant's scans and anatomy. A participant may have no scans.
 
-    The anatomy is the first T1w by name, or else the first scan, of *any* session, so that a
-    run on some sessions agrees with a run on all.
+    The anatomy is the first by name of *any* session, so that a run on some sessions agrees
+    with a run on all.
     """
     root = Path(bids_dir).resolve()
     if not root.is_dir():
@@ -105,26 +129,39 @@ def find_participants(
     present = [path.name.removeprefix("sub-") for path in root.glob("sub-*") if path.is_dir()]
     if not present:
         raise InputError(f"{bids_dir} has no sub-* folders. Give the root of a BIDS dataset.")
-    labels = choose_labels(participant_labels, present, "sub-", root)
-    images = _index_images(root, labels, filter_file)
-    found = {entities_of(path).get("ses", "") for paths in images["dwi"].values() for path in paths}
-    sessions = choose_labels(session_labels, sorted(found - {""}), "ses-", root)
-
-    participants = []
-    for label in labels:
-        scans = [_scan_inputs(dwi, root) for dwi in images["dwi"][label]]
-        t1w = next(iter(images["t1w"][label]), None)
-        chosen = [
-            s
-            for s in scans
-            if not session_labels or entities_of(s.files.dwi).get("ses") in sessions
-        ]
-        participants.append(
-            Participant(label, tuple(chosen), t1w, scans[0] if scans and not t1w else None)
+    labels = choose_labels(selection.participants, present, "sub-", root)
+    # The dataset itself may be QSIPrep's output, whose gradients must not be read as raw ones.
+    roots = [*reuse.derivative_roots(selection.derivatives), root]
+    images = index_images(root, labels, selection.filter_file)
+    filtered = "dwi" in read_filters(selection.filter_file)
+    participants = [
+        _participant(
+            label,
+            root,
+            {kind: images[kind][label] for kind in images},
+            roots,
+            settings,
+            filtered=filtered,
         )
+        for label in labels
+    ]
+    if selection.sessions:
+        found = {_entities(scan).get("ses", "") for person in participants for scan in person.scans}
+        sessions = choose_labels(selection.sessions, found - {""}, "ses-", root)
+        participants = [
+            replace(
+                person, scans=tuple(s for s in person.scans if _entities(s).get("ses") in sessions)
+            )
+            for person in participants
+        ]
     if not any(participant.scans for participant in participants):
         raise InputError(
             f"{bids_dir} has no diffusion scan (sub-*/[ses-*/]dwi/*_dwi.nii[.gz]) that matches. "
             "Check the folder, and any labels or filter."
         )
+    used = [path for person in participants for item in person.scans for path in item.paths]
+    used += [path for person in participants for path in person.anatomy_paths]
+    for folder in selection.derivatives:
+        if not any(path.is_relative_to(Path(folder).resolve()) for path in used):
+            warn(f"Nothing in {folder} is used for these participants.")
     return participants

@@ -51,7 +51,17 @@ def map_tensors(scan: Scan, mask: Image, smoothing_mm: float = 0.0) -> TensorMap
 
 def anatomy_from_diffusion(scan: Scan, mask: Image) -> Anatomy:
     """Tell fluid by its diffusivity and white matter by its anisotropy, and draw them as a T1w."""
-    maps = map_tensors(scan, mask, _SMOOTHING_MM)
+    return anatomy_from_maps(map_tensors(scan, mask, _SMOOTHING_MM), mask)
+
+
+def maps_from_sticks(fraction: Image, diffusivity: Image, direction: Image) -> TensorMaps:
+    """The FA and mean diffusivity that one stick and a ball have at low b."""
+    f = np.clip(fraction.data, 0, 1)
+    fa, md = f / np.sqrt(1 + 2 * (1 - f) ** 2), diffusivity.data * (1 - 2 * f / 3)
+    return TensorMaps(fraction.with_data(fa), fraction.with_data(md), direction)
+
+
+def anatomy_from_maps(maps: TensorMaps, mask: Image) -> Anatomy:
     # The diffusivity that is measured falls with b, so the scan sets its own scale.
     tissue, free = np.percentile(maps.md.data[mask.data], [40, 98])
     fluid = ramp(maps.md.data, tissue, max(free, 2 * tissue))

@@ -1,23 +1,37 @@
 """Nipype interfaces: files in, one library call, files out."""
 
 from .anatomy import ClassifyTissues, Coregister, ExtractBrain, Normalise
-from .diffusion import DiffusionAnatomy, FitOrientations, MaskBrain, PrepareScan
-from .masks import DefaultAtlas, MakeMasks, WarpLabels
+from .diffusion import (
+    BedpostxAnatomy,
+    CheckGradients,
+    CorrectDistortion,
+    DiffusionAnatomy,
+    FitOrientations,
+    MaskBrain,
+    PrepareScan,
+)
+from .masks import CheckCoverage, DefaultAtlas, FuseLabels, MakeMasks, PropagateAtlas, WarpLabels
 from .segmentation import MapParcelPaths, Parcellate, Track
 
 __all__ = [
+    "BedpostxAnatomy",
+    "CheckCoverage",
+    "CheckGradients",
     "ClassifyTissues",
     "Coregister",
+    "CorrectDistortion",
     "DefaultAtlas",
     "DiffusionAnatomy",
     "ExtractBrain",
     "FitOrientations",
+    "FuseLabels",
     "MakeMasks",
     "MapParcelPaths",
     "MaskBrain",
     "Normalise",
     "Parcellate",
     "PrepareScan",
+    "PropagateAtlas",
     "Track",
     "WarpLabels",
 ]

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import traits
 
+from ..anatomy.brain_extraction import apply_brain_mask, extract_brain, invert_t1_map
 from ..anatomy.default_atlas import template_file
-from ..anatomy.registration import coregister, extract_brain, normalise
+from ..anatomy.registration import check_affine, coregister, normalise
 from ..anatomy.tissues import Anatomy, classify_tissues
+from ..io.fsl import read_flirt_matrix
 from ..io.images import Affine, Image
-from ..io.nifti import load_volume, save_image
+from ..io.nifti import inspect_volume, load_mask, load_volume, save_image
 from ..io.resampling import resample
 from ..io.transforms import write_affine, write_warp
 from .base import Step, StepInputs, StepOutputs, existing_file, required_file
@@ -41,7 +43,9 @@ class TemplateStep(Step):
 
 
 class _ExtractInputs(TemplateInputs):
-    t1w = required_file("T1w of the whole head")
+    t1w = required_file("T1w of the whole head, or of a bare brain")
+    mask = existing_file("its brain mask, if it is already corrected for bias")
+    t1_map = traits.Bool(False, usedefault=True, desc="it is a map of T1, whose contrast to invert")
 
 
 class _ExtractOutputs(StepOutputs):
@@ -56,12 +60,18 @@ class ExtractBrain(TemplateStep):
 
     def compute(self, folder: Path) -> dict[str, Any]:
         head = load_volume(self.inputs.t1w)
-        brain = resample(extract_brain(head, self.template()), head.grid, order=0)
+        head = invert_t1_map(head) if self.inputs.t1_map else head
+        if self.optional("mask"):
+            brain = apply_brain_mask(head, load_mask(self.inputs.mask))
+        else:
+            brain = extract_brain(head, self.template())
         return {"brain": save_image(brain, folder / "brain.nii.gz")}
 
 
 class _ClassifyInputs(StepInputs):
     brain = required_file("bias-corrected T1w, zero outside the brain")
+    grey = existing_file("share of grey matter, if it is known")
+    fluid = existing_file("share of fluid, if it is known")
 
 
 class ClassifyTissues(Step):
@@ -71,7 +81,12 @@ class ClassifyTissues(Step):
     output_spec = AnatomyOutputs
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        anatomy = classify_tissues(load_volume(self.inputs.brain))
+        brain = load_volume(self.inputs.brain)
+        if self.optional("grey") and self.optional("fluid"):
+            known = (load_volume(path) for path in (self.inputs.grey, self.inputs.fluid))
+            anatomy = Anatomy(brain, *(resample(image, brain.grid) for image in known))
+        else:
+            anatomy = classify_tissues(brain)
         return save_anatomy(anatomy.at_seed_resolution(), folder)
 
 
@@ -103,6 +118,11 @@ class Normalise(TemplateStep):
 class _CoregisterInputs(StepInputs):
     moving = required_file("a scan's T1-like brain")
     brain = required_file("the person's anatomy")
+    moving_mask = existing_file("brain mask, if `moving` is a whole head")
+    aligned = traits.Bool(False, usedefault=True, desc="they are in one space already: only check")
+    flirt_matrix = existing_file("from the anatomy's space to the scan's: use and check it")
+    flirt_source = existing_file("the image that FLIRT moved")
+    flirt_reference = existing_file("the image that it moved it to")
 
 
 class _CoregisterOutputs(StepOutputs):
@@ -117,12 +137,18 @@ class Coregister(Step):
     output_spec = _CoregisterOutputs
 
     def compute(self, folder: Path) -> dict[str, Any]:
+        inputs, brain = self.inputs, load_volume(self.inputs.brain)
+        moving = load_volume(inputs.moving)
+        if self.optional("moving_mask"):
+            moving = apply_brain_mask(moving, load_mask(inputs.moving_mask))
         affine: Affine = np.eye(4)
-        correlation = 1.0
-        if self.inputs.moving != self.inputs.brain:
-            affine, correlation = coregister(
-                *map(load_volume, (self.inputs.moving, self.inputs.brain))
-            )
+        if self.optional("flirt_matrix"):
+            grids = map(inspect_volume, (inputs.flirt_source, inputs.flirt_reference))
+            affine = read_flirt_matrix(inputs.flirt_matrix, *grids)
+        if inputs.aligned or self.optional("flirt_matrix"):
+            correlation = check_affine(moving, brain, affine)
+        else:
+            affine, correlation = coregister(moving, brain)
         return {
             "transform": write_affine(affine, folder / "transform.txt"),
             "correlation": correlation,

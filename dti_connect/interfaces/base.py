@@ -9,6 +9,7 @@ from typing import Any
 
 from nipype.interfaces.base import (
     BaseInterfaceInputSpec,
+    Directory,
     File,
     SimpleInterface,
     TraitedSpec,
@@ -31,6 +32,12 @@ def existing_file(description: str) -> File:
 
 def existing_files(description: str, **metadata: Any) -> traits.List:
     return traits.List(File(exists=True, resolve=True), desc=description, **metadata)
+
+
+def fit_folder() -> Directory:
+    return Directory(
+        exists=True, mandatory=True, resolve=True, is_folder=True, desc="a fit or bedpostx folder"
+    )
 
 
 class StepInputs(BaseInterfaceInputSpec):

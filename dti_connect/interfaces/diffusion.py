@@ -3,20 +3,40 @@
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import Directory, traits
+from nipype.interfaces.base import Directory, InputMultiObject, traits
 
 from ..diffusion.brain_mask import mask_brain
-from ..diffusion.contrast import anatomy_from_diffusion, map_tensors
+from ..diffusion.contrast import (
+    anatomy_from_diffusion,
+    anatomy_from_maps,
+    map_tensors,
+    maps_from_sticks,
+)
+from ..diffusion.distortion import estimate_distortion, unwarp
+from ..diffusion.gradient_check import vet_gradients
+from ..diffusion.joining import read_joined
+from ..diffusion.motion import estimate_motion, undo_motion
 from ..io.documents import validate
 from ..io.gradients import write_gradient_table
-from ..io.nifti import load_mask, save_image
+from ..io.images import rotation_of
+from ..io.nifti import inspect_image, load_image, load_mask, load_volume, save_image
 from ..io.resampling import resample
-from ..io.scans import Scan, load_scan
+from ..io.scans import Scan, ScanFiles, find_scan_files, read_scan
+from ..io.tables import write_table
+from ..io.transforms import read_affine
 from ..orientation.fitting import fit_orientations
-from ..orientation.storage import save_field
+from ..orientation.storage import load_field, save_field
 from ..settings import FitSettings
 from .anatomy import AnatomyOutputs, save_anatomy
-from .base import Step, StepInputs, StepOutputs, ThreadedInputs, existing_file, required_file
+from .base import (
+    Step,
+    StepInputs,
+    StepOutputs,
+    ThreadedInputs,
+    existing_file,
+    fit_folder,
+    required_file,
+)
 
 
 class _ScanInputs(StepInputs):
@@ -32,8 +52,10 @@ class _MaskedScanInputs(_ScanInputs):
 
 class _ScanStep(Step):
     def scan(self) -> Scan:
-        gradients = {name: self.optional(name) for name in ("bval", "bvec", "grad")}
-        return load_scan(self.inputs.dwi, **gradients)
+        return read_scan(self.files())
+
+    def files(self) -> ScanFiles:
+        return find_scan_files(self.inputs.dwi, *map(self.optional, ("bval", "bvec", "grad")))
 
 
 class _MaskOutputs(StepOutputs):
@@ -50,24 +72,72 @@ class MaskBrain(_ScanStep):
         return {"mask": save_image(mask_brain(self.scan()), folder / "mask.nii.gz")}
 
 
+class _CheckInputs(_MaskedScanInputs):
+    action = traits.Enum(
+        "check", "fix", "trust", usedefault=True, desc="stop, correct, or not look"
+    )
+
+
+class _CheckOutputs(StepOutputs):
+    grad = existing_file("the gradients in world axes")
+    fix = traits.Str(desc="none, unclear, not checked, or the change that was made")
+
+
+class CheckGradients(_ScanStep):
+    """Test for flipped or swapped gradient axes by the coherence of fibres."""
+
+    input_spec = _CheckInputs
+    output_spec = _CheckOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        gradients, fix = vet_gradients(
+            self.files(), load_mask(self.inputs.mask), self.inputs.action
+        )
+        return {"grad": write_gradient_table(gradients, folder / "dwi.b"), "fix": fix}
+
+
+class _PrepareInputs(StepInputs):
+    dwi = InputMultiObject(existing_file("4D image"), mandatory=True, desc="the parts to join")
+    grad = InputMultiObject(existing_file("x y z b"), desc="each part's table in world axes")
+    bval = InputMultiObject(existing_file("b-values"), desc="instead of grad")
+    bvec = InputMultiObject(existing_file("directions"), desc="instead of grad")
+    mask = required_file("brain mask")
+    correct_motion = traits.Bool(True, usedefault=True)
+
+
 class _PrepareOutputs(_MaskOutputs):
     dwi = existing_file("the scan, cropped to the brain")
     grad = existing_file("its gradients in world axes")
+    motion = existing_file("table of each volume's motion")
+    record = traits.Dict(desc="what was done")
 
 
-class PrepareScan(_ScanStep):
-    """Crop a scan to its brain, and turn its gradients into world axes."""
+class PrepareScan(Step):
+    """Join the parts of a scan, crop it to the brain, and correct motion and eddy currents."""
 
-    input_spec = _MaskedScanInputs
+    input_spec = _PrepareInputs
     output_spec = _PrepareOutputs
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        scan = self.scan()
-        mask = resample(load_mask(self.inputs.mask), scan.image.grid, order=0)
+        tables = [
+            self.optional(name) or [None] * len(self.inputs.dwi)
+            for name in ("bval", "bvec", "grad")
+        ]
+        parts = [find_scan_files(*files) for files in zip(self.inputs.dwi, *tables, strict=True)]
+        scan, mask = read_joined(parts, load_mask(self.inputs.mask))
+        outputs: dict[str, Any] = {"record": {}}
+        if self.inputs.correct_motion:
+            motion = estimate_motion(scan, mask)
+            scan = undo_motion(scan, motion)
+            outputs = {
+                "motion": write_table(folder / "motion.tsv", motion.rows()),
+                "record": motion.summary(),
+            }
         return {
-            "dwi": save_image(scan.image.cropped(mask.data, 6), folder / "dwi.nii.gz"),
+            **outputs,
+            "dwi": save_image(scan.image, folder / "dwi.nii.gz"),
             "grad": write_gradient_table(scan.gradients, folder / "dwi.b"),
-            "mask": save_image(mask.cropped(mask.data, 6), folder / "mask.nii.gz"),
+            "mask": save_image(mask, folder / "mask.nii.gz"),
         }
 
 
@@ -91,6 +161,70 @@ class DiffusionAnatomy(_ScanStep):
             "fa": save_image(maps.fa, folder / "fa.nii.gz"),
             "md": save_image(maps.md, folder / "md.nii.gz"),
         }
+
+
+class _BedpostxInputs(StepInputs):
+    fit_dir = fit_folder()
+
+
+class _BedpostxOutputs(_DiffusionAnatomyOutputs, _MaskOutputs):
+    description = traits.Dict(desc="the model that was fitted")
+
+
+class BedpostxAnatomy(Step):
+    """Draw a T1-like brain and its tissues, at 1 mm, from a bedpostx folder."""
+
+    input_spec = _BedpostxInputs
+    output_spec = _BedpostxOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        field = load_field(self.inputs.fit_dir)
+        fraction = field.mask.filled(field.fractions.mean(axis=1, dtype="float32").sum(axis=1))
+        maps = maps_from_sticks(fraction, field.map("diffusivity"), field.map("direction1"))
+        return {
+            **save_anatomy(anatomy_from_maps(maps, field.mask).at_seed_resolution(), folder),
+            "mask": save_image(field.mask, folder / "mask.nii.gz"),
+            "description": field.description,
+        }
+
+
+class _DistortionInputs(StepInputs):
+    dwi = required_file("4D diffusion image")
+    mask = required_file("its brain mask")
+    fa = required_file("its fractional anisotropy")
+    md = required_file("its mean diffusivity")
+    moving = required_file("its T1-like brain")
+    brain = required_file("the person's T1w brain")
+    transform = required_file("ITK affine that resamples the scan to the T1w")
+    phase_axis = traits.Range(0, 2, mandatory=True, desc="voxel axis of the phase encoding")
+
+
+class _DistortionOutputs(_MaskOutputs):
+    dwi = existing_file("corrected, if that helped")
+    fa = existing_file("likewise")
+    md = existing_file("likewise")
+    record = traits.Dict(desc="whether it was applied, and the correlations")
+
+
+class CorrectDistortion(Step):
+    """Register a scan to the T1w along the phase-encoding axis, if that measurably helps."""
+
+    input_spec = _DistortionInputs
+    output_spec = _DistortionOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        inputs = self.inputs
+        found = estimate_distortion(
+            load_volume(inputs.moving),
+            load_volume(inputs.brain).moved(read_affine(inputs.transform)),
+            rotation_of(inspect_image(inputs.dwi)[0].affine)[:, inputs.phase_axis],
+        )
+        outputs = {name: getattr(inputs, name) for name in ("dwi", "mask", "fa", "md")}
+        for name, path in outputs.items() if found.helps else ():
+            image = unwarp(load_image(path), found.warp, order=3 if name == "dwi" else 1)
+            image = image.with_data(image.data > 0.5) if name == "mask" else image
+            outputs[name] = save_image(image, folder / f"{name}.nii.gz")
+        return {**outputs, "record": found.summary()}
 
 
 class _FitInputs(_MaskedScanInputs, ThreadedInputs):

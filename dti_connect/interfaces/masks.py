@@ -5,14 +5,22 @@ from typing import Any
 
 from nipype.interfaces.base import traits
 
+from ..anatomy.brain_extraction import brain_of_atlas
+from ..anatomy.coverage import measure_coverage
 from ..anatomy.default_atlas import default_labels
-from ..anatomy.labels import LabelImage, read_names, write_names
-from ..anatomy.masks import as_one_image, left_hemisphere, make_masks, warp_labels
+from ..anatomy.labels import LabelImage, fuse_labels, read_names, write_names
+from ..anatomy.masks import as_one_image, make_masks, template_points, uncut_regions, warp_labels
+from ..anatomy.registration import normalise
 from ..anatomy.tissues import Anatomy
 from ..anatomy.zones import HEMISPHERES, load_scheme
-from ..io.nifti import inspect_image, load_labels, load_volume, save_image, save_patch
+from ..dataset.naming import entities_of
+from ..io.documents import validate
+from ..io.images import Grid, Image
+from ..io.nifti import inspect_volume, load_labels, load_mask, load_volume, save_image, save_patch
 from ..io.resampling import resample
-from ..io.transforms import read_warp
+from ..io.transforms import read_affine, read_transform, read_warp
+from ..settings import MaskingSettings
+from .anatomy import TemplateInputs, TemplateStep
 from .base import Step, StepInputs, StepOutputs, existing_file, existing_files, required_file
 
 SIDES = dict(zip(HEMISPHERES, ("left", "right"), strict=True))
@@ -40,10 +48,10 @@ class DefaultAtlas(Step):
 class _WarpInputs(StepInputs):
     labels = required_file("label image")
     brain = required_file("the person's anatomy")
-    transform = required_file("ITK displacement field that resamples the labels to the anatomy")
+    transform = required_file("ITK affine or displacement field that resamples it to the anatomy")
 
 
-class _WarpOutputs(StepOutputs):
+class _LabelsOutputs(StepOutputs):
     labels = existing_file("the labels round the brain, on the anatomy's lattice")
 
 
@@ -51,27 +59,62 @@ class WarpLabels(Step):
     """Carry a label image to a person."""
 
     input_spec = _WarpInputs
-    output_spec = _WarpOutputs
+    output_spec = _LabelsOutputs
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        brain = load_volume(self.inputs.brain)
+        inputs = self.inputs
         labels = warp_labels(
-            load_labels(self.inputs.labels),
-            brain.cropped(brain.data > 0, 1),
-            read_warp(self.inputs.transform),
+            load_labels(inputs.labels), load_volume(inputs.brain), read_transform(inputs.transform)
         )
         return {"labels": save_image(labels, folder / "labels.nii.gz")}
 
 
-class _MakeInputs(StepInputs):
+class _PropagateInputs(TemplateInputs):
+    t1w = required_file("an atlas's T1w, of a head or a brain")
+    labels = required_file("its labels")
+    brain = required_file("the person's anatomy")
+
+
+class PropagateAtlas(TemplateStep):
+    """Register a labelled T1w non-linearly to a person, and carry its labels over."""
+
+    input_spec = _PropagateInputs
+    output_spec = _LabelsOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        labels, brain = load_labels(self.inputs.labels), load_volume(self.inputs.brain)
+        atlas = brain_of_atlas(load_volume(self.inputs.t1w), labels, self.template())
+        warped = warp_labels(labels, brain, normalise(brain, atlas).anatomy_to_template)
+        return {"labels": save_image(warped, folder / "labels.nii.gz")}
+
+
+class _FuseInputs(StepInputs):
+    labels = existing_files("label images on one grid", mandatory=True, minlen=1)
+
+
+class FuseLabels(Step):
+    """Give each voxel the label that most of the images give it."""
+
+    input_spec = _FuseInputs
+    output_spec = _LabelsOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        grid = inspect_volume(self.inputs.labels[0])
+        fused = fuse_labels(
+            [resample(load_labels(path), grid, order=0).data for path in self.inputs.labels]
+        )
+        return {"labels": save_image(Image(fused, grid.affine), folder / "labels.nii.gz")}
+
+
+class _MakeInputs(TemplateInputs):
     labels = required_file("label image in the person's space")
-    names = existing_file("table of each label's index, name and hemisphere")
+    names = traits.Str(desc="hammers, freesurfer, or a table of index, name and hemisphere")
     brain = required_file("the person's anatomy")
     grey = required_file("share of grey matter")
     fluid = required_file("share of fluid")
-    from_template = required_file("ITK displacement field from the template, to find the midline")
-    zones = traits.Str("behrens7", usedefault=True, desc="name of a scheme, or a zone file")
-    min_grey_matter = traits.Float(0.35, usedefault=True)
+    from_template = required_file("ITK displacement field from the template, for its landmarks")
+    drawn = existing_files("masks that replace the seed or zone of their label-", usedefault=True)
+    settings = traits.Dict(usedefault=True, desc="fields of the masking settings")
 
 
 class _MakeOutputs(StepOutputs):
@@ -84,27 +127,39 @@ class _MakeOutputs(StepOutputs):
     right_stop = existing_file("all cortex")
     right_avoid = existing_file("the other hemisphere and the ventricles")
     dseg = existing_file("the zones, numbered as their parcels, and then the two seeds")
+    regions = existing_file("the same, coarsely, and not cut to the tissue that was scanned")
 
 
-class MakeMasks(Step):
+class MakeMasks(TemplateStep):
     """Make the seed, target, stop and avoid masks of both hemispheres."""
 
     input_spec = _MakeInputs
     output_spec = _MakeOutputs
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        inputs = self.inputs
+        inputs, settings = self.inputs, validate(MaskingSettings, self.inputs.settings, "MakeMasks")
+        scheme, warp = load_scheme(settings.zones), read_warp(inputs.from_template)
         anatomy = Anatomy(*map(load_volume, (inputs.brain, inputs.grey, inputs.fluid))).cropped()
-        labels = LabelImage(
-            resample(load_labels(inputs.labels), anatomy.brain.grid, order=0),
-            read_names(inputs.names) if self.optional("names") else {},
+        names = read_names(inputs.names) if self.optional("names") else {}
+        own_template = self.template() if self.optional("template") else None
+
+        def placed(grid: Grid) -> tuple[LabelImage, Any]:
+            labels = LabelImage(resample(load_labels(inputs.labels), grid, order=0), names)
+            return labels, template_points(grid, warp, own_template)
+
+        drawn = [(entities_of(Path(path))["label"], load_mask(path)) for path in inputs.drawn]
+        masks = make_masks(*placed(anatomy.brain.grid), anatomy, scheme, settings, drawn)
+        regions = uncut_regions(
+            *placed(
+                inspect_volume(inputs.labels).with_voxel_size(3 * anatomy.brain.grid.voxel_size[0])
+            ),
+            scheme,
         )
-        left = left_hemisphere(anatomy.brain, read_warp(inputs.from_template), 0.0)
-        masks = make_masks(labels, left, anatomy, load_scheme(inputs.zones), inputs.min_grey_matter)
-        whole, _ = inspect_image(inputs.brain)
+        whole = inspect_volume(inputs.brain)
         outputs: dict[str, Any] = {
             "dseg": save_patch(as_one_image(masks), whole, folder / "dseg.nii.gz")
         }
+        outputs["regions"] = save_image(regions, folder / "regions.nii.gz")
         for hemisphere, side in SIDES.items():
             for kind in ("seeds", "stop", "avoid"):
                 mask = getattr(masks[hemisphere], kind)
@@ -114,3 +169,26 @@ class MakeMasks(Step):
                 for number, mask in enumerate(masks[hemisphere].targets, 1)
             ]
         return outputs
+
+
+class _CoverageInputs(StepInputs):
+    regions = required_file("from MakeMasks")
+    mask = required_file("any image on the scan's grid")
+    transform = required_file("ITK affine that resamples the scan to the anatomy")
+    zones = traits.Str("behrens7", usedefault=True, desc="name of a scheme, or a zone file")
+
+
+class _CoverageOutputs(StepOutputs):
+    cut_off = traits.Dict(desc="the share of each zone or seed that was not scanned")
+
+
+class CheckCoverage(Step):
+    """Measure how much of each zone lies outside a scan's field of view."""
+
+    input_spec = _CoverageInputs
+    output_spec = _CoverageOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        regions = load_labels(self.inputs.regions).moved(read_affine(self.inputs.transform))
+        names = [row["name"] for row in load_scheme(self.inputs.zones).regions()]
+        return {"cut_off": measure_coverage(regions, names, inspect_volume(self.inputs.mask))}

@@ -6,7 +6,7 @@ from typing import Any
 from nipype.interfaces.base import traits
 
 from .._version import __version__
-from ..anatomy.zones import HEMISPHERES, load_scheme
+from ..anatomy.zones import load_scheme
 from ..dataset.derivatives import FORMAT, FORMAT_VERSION, publish
 from ..dataset.naming import scan_folder
 from ..io.tables import write_table
@@ -54,22 +54,12 @@ class PublishAnatomy(_Publish):
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs, stem, scheme = self.inputs, self.anatomy_stem(), load_scheme(self.inputs.zones)
-        rows = scheme.parcels()
-        rows += [
-            {
-                "index": number,
-                "name": f"{side}_{scheme.seed.name or 'seed'}",
-                "color": "#ffffff",
-                "hemisphere": side,
-            }
-            for number, side in enumerate(HEMISPHERES, len(rows) + 1)
-        ]
         masks = f"{stem}_space-{inputs.space}_seg-{scheme.name}Targets_dseg"
         own, template = inputs.space, inputs.template_space
         files = {
             f"{self.anatomy_name()}.nii.gz": inputs.brain,
             f"{masks}.nii.gz": inputs.masks,
-            f"{masks}.tsv": write_table(folder / "masks.tsv", rows),
+            f"{masks}.tsv": write_table(folder / "masks.tsv", scheme.regions()),
             f"{stem}_from-{own}_to-{template}_mode-image_xfm.nii.gz": inputs.to_template,
             f"{stem}_from-{template}_to-{own}_mode-image_xfm.nii.gz": inputs.from_template,
         }
@@ -103,6 +93,11 @@ class _ScanInputs(_PublishInputs):
     right_paths = existing_file("from MapParcelPaths")
     scan_correlation = traits.Float()
     template_correlation = traits.Float()
+    motion = existing_file("from PrepareScan")
+    motion_record = traits.Dict(usedefault=True)
+    distortion_record = traits.Dict(usedefault=True)
+    gradient_fixes = traits.List(traits.Str(), usedefault=True)
+    cut_off = traits.Dict(usedefault=True)
     warnings = traits.List(traits.Str(), usedefault=True)
 
 
@@ -118,9 +113,13 @@ class PublishScan(_Publish):
             "SoftwareVersion": __version__,
             **inputs.provenance,
             "Scheme": scheme.model_dump(mode="json", exclude_defaults=True),
+            "GradientFixes": inputs.gradient_fixes,
+            "Motion": inputs.motion_record,
+            "Distortion": inputs.distortion_record,
             "Fit": inputs.fit,
             "Quality": {
                 **inputs.summary,
+                "OutsideFieldOfView": inputs.cut_off,
                 "ScanToAnatomyCorrelation": round(inputs.scan_correlation, 3),
                 "AnatomyToTemplateCorrelation": round(inputs.template_correlation, 3),
             },
@@ -132,14 +131,15 @@ class PublishScan(_Publish):
             f"{stem}_from-dwi_to-{own}_mode-image_xfm.txt": inputs.transform,
         }
         sidecars: dict[str, Any] = {f"{stats}.json": COLUMNS}
-        for name in ("fa", "md"):
-            if self.optional(name):
-                files[f"{stem}_model-tensor_param-{name}_dwimap.nii.gz"] = self.optional(name)
+        optional = {
+            name: f"{stem}_model-tensor_param-{name}_dwimap.nii.gz" for name in ("fa", "md")
+        }
+        optional["motion"] = f"{stem}_motion.tsv"
         for side in ("left", "right"):
-            name = f"{stem}_space-{own}_seg-{scheme.name}_desc-{side}_paths.nii.gz"
-            (Path(inputs.out_dir) / name).unlink(missing_ok=True)
-            if self.optional(f"{side}_paths"):
-                files[name] = self.optional(f"{side}_paths")
+            optional[f"{side}_paths"] = (
+                f"{stem}_space-{own}_seg-{scheme.name}_desc-{side}_paths.nii.gz"
+            )
+        files |= {name: self.optional(key) for key, name in optional.items()}
         for space, prefix in ((own, ""), (inputs.template_space, "template_")):
             base = f"{stem}_space-{space}_seg-{scheme.name}"
             reference = {} if prefix else self.reference()

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import Directory, traits
+from nipype.interfaces.base import traits
 
 from ..anatomy.zones import load_scheme
 from ..io.documents import validate
@@ -29,7 +29,15 @@ from ..settings import TrackingSettings
 from ..tracking.connectivity import track
 from ..tracking.parcel_paths import map_parcel_paths
 from .anatomy import TemplateInputs, TemplateStep
-from .base import Step, StepOutputs, ThreadedInputs, existing_file, existing_files, required_file
+from .base import (
+    Step,
+    StepOutputs,
+    ThreadedInputs,
+    existing_file,
+    existing_files,
+    fit_folder,
+    required_file,
+)
 
 
 def to_scan(step: Step) -> Affine:
@@ -38,9 +46,7 @@ def to_scan(step: Step) -> Affine:
 
 
 class TrackInputs(ThreadedInputs):
-    fit_dir = Directory(
-        exists=True, mandatory=True, resolve=True, is_folder=True, desc="a fit or bedpostx folder"
-    )
+    fit_dir = fit_folder()
     seeds = required_file("seed mask")
     targets = existing_files("target masks", mandatory=True, minlen=1)
     stop = existing_file("a half ends on entering this mask")

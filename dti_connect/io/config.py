@@ -23,11 +23,26 @@ def load_settings(
     content: dict[str, Any] = {}
     if config is not None:
         path = locate(config, "presets", "preset")
-        content = validate(Settings, read_document(path), path).model_dump()
-        if content["masking"]["zones"] not in bundled("anatomy/schemes"):
-            content["masking"]["zones"] = str(path.parent.absolute() / content["masking"]["zones"])
+        content = _anchored(validate(Settings, read_document(path), path), path.parent).model_dump()
     for key, value in (overrides or {}).items():
         if value is not None:
             section, _, name = key.rpartition(".")
             (content.setdefault(section, {}) if section else content)[name] = value
-    return validate(Settings, content, "The command line")
+    return _anchored(validate(Settings, content, "The command line"), Path())
+
+
+def _anchored(settings: Settings, folder: Path) -> Settings:
+    """The same settings, with every relative path made absolute from `folder`."""
+    content = settings.model_dump()
+    anatomy = content["anatomy"]
+    places: list[tuple[dict[str, Any], str, dict[str, Path]]] = []
+    places += [(anatomy, "template", {}), (anatomy, "labels", {})]
+    places += [(atlas, key, {}) for atlas in anatomy["atlases"] for key in atlas]
+    for section, key, built_in in [
+        *places,
+        (anatomy, "label_names", bundled("anatomy/names")),
+        (content["masking"], "zones", bundled("anatomy/schemes")),
+    ]:
+        if section[key] and section[key] not in built_in:
+            section[key] = str(folder.absolute() / Path(section[key]).expanduser())
+    return Settings.model_validate(content)

@@ -66,7 +66,7 @@ def locate(name_or_path: str | Path, folder: str, kind: str) -> Path:
     if not (path.exists() or path.is_symlink()):
         raise MissingFileError(
             f"{name_or_path} is neither a file nor a built-in {kind}. "
-            f"{did_you_mean(str(name_or_path), choices)}"
+            f"{did_you_mean(path.name, choices)}"
         )
     return path
 

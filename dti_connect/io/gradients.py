@@ -1,5 +1,6 @@
 """Read diffusion gradients into world axes, and write them back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,6 +29,12 @@ class Gradients:
     bvecs: NDArray[np.float64]
     """(volumes, 3) unit vectors in world RAS+ axes; zero where there is no direction."""
 
+    @classmethod
+    def joined(cls, parts: Sequence["Gradients"]) -> "Gradients":
+        return cls(
+            np.concatenate([p.bvals for p in parts]), np.concatenate([p.bvecs for p in parts])
+        )
+
     def __len__(self) -> int:
         return len(self.bvals)
 
@@ -44,11 +51,17 @@ class Gradients:
         return ~self.unweighted & ~self.bvecs.any(axis=1)
 
     @property
+    def shell_numbers(self) -> NDArray[np.intp]:
+        """For each volume: 0 if it is unweighted, or else its shell, counted from 1 upwards."""
+        b = np.unique(self.bvals[~self.unweighted])
+        starts = b[np.diff(b, prepend=-np.inf) > np.maximum(_SHELL_GAP, 0.1 * b)]
+        return np.searchsorted(starts, self.bvals, side="right")
+
+    @property
     def shells(self) -> list[float]:
-        """The mean b-value of each group of weighted volumes."""
-        b = np.sort(self.bvals[~self.unweighted])
-        groups = np.split(b, np.flatnonzero(np.diff(b) > np.maximum(_SHELL_GAP, 0.1 * b[1:])) + 1)
-        return [float(group.mean()) for group in groups if len(group)]
+        """The mean b-value of each shell."""
+        numbers = self.shell_numbers
+        return [float(self.bvals[numbers == n].mean()) for n in range(1, numbers.max() + 1)]
 
     @property
     def n_directions(self) -> int:
@@ -105,7 +118,8 @@ def _tidy_bvals(b: NDArray[np.float64], path: PathLike) -> NDArray[np.float64]:
     if b.max() > 1e7:
         warn(f"{path}: b-values up to {b.max():.3g} are taken to be in s/m^2.")
         b = b / 1e6
-    if not B0_LIMIT < b.max() <= 50_000:
+    # All zeros, or all fives, is a run of b=0 volumes; 1 or 2.5 is some other unit.
+    if 0 < b.max() < 5 or b.max() > 50_000:
         raise InputError(
             f"{path}: the largest b-value is {b.max():g}, which is no diffusion weighting in "
             "s/mm^2. Write them in that unit (about 1000), with no thousands separator."

@@ -162,10 +162,16 @@ def load_image(path: PathLike) -> Image:
     return Image(data if n_volumes > 1 else data[..., 0], grid.affine)
 
 
-def _only_volume(path: PathLike) -> Image:
-    n_volumes = inspect_image(path)[1]
+def inspect_volume(path: PathLike) -> Grid:
+    """Check that a file is one 3D image, without reading its values."""
+    grid, n_volumes = inspect_image(path)
     if n_volumes > 1:
         raise InputError(f"{path} has {n_volumes} volumes, but must be one 3D image. Split it.")
+    return grid
+
+
+def _only_volume(path: PathLike) -> Image:
+    inspect_volume(path)
     [volume] = read_volumes(path)
     return volume
 

@@ -19,8 +19,13 @@ def _interpolable(data: NDArray[Any], order: int) -> NDArray[Any]:
 def resample(image: Image, grid: Grid, order: int = 1) -> Image:
     """Put a 3D image on another grid, by nearest neighbour (0), linearly (1) or cubically (3)."""
     turned = image.oriented_like(grid.affine)
-    if turned.grid.matches(grid):
-        return Image(_interpolable(turned.data, order), grid.affine)
+    corner = np.rint(np.linalg.solve(turned.affine, grid.affine[:, 3])[:3]).astype(int)
+    if (corner >= 0).all():  # a box cut from the same lattice needs no interpolation
+        shifted = turned.affine.copy()
+        shifted[:, 3] = turned.affine @ [*corner, 1]
+        box = turned.data[tuple(slice(c, c + n) for c, n in zip(corner, grid.shape, strict=True))]
+        if Grid(box.shape, shifted).matches(grid):
+            return Image(_interpolable(box, order), grid.affine)
     from scipy import ndimage
 
     data = ndimage.affine_transform(

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import InputError, MissingFileError, warn
 from .files import PathLike
+from .fsl import fsl_axes
 from .gradients import Gradients, read_bvals_bvecs, read_gradient_table
 from .images import Grid, Image
 from .nifti import inspect_image, load_image, stem_of
@@ -42,6 +44,10 @@ class ScanFiles:
     def paths(self) -> list[Path]:
         return [path for path in (self.dwi, self.bval, self.bvec, self.grad) if path]
 
+    def gradient_axes(self) -> NDArray[np.float64]:
+        """The matrix from the axes of the gradient file to the world's."""
+        return np.eye(3) if self.grad else fsl_axes(inspect_image(self.dwi)[0].affine)
+
     def inspect(self) -> tuple[Grid, Gradients]:
         """Check that the files belong together, without reading the image's values."""
         grid, n_volumes = inspect_image(self.dwi)
@@ -60,6 +66,14 @@ class ScanFiles:
                 f"{len(gradients)}. Each volume needs one gradient; convert the scan again."
             )
         return grid, gradients
+
+
+def is_fittable(gradients: Gradients) -> bool:
+    try:
+        require_fittable(gradients, "")
+    except InputError:
+        return False
+    return True
 
 
 def require_fittable(gradients: Gradients, name: PathLike) -> None:

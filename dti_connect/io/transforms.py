@@ -5,6 +5,7 @@ resamples an image from A to B, so it maps points of B to A.
 """
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,10 +14,12 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from .files import PathLike, write_text
-from .images import Affine, Grid, Image
-from .nifti import load_image, save_image
+from .images import Affine, Grid, Image, apply_affine
+from .nifti import is_image_name, load_image, save_image
 from .resampling import values_at
 from .text import read_text
+
+PointMap = Callable[[NDArray[np.floating]], NDArray[np.floating]]
 
 _LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _LPS_SIGNS = np.array([-1, -1, 1], np.float32)
@@ -79,3 +82,11 @@ def read_affine(path: PathLike) -> Affine:
     if [len(row) for row in values] != [12, 3]:
         raise InputError(f"{path} is not one affine transform in ITK's text format.")
     return affine_from_itk(*values)
+
+
+def read_transform(path: PathLike) -> PointMap:
+    """Read either kind of file."""
+    if is_image_name(path):
+        return read_warp(path)
+    affine = read_affine(path)
+    return lambda points: apply_affine(affine, points)

@@ -29,7 +29,7 @@ def _find(folder: Path, stem: str) -> Path | None:
     return next((path for path in paths if path.exists() or path.is_symlink()), None)
 
 
-def _require(folder: Path, stem: str) -> Path:
+def require_in(folder: Path, stem: str) -> Path:
     path = _find(folder, stem)
     if path is None:
         raise MissingFileError(
@@ -44,13 +44,13 @@ def is_bedpostx_folder(folder: Path) -> bool:
 
 def inspect_bedpostx(folder: Path) -> tuple[Path, list[list[Path]]]:
     """Check a folder's headers. Return its mask, and each fibre's theta, phi and f files."""
-    mask = _require(folder, "nodif_brain_mask")
+    mask = require_in(folder, "nodif_brain_mask")
     grid, _ = inspect_image(mask)
-    n_samples = inspect_image(_require(folder, "merged_th1samples"))[1]
+    n_samples = inspect_image(require_in(folder, "merged_th1samples"))[1]
     fibres: list[list[Path]] = []
     while _find(folder, f"merged_th{len(fibres) + 1}samples"):
         number = len(fibres) + 1
-        fibres.append([_require(folder, f"merged_{x}{number}samples") for x in ("th", "ph", "f")])
+        fibres.append([require_in(folder, f"merged_{x}{number}samples") for x in ("th", "ph", "f")])
         for path in fibres[-1]:
             found, n_found = inspect_image(path)
             if not found.matches(grid) or n_found != n_samples:

@@ -6,12 +6,19 @@ from ..interfaces import ClassifyTissues, ExtractBrain
 from .graph import gather_warnings, link, ports
 
 
-def init_anatomy_wf(*, name: str = "anatomy_wf") -> Workflow:
+def init_anatomy_wf(*, t1_map: bool = False, name: str = "anatomy_wf") -> Workflow:
     """Extract the brain from a T1w, and classify its tissues.
+
+    Parameters
+    ----------
+    t1_map : bool
+        The image is a map of T1, whose contrast is first inverted.
 
     Inputs
     ------
     t1w
+    mask, grey, fluid
+        Optional. Each spares the step that would make it.
     template
         Optional; by default MNI152NLin6Asym.
 
@@ -20,12 +27,13 @@ def init_anatomy_wf(*, name: str = "anatomy_wf") -> Workflow:
     brain, grey, fluid, warnings
     """
     workflow = Workflow(name)
-    inputnode = ports("inputnode", "t1w template")
+    inputnode = ports("inputnode", "t1w template mask grey fluid")
     outputnode = ports("outputnode", "brain grey fluid warnings")
-    extract = Node(ExtractBrain(), name="extract_brain", mem_gb=1.0)
+    extract = Node(ExtractBrain(t1_map=t1_map), name="extract_brain", mem_gb=1.0)
     classify = Node(ClassifyTissues(), name="classify_tissues", mem_gb=1.0)
 
-    link(workflow, inputnode, extract, "t1w template")
+    link(workflow, inputnode, extract, "t1w template mask")
+    link(workflow, inputnode, classify, "grey fluid")
     link(workflow, extract, classify, "brain")
     link(workflow, classify, outputnode, "brain grey fluid")
     gather_warnings(workflow, [extract, classify], outputnode)

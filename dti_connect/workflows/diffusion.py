@@ -2,21 +2,38 @@
 
 from nipype import Node, Workflow
 
-from ..interfaces import DiffusionAnatomy, MaskBrain, PrepareScan
-from .graph import gather_warnings, link, ports
+from ..interfaces import CheckGradients, DiffusionAnatomy, MaskBrain, PrepareScan
+from ..settings import Settings
+from .graph import gather, gather_warnings, link, ports
+
+_FILES = ("dwi", "bval", "bvec", "grad")
 
 
-def init_diffusion_wf(*, scan_gb: float = 0.3, name: str = "diffusion_wf") -> Workflow:
-    """Mask and crop a scan, and draw a T1-like brain from it.
+def init_diffusion_wf(
+    *,
+    settings: Settings | None = None,
+    n_parts: int = 1,
+    masked: bool = False,
+    scan_gb: float = 0.3,
+    name: str = "diffusion_wf",
+) -> Workflow:
+    """Mask a scan, check its gradients, correct its motion, and draw a T1-like brain from it.
 
     Parameters
     ----------
+    n_parts : int
+        The number of files to join.
+    masked : bool
+        A brain mask is given, and need not be made.
     scan_gb : float
         The size of the scan in memory, from which the nodes declare their needs.
 
     Inputs
     ------
     dwi, and either bval and bvec or grad
+        For further parts: dwi2, bval2, and so on. The first must be diffusion-weighted.
+    mask
+        If `masked`.
 
     Outputs
     -------
@@ -24,21 +41,57 @@ def init_diffusion_wf(*, scan_gb: float = 0.3, name: str = "diffusion_wf") -> Wo
         The prepared scan.
     brain, grey, fluid
         Its anatomy.
-    fa, md, warnings
+    fa, md, motion, motion_record, gradient_fixes, warnings
     """
-    workflow = Workflow(name)
-    inputnode = ports("inputnode", "dwi bval bvec grad")
-    outputnode = ports("outputnode", "dwi grad mask brain grey fluid fa md warnings")
-    mem_gb = 0.5 + 1.3 * scan_gb
-    mask = Node(MaskBrain(), name="mask_brain", mem_gb=mem_gb)
-    prepare = Node(PrepareScan(), name="prepare_scan", mem_gb=mem_gb)
+    preparation = (settings or Settings()).preparation
+    workflow, suffixes = Workflow(name), ["", *map(str, range(2, n_parts + 1))]
+    inputnode = ports("inputnode", "mask " + " ".join(f + n for n in suffixes for f in _FILES))
+    outputnode = ports(
+        "outputnode",
+        "dwi grad mask brain grey fluid fa md motion motion_record gradient_fixes warnings",
+    )
+    mem_gb = 0.6 + 1.5 * scan_gb
+    prepare = Node(
+        PrepareScan(correct_motion=preparation.correct_motion), name="prepare_scan", mem_gb=mem_gb
+    )
     anatomy = Node(DiffusionAnatomy(), name="map_tissues", mem_gb=mem_gb)
+    mask = inputnode
+    if not masked:
+        mask = Node(MaskBrain(), name="mask_brain", mem_gb=mem_gb)
+        link(workflow, inputnode, mask, " ".join(_FILES))
 
-    link(workflow, inputnode, mask, "dwi bval bvec grad")
-    link(workflow, inputnode, prepare, "dwi bval bvec grad")
+    checks = []
+    for n in suffixes:
+        checks.append(
+            Node(
+                CheckGradients(action=preparation.gradients),
+                name=f"check_gradients{n}",
+                mem_gb=mem_gb,
+            )
+        )
+        link(workflow, inputnode, checks[-1], " ".join(f"{field}{n}>{field}" for field in _FILES))
+        link(workflow, mask, checks[-1], "mask")
+    link(
+        workflow,
+        gather(workflow, "parts", [(inputnode, f"dwi{n}") for n in suffixes]),
+        prepare,
+        "out>dwi",
+    )
+    link(
+        workflow,
+        gather(workflow, "tables", [(check, "grad") for check in checks]),
+        prepare,
+        "out>grad",
+    )
+    link(
+        workflow,
+        gather(workflow, "fixes", [(check, "fix") for check in checks]),
+        outputnode,
+        "out>gradient_fixes",
+    )
     link(workflow, mask, prepare, "mask")
     link(workflow, prepare, anatomy, "dwi grad mask")
-    link(workflow, prepare, outputnode, "dwi grad mask")
+    link(workflow, prepare, outputnode, "dwi grad mask motion record>motion_record")
     link(workflow, anatomy, outputnode, "brain grey fluid fa md")
-    gather_warnings(workflow, [prepare, anatomy], outputnode)
+    gather_warnings(workflow, [*checks, prepare, anatomy], outputnode)
     return workflow

@@ -5,6 +5,7 @@ edges. Any engine that can run a list of nodes with named edges can therefore ru
 """
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from nipype import IdentityInterface, Merge, Node, Workflow
@@ -23,12 +24,19 @@ def link(workflow: Workflow, source: Any, target: Any, fields: str) -> None:
         workflow.connect(source, out_of + output, target, into + (renamed or output))
 
 
-def gather_warnings(
-    workflow: Workflow, sources: Sequence[Any], target: Node, name: str = "warnings"
-) -> None:
-    """Join the ``warnings`` of each source; for a pair (source, n), its ``warnings<n>``."""
+def gather(workflow: Workflow, name: str, sources: Sequence[tuple[Any, str]]) -> Node:
+    """A node whose ``out`` joins, in one list, a field of each source."""
     merge = Node(Merge(len(sources)), name=name, run_without_submitting=True)
-    for number, source in enumerate(sources, 1):
-        source, suffix = source if isinstance(source, tuple) else (source, "")
-        link(workflow, source, merge, f"warnings{suffix}>in{number}")
+    for number, (source, field) in enumerate(sources, 1):
+        link(workflow, source, merge, f"{field}>in{number}")
+    return merge
+
+
+def gather_warnings(workflow: Workflow, sources: Sequence[Any], target: Node) -> None:
+    merge = gather(workflow, "warnings", [(source, "warnings") for source in sources])
     link(workflow, merge, target, "out>warnings")
+
+
+def given(**inputs: Any) -> dict[str, Any]:
+    """Inputs as Nipype wants them: paths as strings, and nothing for None."""
+    return {k: str(v) if isinstance(v, Path) else v for k, v in inputs.items() if v is not None}

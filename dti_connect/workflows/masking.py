@@ -2,17 +2,57 @@
 
 from nipype import Node, Workflow
 
-from ..interfaces import DefaultAtlas, MakeMasks, WarpLabels
-from ..settings import Settings
-from .graph import link, ports
+from ..interfaces import Coregister, DefaultAtlas, FuseLabels, MakeMasks, PropagateAtlas, WarpLabels
+from ..settings import AnatomySettings, Settings
+from .graph import gather, gather_warnings, given, link, ports
 
 MASKS = " ".join(
     f"{side}_{kind}" for side in ("left", "right") for kind in ("seeds", "targets", "stop", "avoid")
 )
 
 
-def init_masking_wf(*, settings: Settings | None = None, name: str = "masking_wf") -> Workflow:
-    """Carry the atlas to a person, and make the masks of both hemispheres.
+def _fused_atlases(workflow: Workflow, inputnode: Node, anatomy: AnatomySettings) -> list[Node]:
+    nodes = []
+    for number, atlas in enumerate(anatomy.atlases, 1):
+        nodes.append(
+            Node(
+                PropagateAtlas(t1w=atlas.t1w, labels=atlas.labels),
+                name=f"register_atlas{number}",
+                mem_gb=1.2,
+            )
+        )
+        link(workflow, inputnode, nodes[-1], "brain template")
+    fuse = Node(FuseLabels(), name="fuse_labels", mem_gb=0.5 + 0.03 * len(nodes))
+    link(
+        workflow,
+        gather(workflow, "candidates", [(node, "labels") for node in nodes]),
+        fuse,
+        "out>labels",
+    )
+    return [*nodes, fuse]
+
+
+def _freesurfer_labels(workflow: Workflow, inputnode: Node) -> list[Node]:
+    register = Node(Coregister(), name="register_freesurfer", mem_gb=1.0)
+    warp = Node(WarpLabels(), name="warp_labels", mem_gb=0.8)
+    link(
+        workflow,
+        inputnode,
+        register,
+        "brain aparc_t1w>moving aparc_mask>moving_mask aparc_aligned>aligned",
+    )
+    link(workflow, inputnode, warp, "brain aparc>labels")
+    link(workflow, register, warp, "transform")
+    return [register, warp]
+
+
+def init_masking_wf(
+    *, settings: Settings | None = None, freesurfer: bool = False, name: str = "masking_wf"
+) -> Workflow:
+    """Label a person's anatomy, and make the masks of both hemispheres.
+
+    The labels are FreeSurfer's if `freesurfer`; or else the atlases of the settings, fused; or
+    else the template's.
 
     Inputs
     ------
@@ -20,30 +60,47 @@ def init_masking_wf(*, settings: Settings | None = None, name: str = "masking_wf
         The person's anatomy.
     from_template
         From the registration workflow.
+    aparc, aparc_t1w
+        If `freesurfer`: aparc+aseg, and the image that it lies on, which is registered to the
+        anatomy unless aparc_aligned. If that is a whole head, give its aparc_mask too.
+    drawn
+        Optional: a list of masks, each with a ``label`` entity.
 
     Outputs
     -------
     left_seeds, left_targets, left_stop, left_avoid, and the same for the right
     dseg
         The zones and seeds as one label image.
-    warnings
+    regions, warnings
     """
-    masking = (settings or Settings()).masking
-    workflow = Workflow(name)
-    inputnode = ports("inputnode", "brain grey fluid from_template")
-    outputnode = ports("outputnode", f"{MASKS} dseg warnings")
-    atlas = Node(DefaultAtlas(), name="load_atlas", mem_gb=0.7)
-    warp = Node(WarpLabels(), name="warp_labels", mem_gb=0.8)
+    settings = settings or Settings()
+    anatomy, workflow = settings.anatomy, Workflow(name)
+    inputnode = ports(
+        "inputnode",
+        "brain grey fluid from_template template drawn aparc aparc_t1w aparc_mask aparc_aligned",
+    )
+    inputnode.inputs.trait_set(**given(template=anatomy.template))
+    outputnode = ports("outputnode", f"{MASKS} dseg regions warnings")
+    names = "freesurfer" if freesurfer else anatomy.label_names
     make = Node(
-        MakeMasks(zones=masking.zones, min_grey_matter=masking.min_grey_matter),
+        MakeMasks(settings=settings.masking.model_dump(), **given(names=names)),
         name="make_masks",
         mem_gb=1.0,
     )
 
-    link(workflow, inputnode, warp, "brain from_template>transform")
-    link(workflow, atlas, warp, "labels")
-    link(workflow, atlas, make, "names")
-    link(workflow, warp, make, "labels")
-    link(workflow, inputnode, make, "brain grey fluid from_template")
-    link(workflow, make, outputnode, f"{MASKS} dseg warnings")
+    if freesurfer:
+        steps = _freesurfer_labels(workflow, inputnode)
+    elif anatomy.atlases:
+        steps = _fused_atlases(workflow, inputnode, anatomy)
+    else:
+        steps = [Node(WarpLabels(**given(labels=anatomy.labels)), name="warp_labels", mem_gb=0.8)]
+        link(workflow, inputnode, steps[0], "brain from_template>transform")
+        if not anatomy.labels:
+            atlas = Node(DefaultAtlas(), name="load_atlas", mem_gb=0.5)
+            link(workflow, atlas, steps[0], "labels")
+            link(workflow, atlas, make, "names")
+    link(workflow, steps[-1], make, "labels")
+    link(workflow, inputnode, make, "brain grey fluid from_template template drawn")
+    link(workflow, make, outputnode, f"{MASKS} dseg regions")
+    gather_warnings(workflow, [*steps, make], outputnode)
     return workflow

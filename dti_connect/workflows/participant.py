@@ -7,14 +7,14 @@ from typing import Any
 
 from nipype import Node, Workflow
 
-from ..anatomy.default_atlas import TEMPLATE_SPACE
-from ..dataset.inputs import Participant, ScanInputs
-from ..interfaces import FitOrientations
+from ..dataset.inputs import Participant, ScanInputs, Structural
+from ..interfaces import BedpostxAnatomy, CheckCoverage, CorrectDistortion, FitOrientations
 from ..interfaces.outputs import PublishAnatomy, PublishScan
+from ..orientation.bedpostx import require_in
 from ..settings import Settings
 from .anatomy import init_anatomy_wf
 from .diffusion import init_diffusion_wf
-from .graph import gather_warnings, link
+from .graph import gather, given, link
 from .masking import MASKS, init_masking_wf
 from .registration import init_registration_wf
 from .resources import size_of
@@ -23,103 +23,181 @@ from .segmentation import RESULTS, init_segmentation_wf
 
 def node_name(text: str) -> str:
     """Nipype's names take letters, digits, hyphens and underscores only."""
-    return re.sub(r"[^A-Za-z0-9_-]", lambda found: f"_{ord(found[0]):x}_", text)
+    return re.sub(r"[^A-Za-z0-9_-]", lambda found: f"-{ord(found[0]):x}-", text)
 
 
-def _diffusion_wf(scan: ScanInputs, settings: Settings) -> Workflow:
-    workflow = init_diffusion_wf(
-        scan_gb=size_of(scan, settings.fit).scan_gb, name=f"{node_name(scan.name)}_diffusion"
-    )
-    files = {name: str(path) for name, path in asdict(scan.files).items() if path}
-    workflow.inputs.inputnode.trait_set(**files)
-    return workflow
+class _ParticipantGraph:
+    def __init__(self, participant: Participant, out_dir: Path, settings: Settings) -> None:
+        self.participant, self.out_dir, self.settings = participant, out_dir, settings
+        self.workflow = Workflow(node_name(f"sub-{participant.label}"))
+        self.template = given(template=settings.anatomy.template)
+        self.prepared = {scan: self._prepare(scan) for scan in participant.scans}
+        self.anatomy = self._anatomy()
+        self.registration = init_registration_wf(n_scans=len(participant.scans))
+        self.registration.inputs.inputnode.trait_set(**self.template)
+        self.masking = self._masking()
+
+        publish = self._publisher(PublishAnatomy(), "write_anatomy")
+        self._link(self.anatomy, self.registration, "brain")
+        self._link(self.anatomy, self.masking, "brain grey fluid")
+        self._link(self.registration, self.masking, "from_template")
+        self._link(self.anatomy, publish, "brain")
+        self._link(self.registration, publish, "to_template from_template")
+        self._link(self.masking, publish, "dseg>masks")
+
+    def _link(self, source: Any, target: Any, fields: str) -> None:
+        link(self.workflow, source, target, fields)
+
+    def _prepare(self, scan: ScanInputs) -> Node | Workflow:
+        name, scan_gb = (
+            f"{node_name(scan.name)}_diffusion",
+            size_of(scan, self.settings.fit).scan_gb,
+        )
+        if scan.bedpostx:
+            return Node(
+                BedpostxAnatomy(fit_dir=str(scan.bedpostx)), name=name, mem_gb=0.6 + scan_gb
+            )
+        settings = self.settings
+        if scan.preprocessed:
+            preparation = settings.preparation.model_copy(update={"correct_motion": False})
+            settings = settings.model_copy(update={"preparation": preparation})
+        workflow = init_diffusion_wf(
+            settings=settings,
+            n_parts=len(scan.parts),
+            masked=bool(scan.mask),
+            scan_gb=scan_gb,
+            name=name,
+        )
+        inputs = given(mask=scan.mask)
+        for number, part in enumerate(scan.parts, 1):
+            suffix = str(number) if number > 1 else ""
+            inputs |= {field + suffix: path for field, path in given(**asdict(part)).items()}
+        workflow.inputs.inputnode.trait_set(**inputs)
+        return workflow
+
+    def _anatomy(self) -> Node | Workflow:
+        source = self.participant.anatomy
+        if isinstance(source, ScanInputs):
+            return self.prepared[source] if source in self.prepared else self._prepare(source)
+        assert source is not None
+        workflow = init_anatomy_wf(t1_map=source.kind == "T1map")
+        files = given(t1w=source.image, mask=source.mask, grey=source.grey, fluid=source.fluid)
+        workflow.inputs.inputnode.trait_set(**files, **self.template)
+        return workflow
+
+    def _masking(self) -> Workflow:
+        labels = self.participant.freesurfer
+        workflow = init_masking_wf(settings=self.settings, freesurfer=bool(labels))
+        workflow.inputs.inputnode.drawn = list(map(str, self.participant.drawn))
+        if labels:
+            files = given(
+                aparc=labels.labels, aparc_t1w=labels.reference, aparc_mask=labels.reference_mask
+            )
+            aligned = labels.reference == self.participant.anatomy_paths[0]
+            workflow.inputs.inputnode.trait_set(**files, aparc_aligned=aligned)
+        return workflow
+
+    def _publisher(self, interface: Any, name: str, **provenance: Any) -> Node:
+        interface.inputs.trait_set(
+            out_dir=str(self.out_dir.absolute()),
+            participant=self.participant.label,
+            space=self.participant.space,
+            template_space=self.settings.anatomy.space,
+            zones=self.settings.masking.zones,
+            provenance={"Anatomy": list(map(str, self.participant.anatomy_paths)), **provenance},
+        )
+        return Node(interface, name=name, run_without_submitting=True)
+
+    def _known_alignment(self, scan: ScanInputs, n: int) -> dict[str, Any]:
+        anatomy, raw_t1w = self.participant.anatomy, self.participant.raw_t1w
+        if not isinstance(anatomy, Structural):
+            return {f"aligned{n}": scan == anatomy}
+        if scan.bedpostx and scan.flirt_matrix and raw_t1w and anatomy.space == "T1w":
+            reference = require_in(scan.bedpostx, "nodif_brain_mask")
+            files = {f"flirt_matrix{n}": scan.flirt_matrix, f"flirt_reference{n}": reference}
+            return given(flirt_source=raw_t1w, **files)
+        return {f"aligned{n}": scan.aligned_with == anatomy.image.parent}
+
+    def _undistorted(self, scan: ScanInputs, n: int, publish: Node) -> Node | Workflow:
+        """The source of the scan's dwi, mask, fa and md."""
+        prepared = self.prepared[scan]
+        wanted = self.settings.preparation.correct_distortion and self.participant.space == "T1w"
+        if not wanted or scan.phase_axis is None:
+            return prepared
+        node = Node(
+            CorrectDistortion(phase_axis=scan.phase_axis),
+            name=f"{node_name(scan.name)}_correct_distortion",
+            mem_gb=0.8 + size_of(scan, self.settings.fit).scan_gb,
+        )
+        self._link(prepared, node, "dwi mask fa md brain>moving")
+        self._link(self.anatomy, node, "brain")
+        self._link(self.registration, node, f"transform{n}>transform")
+        self._link(node, publish, "record>distortion_record")
+        return node
+
+    def add_scan(self, scan: ScanInputs, n: int, n_threads: int) -> None:
+        settings, prepared = self.settings, self.prepared[scan]
+        name, size = node_name(scan.name), size_of(scan, settings.fit)
+        segmentation = init_segmentation_wf(
+            settings=settings,
+            n_threads=max(1, n_threads // 2),
+            field_gb=size.field_gb,
+            name=f"{name}_segmentation",
+        )
+        segmentation.inputs.inputnode.trait_set(**given(fit_dir=scan.bedpostx), **self.template)
+        self.registration.inputs.inputnode.trait_set(**self._known_alignment(scan, n))
+        coverage = Node(CheckCoverage(zones=settings.masking.zones), name=f"{name}_check_coverage")
+        publish = self._publisher(
+            PublishScan(scan=scan.name),
+            f"{name}_write",
+            Inputs=list(map(str, scan.paths)),
+            Settings=settings.model_dump(mode="json"),
+        )
+        steps = [self.anatomy, prepared, self.registration, self.masking, segmentation, coverage]
+
+        if scan.bedpostx:
+            self._link(prepared, publish, "description>fit")
+        else:
+            source = self._undistorted(scan, n, publish)
+            fit = Node(
+                FitOrientations(
+                    settings=settings.fit.model_dump(), random_seed=settings.random_seed
+                ),
+                name=f"{name}_fit",
+                mem_gb=0.4 + size.scan_gb + size.field_gb,
+            )
+            fit.n_procs = size.fit_threads(n_threads)
+            steps.append(fit)
+            self._link(source, fit, "dwi mask")
+            self._link(prepared, fit, "grad")
+            self._link(fit, segmentation, "fit_dir")
+            self._link(source, segmentation, "fa md")
+            self._link(source, publish, "fa md")
+            self._link(prepared, publish, "motion motion_record gradient_fixes")
+            self._link(fit, publish, "description>fit")
+
+        transform = f"transform{n}>transform"
+        self._link(prepared, self.registration, f"brain>scan{n}")
+        self._link(self.anatomy, segmentation, "brain")
+        self._link(self.masking, segmentation, MASKS)
+        self._link(self.registration, segmentation, f"to_template from_template {transform}")
+        self._link(self.masking, coverage, "regions")
+        self._link(self.registration, coverage, transform)
+        self._link(prepared, coverage, "mask")
+        self._link(coverage, publish, "cut_off")
+        self._link(segmentation, publish, f"{RESULTS} left_paths right_paths")
+        self._link(self.registration, publish, f"{transform} correlation{n}>scan_correlation")
+        self._link(self.registration, publish, "correlation>template_correlation")
+        sources = [(step, "warnings") for step in dict.fromkeys(steps)]
+        sources.append((self.registration, f"warnings{n}"))
+        self._link(gather(self.workflow, f"{name}_warnings", sources), publish, "out>warnings")
 
 
 def init_participant_wf(
     *, participant: Participant, out_dir: Path, settings: Settings, threads_per_scan: int = 1
 ) -> Workflow:
     """Take all of a participant's scans to parcels under `out_dir`."""
-    workflow = Workflow(node_name(f"sub-{participant.label}"))
-    diffusion = {scan: _diffusion_wf(scan, settings) for scan in participant.scans}
-    if source := participant.anatomy_scan:
-        anatomy, anatomy_file = (
-            diffusion.get(source) or _diffusion_wf(source, settings),
-            source.files.dwi,
-        )
-    else:
-        anatomy, anatomy_file = init_anatomy_wf(), participant.t1w
-        anatomy.inputs.inputnode.t1w = str(participant.t1w)
-    registration = init_registration_wf(n_scans=len(participant.scans))
-    masking = init_masking_wf(settings=settings)
-
-    def publisher(interface: Any, name: str, provenance: dict[str, Any]) -> Node:
-        interface.inputs.trait_set(
-            out_dir=str(out_dir.absolute()),
-            participant=participant.label,
-            space=participant.space,
-            template_space=TEMPLATE_SPACE,
-            zones=settings.masking.zones,
-            provenance={"Anatomy": Path(str(anatomy_file)).name, **provenance},
-        )
-        return Node(interface, name=name, run_without_submitting=True)
-
-    publish_anatomy = publisher(PublishAnatomy(), "write_anatomy", {})
-    link(workflow, anatomy, registration, "brain")
-    link(workflow, anatomy, masking, "brain grey fluid")
-    link(workflow, registration, masking, "from_template")
-    link(workflow, anatomy, publish_anatomy, "brain")
-    link(workflow, registration, publish_anatomy, "to_template from_template")
-    link(workflow, masking, publish_anatomy, "dseg>masks")
-
-    for n, scan in enumerate(participant.scans, 1):
-        name, size, prepared = node_name(scan.name), size_of(scan, settings.fit), diffusion[scan]
-        fit = Node(
-            FitOrientations(settings=settings.fit.model_dump(), random_seed=settings.random_seed),
-            name=f"{name}_fit",
-            mem_gb=0.4 + size.scan_gb + size.field_gb,
-        )
-        fit.n_procs = size.fit_threads(threads_per_scan)
-        segmentation = init_segmentation_wf(
-            settings=settings,
-            n_threads=max(1, threads_per_scan // 2),
-            field_gb=size.field_gb,
-            name=f"{name}_segmentation",
-        )
-        provenance = {
-            "Inputs": [path.name for path in scan.files.paths],
-            "Settings": settings.model_dump(),
-        }
-        publish = publisher(PublishScan(scan=scan.name), f"{name}_write", provenance)
-
-        link(workflow, prepared, fit, "dwi grad mask")
-        link(workflow, prepared, registration, f"brain>scan{n}")
-        link(workflow, fit, segmentation, "fit_dir")
-        link(workflow, prepared, segmentation, "fa md")
-        link(workflow, anatomy, segmentation, "brain")
-        link(workflow, masking, segmentation, MASKS)
-        link(
-            workflow,
-            registration,
-            segmentation,
-            f"to_template from_template transform{n}>transform",
-        )
-        link(workflow, segmentation, publish, f"{RESULTS} left_paths right_paths")
-        link(workflow, prepared, publish, "fa md")
-        link(workflow, fit, publish, "description>fit")
-        link(
-            workflow,
-            registration,
-            publish,
-            f"transform{n}>transform correlation{n}>scan_correlation",
-        )
-        link(workflow, registration, publish, "correlation>template_correlation")
-        sources = [
-            *dict.fromkeys([anatomy, prepared]),
-            registration,
-            (registration, n),
-            masking,
-            fit,
-            segmentation,
-        ]
-        gather_warnings(workflow, sources, publish, f"{name}_warnings")
-    return workflow
+    graph = _ParticipantGraph(participant, out_dir, settings)
+    for number, scan in enumerate(participant.scans, 1):
+        graph.add_scan(scan, number, threads_per_scan)
+    return graph.workflow

@@ -15,6 +15,8 @@ def init_registration_wf(*, n_scans: int = 1, name: str = "registration_wf") -> 
         The person's anatomy.
     scan1, scan2, ...
         The T1-like brain of each scan.
+    aligned1, flirt_matrix1, flirt_reference1, ... and flirt_source
+        Optional: a scan that is aligned already, or whose transform is known, is only checked.
     template
         Optional; by default MNI152NLin6Asym.
 
@@ -26,7 +28,9 @@ def init_registration_wf(*, n_scans: int = 1, name: str = "registration_wf") -> 
         Of each scan.
     """
     workflow, numbers = Workflow(name), range(1, n_scans + 1)
-    inputnode = ports("inputnode", "brain template " + " ".join(f"scan{n}" for n in numbers))
+    known = ("aligned", "flirt_matrix", "flirt_reference")
+    by_scan = " ".join(f"{field}{n}" for n in numbers for field in ("scan", *known))
+    inputnode = ports("inputnode", f"brain template flirt_source {by_scan}")
     outputnode = ports(
         "outputnode",
         "to_template from_template correlation warnings "
@@ -37,7 +41,8 @@ def init_registration_wf(*, n_scans: int = 1, name: str = "registration_wf") -> 
     link(workflow, normalise, outputnode, "to_template from_template correlation warnings")
     for n in numbers:
         coregister = Node(Coregister(), name=f"register_scan{n}", mem_gb=0.8)
-        link(workflow, inputnode, coregister, f"brain scan{n}>moving")
+        link(workflow, inputnode, coregister, f"brain flirt_source scan{n}>moving")
+        link(workflow, inputnode, coregister, " ".join(f"{field}{n}>{field}" for field in known))
         fields = (f"{field}>{field}{n}" for field in ("transform", "correlation", "warnings"))
         link(workflow, coregister, outputnode, " ".join(fields))
     return workflow

@@ -3,8 +3,13 @@
 import math
 import warnings
 from dataclasses import dataclass
+from functools import lru_cache
 
 from ..dataset.inputs import ScanInputs
+from ..io.gradients import Gradients
+from ..io.images import Grid
+from ..io.nifti import inspect_image
+from ..orientation.bedpostx import inspect_bedpostx
 from ..orientation.sticks import choose_model, work_per_voxel
 from ..settings import FitSettings
 
@@ -24,13 +29,23 @@ class ScanSize:
         return max(1, share - (self.fit_seconds < _REGISTRATION_SECONDS * share))
 
 
+@lru_cache(maxsize=16)
 def size_of(scan: ScanInputs, settings: FitSettings) -> ScanSize:
     with warnings.catch_warnings(action="ignore"):  # the step that reads the scan gives them
-        grid, gradients = scan.files.inspect()
-    model = choose_model(settings, gradients)
-    voxels = min(_BRAIN_MM3 / grid.voxel_volume, math.prod(grid.shape))
+        if scan.bedpostx:
+            fibres = inspect_bedpostx(scan.bedpostx)[1]
+            grid, n_samples = inspect_image(fibres[0][0])
+            samples_gb = _voxels_in_brain(grid) * n_samples * 4 / 2**30
+            return ScanSize(6 * samples_gb, 3 * len(fibres) * samples_gb, 0)
+        headers = [part.inspect() for part in scan.parts]
+    grid, gradients = headers[0][0], Gradients.joined([table for _, table in headers])
+    model, voxels = choose_model(settings, gradients), _voxels_in_brain(grid)
     return ScanSize(
         math.prod(grid.shape) * len(gradients) * 4 / 2**30,
         voxels * model.samples * (model.fibres or 1) * 6 / 2**30,
         voxels * work_per_voxel(gradients, model),
     )
+
+
+def _voxels_in_brain(grid: Grid) -> float:
+    return min(_BRAIN_MM3 / grid.voxel_volume, math.prod(grid.shape))

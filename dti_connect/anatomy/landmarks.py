@@ -1,0 +1,51 @@
+"""Halve gyri along the landmarks of Behrens 2003, which no atlas follows."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .labels import LabelImage
+from .morphology import dilate, distance_to
+
+# Each gyrus as the default atlas and Hammers name it, and as FreeSurfer does.
+_PRECENTRAL = ("Precentral_Gyrus", "precentral")
+_POSTCENTRAL = ("Postcentral_Gyrus", "postcentral")
+_SUPERIOR_FRONTAL = ("Superior_Frontal_Gyrus", "superiorfrontal")
+_MIDDLE_FRONTAL = ("Middle_Frontal_Gyrus", "caudalmiddlefrontal")
+_LATERAL_OCCIPITAL = ("Lateral_Occipital_Cortex_superior_division",)
+_IN_FRONT_OF_PRECENTRAL = (
+    *_SUPERIOR_FRONTAL,
+    *_MIDDLE_FRONTAL,
+    "Inferior_Frontal_Gyrus_pars_opercularis",
+    "Inferior_Frontal_Gyrus",
+    "parsopercularis",
+    "Juxtapositional_Lobule_Cortex",
+)
+HALVED = (*_PRECENTRAL, *_SUPERIOR_FRONTAL, *_MIDDLE_FRONTAL, *_LATERAL_OCCIPITAL)
+
+_SULCAL_BANK_VOXELS = 8
+
+
+def with_halves(labels: LabelImage, template_points: NDArray[np.floating]) -> LabelImage:
+    """Tell `labels` where the posterior half of each gyrus in HALVED is."""
+    _, y, z = np.moveaxis(template_points, -1, 0)
+    precentral = labels.named(*_PRECENTRAL)
+    facing_back = precentral.with_data(np.zeros_like(precentral.data))
+    if precentral.data.any():
+        behind, ahead = (
+            distance_to(labels.named(*names).cropped(precentral.data, 5))
+            for names in (_POSTCENTRAL, _IN_FRONT_OF_PRECENTRAL)
+        )
+        facing_back.cropped(precentral.data, 5).data[...] = behind <= ahead
+    bank = dilate(precentral, _SULCAL_BANK_VOXELS * precentral.grid.voxel_size.min()).data
+    halves = (
+        # M1 is the half of the gyrus that faces the central sulcus.
+        (_PRECENTRAL, facing_back.data),
+        # Premotor cortex ends at the precentral sulci, and medially at the anterior commissure.
+        (_SUPERIOR_FRONTAL, bank | (y < 0)),
+        (_MIDDLE_FRONTAL, bank),
+        # The atlas's region runs on above the parieto-occipital fissure, into the parietal lobe.
+        (_LATERAL_OCCIPITAL, (y + 82) + 0.8 * (z - 40) <= 0),
+    )
+    return replace(labels, posterior={name: half for names, half in halves for name in names})

@@ -1,0 +1,115 @@
+"""Detect flipped or swapped gradient axes by the coherence of fibres (Schilling et al. 2019).
+
+With the right gradients, a step along a fibre lands on a fibre that points the same way.
+"""
+
+from dataclasses import dataclass
+from itertools import permutations, product
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..anatomy.morphology import erode
+from ..anatomy.tissues import working_voxel_mm
+from ..errors import InputError, warn
+from ..io.gradients import Gradients
+from ..io.images import Image
+from ..io.resampling import resample, values_at
+from ..io.scans import Scan, ScanFiles, is_fittable, read_scan
+from .contrast import map_tensors
+
+_N_VOXELS = 6000
+_CLEAR_GAIN, _CLEAR_Z = 0.06, 6.0
+"""How much more coherent, relatively and in standard errors, a fix must be than each rival."""
+
+
+def candidate_fixes() -> list[NDArray[np.float64]]:
+    """The 24 ways to swap and flip axes, no change first. Negating all three changes nothing."""
+    signs = [np.ones(3), *(1 - 2 * np.eye(3))]
+    return [
+        sign[:, None] * np.eye(3)[list(order)]
+        for order, sign in product(permutations(range(3)), signs)
+    ]
+
+
+def describe_fix(fix: NDArray[np.floating]) -> str:
+    """Such as ``negate z``, or ``replace (x, y, z) by (y, -x, z)``."""
+    terms = ["-" * int(row.sum() < 0) + "xyz"[np.abs(row).argmax()] for row in fix]
+    if np.trace(np.abs(fix)) == 3:
+        return next((f"negate {term[1]}" for term in terms if "-" in term), "none")
+    return f"replace (x, y, z) by ({', '.join(terms)})"
+
+
+@dataclass(frozen=True)
+class GradientCheck:
+    fix: NDArray[np.float64]
+    """The most coherent change, in the axes of the gradient file."""
+    clear: bool
+    """Whether it beats every other, no change included, beyond doubt."""
+    gain: float
+    """Its coherence relative to that of no change, less 1."""
+
+    @property
+    def unchanged(self) -> bool:
+        return bool((self.fix == np.eye(3)).all())
+
+
+def apply_fix(
+    gradients: Gradients, fix: NDArray[np.floating], file_axes: NDArray[np.floating]
+) -> Gradients:
+    return Gradients(gradients.bvals, gradients.bvecs @ (file_axes @ fix @ file_axes.T).T)
+
+
+def check_gradients(scan: Scan, mask: Image, file_axes: NDArray[np.floating]) -> GradientCheck:
+    """Try each fix. `file_axes` turns the gradient file's axes into the world's."""
+    unit = working_voxel_mm(mask)
+    maps = map_tensors(scan, mask, unit / 2)
+    strength = np.minimum(maps.fa.data, 0.7)
+    fibres = maps.direction.with_data(maps.direction.data * np.sqrt(strength)[..., None])
+    # The brain's rim is anisotropic from noise and motion, not from fibres.
+    inner = erode(mask, 3 * unit).data
+    white = mask.with_data(inner & (strength >= np.percentile(strength[inner], 75)))
+    chosen = slice(None, None, max(1, int(white.data.sum()) // _N_VOXELS))
+    points, directions = white.true_points()[chosen], maps.direction.data[white.data][chosen]
+
+    def coherence(fix: NDArray[np.floating]) -> NDArray[np.floating]:
+        # A fix turns both fibres alike, so it changes only where the step lands.
+        heading = directions @ (file_axes @ fix @ file_axes.T).T
+        steps = unit * np.array([-4, -3, -2, 2, 3, 4])[:, None, None]
+        met = values_at(fibres, points + steps * heading, order=0)
+        return (np.sum(met * directions, axis=-1) ** 2).mean(axis=0)
+
+    fixes = candidate_fixes()
+    scores = np.array([coherence(fix) for fix in fixes])
+    means = scores.mean(axis=1) + 1e-12
+    best, second = np.argsort(-means, kind="stable")[:2]
+    lead = scores[best] - scores[second]
+    z = lead.mean() / (lead.std() + 1e-12) * np.sqrt(len(lead))
+    clear = means[best] / means[second] - 1 > _CLEAR_GAIN and z > _CLEAR_Z
+    return GradientCheck(fixes[best], bool(clear), float(means[best] / means[0] - 1))
+
+
+def vet_gradients(files: ScanFiles, mask: Image, action: str) -> tuple[Gradients, str]:
+    """Return a file's gradients and the fix applied; `action` is check, fix or trust."""
+    grid, gradients = files.inspect()
+    if action == "trust" or not is_fittable(gradients):  # a scan's part may be too small to check
+        return gradients, "not checked"
+    scan, mask = read_scan(files), resample(mask, grid, order=0)
+    found = check_gradients(scan, mask, files.gradient_axes())
+    source, remedy = files.grad or files.bvec, describe_fix(found.fix)
+    if not found.clear:
+        likeliest = "" if found.unchanged else f" The likeliest fix is: {remedy}."
+        warn(
+            f"{source}: fibre coherence cannot confirm the gradient directions, which are used as "
+            f"they are.{likeliest} Look at a colour FA map."
+        )
+        return gradients, "unclear"
+    if not found.unchanged:
+        evidence = f"Fibres are {found.gain:.0%} more coherent with this fix: {remedy}."
+        if action != "fix":
+            raise InputError(
+                f"The gradient directions in {source} are wrong. {evidence} Correct the file, or "
+                "run with --fix-gradients."
+            )
+        warn(f"{source}: corrected the gradient directions. {evidence}")
+    return apply_fix(gradients, found.fix, files.gradient_axes()), remedy

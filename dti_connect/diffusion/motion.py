@@ -1,0 +1,225 @@
+"""Correct head motion and eddy currents by affine registration of each volume.
+
+Each volume is matched by least squares to what the others of its shell predict for its
+gradient. ANTs would take seconds a volume, and its target could not follow the gradient.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from ..anatomy.ants_tools import Stage, register
+from ..anatomy.morphology import dilate, erode
+from ..anatomy.tissues import working_voxel_mm
+from ..errors import warn
+from ..io.gradients import Gradients
+from ..io.images import Affine, Image, apply_affine
+from ..io.resampling import smooth, values_at
+from ..io.scans import Scan
+
+# The blur of each round, in units of 2 mm for a human brain, and whether its target follows the
+# gradient. The first rounds use the shell's mean, which misalignment cannot mislead.
+_ROUNDS = ((3.0, False), (1.5, False), (0.8, False), (0.8, True), (0.8, True))
+_ITERATIONS = 6
+_N_POINTS = 24_000
+_RIDGE = 0.15
+_EDGE_VOXELS = 1.5
+_RESTLESS_MM = 3.0
+_STRAINS = np.array(
+    [np.outer(a, b) + np.outer(b, a) for a, b in combinations_with_replacement(np.eye(3), 2)]
+)
+
+
+@dataclass(frozen=True)
+class Motion:
+    """Maps from points of the corrected scan to each volume, about the brain's centre."""
+
+    centre: NDArray[np.float64]
+    rigid: NDArray[np.float64]
+    """(volumes, 4, 4) the head's motion."""
+    strain: NDArray[np.float64]
+    """(volumes, 3, 3) the eddy currents' stretch and shear, which come first."""
+
+    def transform(self, volume: int) -> Affine:
+        strain = np.eye(4)
+        strain[:3, :3] += self.strain[volume]
+        strain[:3, 3] = -self.strain[volume] @ self.centre
+        return self.rigid[volume] @ strain
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Each volume's translation in mm, rotation in radians, and displacement from the last."""
+        shifts = self.rigid[:, :3, :3] @ self.centre + self.rigid[:, :3, 3] - self.centre
+        angles = Rotation.from_matrix(self.rigid[:, :3, :3]).as_rotvec()
+        # Power et al. 2012: rotations count as arcs on a sphere of 50 mm.
+        jumps = np.abs(np.diff(np.c_[shifts, 50 * angles], axis=0)).sum(axis=1)
+        names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+        return [
+            dict(zip([*names, "framewise_displacement", "strain"], row, strict=True))
+            for row in np.c_[
+                shifts, angles, np.r_[np.nan, jumps], np.linalg.norm(self.strain, axis=(1, 2))
+            ]
+        ]
+
+    def summary(self) -> dict[str, float]:
+        """The mean and largest displacement between volumes, with a warning if it is large."""
+        jumps = [row["framewise_displacement"] for row in self.rows()[1:]]
+        if np.mean(jumps) > _RESTLESS_MM:
+            warn(
+                f"The head moved {np.mean(jumps):.1f} mm between volumes on average. Volumes are "
+                "realigned, but slices lost to motion are not repaired: consider QSIPrep."
+            )
+        return {
+            "MeanDisplacement": round(float(np.mean(jumps)), 2),
+            "MaxDisplacement": round(float(max(jumps)), 2),
+        }
+
+
+def _rigid(
+    shift: NDArray[np.floating], angles: NDArray[np.floating], centre: NDArray[np.floating]
+) -> Affine:
+    matrix = np.eye(4)
+    matrix[:3, :3] = Rotation.from_rotvec(angles).as_matrix()
+    matrix[:3, 3] = centre + shift - matrix[:3, :3] @ centre
+    return matrix
+
+
+def _prediction_weights(bvecs: NDArray[np.floating], follow_gradient: bool) -> NDArray[np.float64]:
+    """(volumes, volumes) that predict each volume from the others, by second-order harmonics."""
+    n = len(bvecs)
+    if not follow_gradient:
+        return (1 - np.eye(n)) / (n - 1)
+    kernel = 100 + 1.5 * (bvecs @ bvecs.T) ** 2 - 0.5
+    precision = np.linalg.inv(kernel + _RIDGE * np.eye(n))
+    return np.eye(n) - precision / np.diag(precision)[:, None]
+
+
+def _volume(scan: Scan, index: int) -> Image:
+    return scan.image.with_data(np.nan_to_num(scan.image.data[..., index], posinf=0, neginf=0))
+
+
+def _sample_points(mask: Image, unit: float) -> NDArray[np.float64]:
+    """Points in and round the brain, off the voxel centres and clear of the image's faces."""
+    rng = np.random.default_rng(0)
+    voxels = np.argwhere(dilate(mask, 2 * unit).data).astype(float)
+    voxels = voxels[rng.integers(len(voxels), size=_N_POINTS)] + rng.uniform(
+        -0.5, 0.5, (_N_POINTS, 3)
+    )
+    clear = (voxels > _EDGE_VOXELS) & (voxels < np.array(mask.data.shape) - 1 - _EDGE_VOXELS)
+    voxels = voxels[clear.all(axis=1)]
+    return apply_affine(mask.affine, voxels[np.lexsort(np.rint(voxels).T)])
+
+
+def _aligned_mean(scan: Scan, volumes: NDArray[np.intp], motion: Motion) -> Image:
+    some = volumes[:: max(1, len(volumes) // 8)]
+    total = sum(_resampled(scan, index, motion, order=1) for index in some)
+    return scan.image.with_data(np.asarray(total) / len(some))
+
+
+def _resampled(scan: Scan, index: int, motion: Motion, order: int) -> NDArray[np.float32]:
+    affine = scan.image.affine
+    to_voxels = np.linalg.inv(affine) @ motion.transform(index) @ affine
+    return ndimage.affine_transform(
+        _volume(scan, index).data, to_voxels, order=order, mode="nearest"
+    )
+
+
+def _align_shell(
+    scan: Scan,
+    volumes: NDArray[np.intp],
+    points: NDArray[np.float64],
+    basis: NDArray[np.float64],
+    unit: float,
+    motion: Motion,
+) -> None:
+    """Align the volumes of one shell with each other, updating `motion`."""
+    offsets = points - motion.centre
+
+    def sampled(image: Image, index: int) -> NDArray[np.float32]:
+        return values_at(image, apply_affine(motion.transform(index), points), extend=True)
+
+    for blur, follow_gradient in _ROUNDS:
+        mean = smooth(_aligned_mean(scan, volumes, motion), blur * unit)
+        slopes = mean.with_data(np.stack(np.gradient(mean.data), axis=-1))
+        slope = values_at(slopes, points) @ np.linalg.inv(mean.affine[:3, :3])
+        level = values_at(mean, points)
+        jacobian = np.column_stack(
+            [
+                slope,
+                np.cross(offsets, slope),
+                np.einsum("pi,kij,pj->pk", slope, basis, offsets),
+                level,
+            ]
+        )
+        samples = np.stack([sampled(smooth(_volume(scan, i), blur * unit), i) for i in volumes])
+        samples *= level.mean() / np.maximum(samples.mean(axis=1, keepdims=True), 1e-30)
+        # Where the signal varies with the gradient, it says little about position.
+        variance = samples.var(axis=0)
+        weighted = (
+            jacobian / (variance + 2 * np.median(variance) + 1e-6 * level.mean() ** 2)[:, None]
+        )
+        solver = np.linalg.pinv(weighted.T @ jacobian, hermitian=True) @ weighted.T
+        predictors = _prediction_weights(scan.gradients.bvecs[volumes], follow_gradient)
+
+        for row, index in enumerate(volumes):
+            image, target = smooth(_volume(scan, index), blur * unit), predictors[row] @ samples
+            for _ in range(_ITERATIONS):
+                step = solver @ (target - samples[row])
+                motion.rigid[index] = motion.rigid[index] @ _rigid(
+                    step[:3], step[3:6], motion.centre
+                )
+                motion.strain[index] += np.tensordot(step[6:-1], basis, 1)
+                values = sampled(image, index)
+                samples[row] = values * level.mean() / max(values.mean(), 1e-30)
+                if np.abs(np.r_[step[:3], 25 * unit * step[3:-1]]).max() < 0.005 * unit:
+                    break
+        # Only differences can be measured, and eddy currents average out over the directions.
+        motion.strain[volumes] -= motion.strain[volumes].mean(axis=0)
+
+
+def _without_shading(image: Image, mask: Image, unit: float) -> Image:
+    shading = smooth(image.with_data(image.data * mask.data), 8 * unit).data
+    shading = shading / np.maximum(smooth(mask, 8 * unit).data, 1e-3)
+    return image.with_data(image.data / np.maximum(shading, 0.05 * np.median(shading[mask.data])))
+
+
+def estimate_motion(scan: Scan, mask: Image) -> Motion:
+    """Align all volumes to the head's median position. `mask` is on the scan's grid."""
+    scan, mask = Scan(scan.image.canonical(), scan.gradients), mask.canonical()
+    n, unit = len(scan.gradients), working_voxel_mm(mask)
+    motion = Motion(
+        mask.true_points().mean(axis=0), np.tile(np.eye(4), (n, 1, 1)), np.zeros((n, 3, 3))
+    )
+    points, shell_of = _sample_points(mask, unit), scan.gradients.shell_numbers
+    padded = mask.with_data(np.pad(mask.data, 1))  # so that a clipped face erodes too
+    inner = mask.with_data(erode(padded, 4 * unit).data[1:-1, 1:-1, 1:-1])
+    means: list[Image] = []
+    for shell in range(shell_of.max() + 1):
+        volumes = np.flatnonzero(shell_of == shell)
+        if len(volumes) > 1:
+            basis = _STRAINS if shell else _STRAINS[:0]
+            _align_shell(scan, volumes, points, basis, unit, motion)
+        if means:
+            # Shells differ in contrast, so each one's mean joins the last by mutual information.
+            # The brain's edge is left out: only at b=0 does it include the fluid around it.
+            moving = _without_shading(_aligned_mean(scan, volumes, motion), mask, unit)
+            stages = [Stage("Rigid", (40, 20), step=0.05, sampling=1.0)]
+            found = register(means[-1], moving, stages, np.eye(4), fixed_mask=inner)
+            motion.rigid[volumes] = motion.rigid[volumes] @ found.affine
+        means.append(_without_shading(_aligned_mean(scan, volumes, motion), mask, unit))
+
+    usual = np.median([list(row.values())[:6] for row in motion.rows()], axis=0)
+    motion.rigid[:] = motion.rigid @ np.linalg.inv(_rigid(usual[:3], usual[3:], motion.centre))
+    return motion
+
+
+def undo_motion(scan: Scan, motion: Motion) -> Scan:
+    """Resample each volume *in place* with cubic splines, and turn its gradient with it."""
+    for index in range(len(scan.gradients)):
+        scan.image.data[..., index] = np.maximum(_resampled(scan, index, motion, order=3), 0)
+    bvecs = np.einsum("vji,vj->vi", motion.rigid[:, :3, :3], scan.gradients.bvecs)
+    return Scan(scan.image, Gradients(scan.gradients.bvals, bvecs))
