@@ -106,8 +106,22 @@ class SegmentationSettings(_Section):
     """Also map each parcel's paths to its zone."""
 
 
+class RepeatSettings(_Section):
+    """Tracking each scan again with new random seeds, to measure how much that matters."""
+
+    count: int = Field(default=1, ge=1, le=1000)
+    """The results of each scan, the main one included."""
+    refit: bool = False
+    """Reseed the sampler too, rather than reuse the fit."""
+
+
+class GroupSettings(_Section):
+    threshold: float = Field(default=0.25, ge=0, lt=1)
+    """The proportion above which a person counts as connected, in the atlas."""
+
+
 class Settings(_Section):
-    """All the settings of a participant run."""
+    """All the settings of a run."""
 
     random_seed: int = Field(default=0, ge=0, lt=2**63)
     preparation: PreparationSettings = Field(default_factory=PreparationSettings)
@@ -116,3 +130,5 @@ class Settings(_Section):
     masking: MaskingSettings = Field(default_factory=MaskingSettings)
     tracking: TrackingSettings = Field(default_factory=TrackingSettings)
     segmentation: SegmentationSettings = Field(default_factory=SegmentationSettings)
+    repeats: RepeatSettings = Field(default_factory=RepeatSettings)
+    group: GroupSettings = Field(default_factory=GroupSettings)

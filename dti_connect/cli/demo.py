@@ -38,4 +38,4 @@ def run(arguments: Namespace) -> int:
     if status := main([str(bids), str(results), "participant", "--streamlines", "1000", *cpus]):
         return status
     _print_agreement(bids, results)
-    return 0
+    return main([str(bids), str(results), "group", *cpus])

@@ -156,10 +156,46 @@ def _anatomy(parser: argparse.ArgumentParser) -> Group:
     return group
 
 
+def _cohort(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("repeats, at the participant level")
+    _setting(
+        group,
+        "--repeats",
+        "repeats.count",
+        "track each scan N times, with new seeds (default: 1)",
+        type=int,
+    )
+    _setting(group, "--refit", "repeats.refit", "reseed the sampler for each repeat too")
+    group = parser.add_argument_group("the group level")
+    group.add_argument(
+        "--group-by", metavar="COLUMN", help="of participants.tsv: also an atlas for each value"
+    )
+    _list(
+        group,
+        "--exclude",
+        "L|FILE",
+        "participants or scans to leave out, or files that list them",
+        str,
+    )
+    _setting(
+        group,
+        "--atlas-threshold",
+        "group.threshold",
+        "the proportion that counts as connected (default: 0.25)",
+        type=float,
+        metavar="SHARE",
+    )
+    group.add_argument(
+        "--allow-mixed-settings",
+        action="store_true",
+        help="pool results made with different settings",
+    )
+
+
 def _bids_app(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="root of a BIDS dataset")
     parser.add_argument("out_dir", type=Path, metavar="OUT_DIR", help="where the derivatives go")
-    parser.add_argument("command", choices=["participant"], help="level of the analysis")
+    parser.add_argument("command", choices=["participant", "group"], help="level of the analysis")
     parser.add_argument("--version", action="version", version=f"dti-connect {__version__}")
     group: Group = parser.add_argument_group("choosing scans")
     _list(group, "--participant-label", "L", "with or without sub- (default: all)", str)
@@ -193,6 +229,7 @@ def _bids_app(parser: argparse.ArgumentParser) -> None:
         "segmentation.paths",
         "also map each parcel's paths to its zone",
     )
+    _cohort(parser)
     group = _running(parser)
     group.add_argument(
         "--mem-gb",
@@ -305,6 +342,39 @@ def _track(parser: argparse.ArgumentParser) -> None:
     _running(parser)
 
 
+def _overlap(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "images", nargs="+", type=Path, metavar="IMG", help="two or more, in one space"
+    )
+    parser.add_argument(
+        "--fuzzy", action="store_true", help="they hold probabilities, a volume for each label"
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def _lookup(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "atlas", type=Path, metavar="OUT_DIR|IMG", help="of a group run, or an atlas's image"
+    )
+    group = parser.add_mutually_exclusive_group(required=True)
+    group.add_argument(
+        "--mm",
+        type=float,
+        nargs=3,
+        action="append",
+        metavar=("X", "Y", "Z"),
+        help="a point in template mm; may be repeated",
+    )
+    group.add_argument("--peaks", type=Path, metavar="TXT", help="a text file of such points")
+    group.add_argument(
+        "--mask", type=Path, metavar="IMG", help="a lesion or activation, in template space"
+    )
+    _list(parser, "--test", "ZONE", "test whether the points favour these zones or parcels", str)
+    parser.add_argument("--atlas-name", metavar="NAME", help="(default: cohort)")
+    parser.add_argument("--zones", metavar="SCHEME", help="if there are several")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
 def _demo(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("out_dir", type=Path, metavar="OUT_DIR")
     _nprocs(parser)
@@ -339,6 +409,8 @@ _COMMANDS = {
     "demo": (_demo, "Simulate a small cohort, segment it, and compare with the truth."),
     "fit": (_fit, "Sample the fibre directions of one scan."),
     "track": (_track, "Track from seeds to targets through a fit."),
+    "overlap": (_overlap, "Compare label or probability images, whichever tool made them."),
+    "lookup": (_lookup, "Give the likely connections of coordinates or of a mask."),
     "simulate": (_simulate, "Simulate a BIDS cohort with known parcels."),
 }
 
@@ -356,7 +428,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     listing = "\n".join(f"  {name:<10}{text}" for name, (_, text) in _COMMANDS.items())
     parser = argparse.ArgumentParser(
         "dti-connect",
-        usage="%(prog)s BIDS_DIR OUT_DIR participant [options]\n       %(prog)s COMMAND ...",
+        usage="%(prog)s BIDS_DIR OUT_DIR participant|group [options]\n       %(prog)s COMMAND ...",
         description="Divide the thalamus by its connections to cortex, from diffusion MRI.",
         epilog=f"commands, each with its own --help:\n{listing}",
         formatter_class=argparse.RawDescriptionHelpFormatter,

@@ -4,7 +4,6 @@ import time
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from pathlib import Path
 
 from ..dataset.derivatives import check_output_folder, describe_dataset
 from ..dataset.discovery import Selection, find_participants
@@ -13,42 +12,33 @@ from ..dataset.preflight import check_participants, check_study
 from ..errors import DataWarning
 from ..io.config import load_settings
 from ..kernels.dispatch import simd_level
-from ..parallel import available_cpus, available_memory_gb
+from ..parallel import available_cpus
 from ..settings import Settings
-from .observer import TerminalObserver
 from .parser import overrides
-from .terminal import progress_bar, say
+from .running import run_graphs, work_dir_of
+from .terminal import say
 
 
 def _compute(
-    participants: Sequence[Participant], settings: Settings, arguments: Namespace, work_dir: Path
+    participants: Sequence[Participant], settings: Settings, arguments: Namespace
 ) -> list[tuple[str, str]]:
     """Run the graph, and return each scan that did not finish, with the reason."""
-    from nipype import Workflow
-
-    from ..engines.nipype_engine import run_workflow
     from ..workflows.participant import init_participant_wf, node_name
 
     n_procs = arguments.nprocs or available_cpus()
     n_scans = sum(len(participant.scans) for participant in participants)
     say(f"Segmenting {n_scans} scan(s) of {len(participants)} participant(s) on {n_procs} CPU(s).")
-    workflow = Workflow("participants")
-    workflow.add_nodes(
-        [
-            init_participant_wf(
-                participant=participant,
-                out_dir=arguments.out_dir,
-                settings=settings,
-                threads_per_scan=max(1, n_procs // n_scans),
-            )
-            for participant in participants
-        ]
-    )
+    graphs = [
+        init_participant_wf(
+            participant=participant,
+            out_dir=arguments.out_dir,
+            settings=settings,
+            threads_per_scan=max(1, n_procs // n_scans),
+        )
+        for participant in participants
+    ]
     describe_dataset(arguments.out_dir)
-    with progress_bar("Segmenting") as show:
-        observer = TerminalObserver(show)
-        memory_gb = arguments.mem_gb or 0.9 * available_memory_gb()
-        run_workflow(workflow, work_dir, observer, n_procs=n_procs, memory_gb=memory_gb)
+    observer = run_graphs("participants", graphs, arguments)
 
     finished = {step.rpartition(".")[2] for step in observer.done}
     unfinished = []
@@ -66,8 +56,7 @@ def run(arguments: Namespace) -> int:
     started = time.monotonic()
     settings = load_settings(arguments.config, overrides(arguments))
     simd_level()
-    work_dir = arguments.work_dir or arguments.out_dir / ".work"
-    for folder in (arguments.out_dir, work_dir):
+    for folder in (arguments.out_dir, work_dir_of(arguments)):
         check_output_folder(folder, [arguments.bids_dir, *arguments.derivatives])
     check_study(settings)
     selection = Selection(
@@ -87,7 +76,7 @@ def run(arguments: Namespace) -> int:
     if not participants:
         return 2
 
-    failures += _compute(participants, settings, arguments, work_dir)
+    failures += _compute(participants, settings, arguments)
     n_scans = sum(len(participant.scans) for participant in found)
     minutes = (time.monotonic() - started) / 60
     say(

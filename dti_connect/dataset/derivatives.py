@@ -1,18 +1,35 @@
 """Write the output folder, a BIDS derivatives dataset."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from .._version import __version__
 from ..errors import InputError
-from ..io.files import PathLike, copy_file, require_writable_folder, write_json, write_text
+from ..io.files import (
+    PathLike,
+    copy_file,
+    files_listed_in,
+    require_writable_folder,
+    write_json,
+    write_text,
+)
 from ..io.text import read_mapping
 
 FORMAT, FORMAT_VERSION = "dti-connect parcels", 1
+GROUP_FORMAT, GROUP_FORMAT_VERSION = "dti-connect group", 1
 
 # Names that BIDS has only in draft, and tables that it does not know.
-_NOT_YET_BIDS = ("*_xfm.*", "*_dwimap.*", "*_stats.*", "*_reach.*", "*_paths.*", "*_motion.*")
+_NOT_YET_BIDS = (
+    "*_xfm.*",
+    "*_dwimap.*",
+    "*_stats.*",
+    "*_reach.*",
+    "*_paths.*",
+    "*_motion.*",
+    "*_agreement.*",
+    "/group",
+)
 
 
 def check_output_folder(out_dir: PathLike, inputs: list[Path]) -> None:
@@ -62,3 +79,30 @@ def publish(
         *(copy_file(source, out_dir / name) for name, source in files.items() if source),
         *(write_json(out_dir / name, content) for name, content in sidecars.items()),
     ]
+
+
+def publish_group(
+    out_dir: Path, scheme: str, files: Sequence[Path], provenance: Mapping[str, Any]
+) -> list[Path]:
+    """Publish a group run, and remove what only the scheme's earlier run wrote."""
+    depth = {"group": 2, "anat": 3}
+    names: dict[str, Path | None] = {
+        "/".join(f.parts[-depth.get(f.parent.name, 1) :]): f for f in files
+    }
+    record = f"group/seg-{scheme}_group.json"
+    content = {
+        "Format": GROUP_FORMAT,
+        "FormatVersion": GROUP_FORMAT_VERSION,
+        **provenance,
+        "Files": list(names),
+    }
+    others = {
+        name
+        for path in out_dir.glob("group/*_group.json")
+        if path != out_dir / record
+        for name in files_listed_in(path)
+    }
+    for name in set(files_listed_in(out_dir / record)) - others:
+        if (out_dir / name).resolve().is_relative_to(out_dir.resolve()):
+            names.setdefault(name, None)
+    return publish(out_dir, names, {record: content})

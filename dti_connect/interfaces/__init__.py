@@ -10,11 +10,13 @@ from .diffusion import (
     MaskBrain,
     PrepareScan,
 )
+from .group import BuildAtlas, MeasureReproducibility, StackResults, TabulateMeasures
 from .masks import CheckCoverage, DefaultAtlas, FuseLabels, MakeMasks, PropagateAtlas, WarpLabels
 from .segmentation import MapParcelPaths, Parcellate, Track
 
 __all__ = [
     "BedpostxAnatomy",
+    "BuildAtlas",
     "CheckCoverage",
     "CheckGradients",
     "ClassifyTissues",
@@ -28,10 +30,13 @@ __all__ = [
     "MakeMasks",
     "MapParcelPaths",
     "MaskBrain",
+    "MeasureReproducibility",
     "Normalise",
     "Parcellate",
     "PrepareScan",
     "PropagateAtlas",
+    "StackResults",
+    "TabulateMeasures",
     "Track",
     "WarpLabels",
 ]

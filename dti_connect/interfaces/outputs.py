@@ -1,5 +1,6 @@
 """Interfaces that give results their BIDS names. They are internal to the participant workflow."""
 
+import glob
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from .._version import __version__
 from ..anatomy.zones import load_scheme
 from ..dataset.derivatives import FORMAT, FORMAT_VERSION, publish
 from ..dataset.naming import scan_folder
+from ..io.files import checksum
 from ..io.tables import write_table
 from ..parcellation.measures import COLUMNS
 from .base import Step, StepInputs, StepOutputs, existing_file, existing_files, required_file
@@ -75,6 +77,8 @@ class PublishAnatomy(_Publish):
 
 
 class _ScanInputs(_PublishInputs):
+    brain = required_file("the person's anatomy")
+    repeats = existing_files("dseg and probseg of each further repeat, in turn", usedefault=True)
     scan = traits.Str(mandatory=True, desc="all the scan's entities")
     dseg = required_file("from Parcellate")
     probseg = required_file("from Parcellate")
@@ -112,6 +116,8 @@ class PublishScan(_Publish):
             "FormatVersion": FORMAT_VERSION,
             "SoftwareVersion": __version__,
             **inputs.provenance,
+            "OwnSpace": own,
+            "AnatomyChecksum": checksum(inputs.brain),
             "Scheme": scheme.model_dump(mode="json", exclude_defaults=True),
             "GradientFixes": inputs.gradient_fixes,
             "Motion": inputs.motion_record,
@@ -140,13 +146,26 @@ class PublishScan(_Publish):
                 f"{stem}_space-{own}_seg-{scheme.name}_desc-{side}_paths.nii.gz"
             )
         files |= {name: self.optional(key) for key, name in optional.items()}
+        base = f"{stem}_space-{own}_seg-{scheme.name}_desc-repeat"
+        for stale in Path(inputs.out_dir).glob(f"{glob.escape(base)}*"):
+            files[str(stale.relative_to(inputs.out_dir))] = None
+        names = [row["name"] for row in scheme.parcels()]
+        for n, (dseg, probseg) in enumerate(
+            zip(inputs.repeats[::2], inputs.repeats[1::2], strict=True), 2
+        ):
+            files |= {
+                f"{base}{n}_dseg.nii.gz": dseg,
+                f"{base}{n}_probseg.nii.gz": probseg,
+                f"{base}{n}_dseg.tsv": inputs.labels,
+            }
+            sidecars[f"{base}{n}_probseg.json"] = {"LabelMap": names, **self.reference()}
+            sidecars[f"{base}{n}_dseg.json"] = self.reference()
         for space, prefix in ((own, ""), (inputs.template_space, "template_")):
             base = f"{stem}_space-{space}_seg-{scheme.name}"
             reference = {} if prefix else self.reference()
             for kind in ("dseg", "probseg", "reach"):
                 files[f"{base}_{kind}.nii.gz"] = getattr(inputs, prefix + kind)
             files[f"{base}_dseg.tsv"] = inputs.labels
-            names = [row["name"] for row in scheme.parcels()]
             sidecars[f"{base}_probseg.json"] = {"LabelMap": names, **reference}
             sidecars[f"{base}_dseg.json"] = {**reference, **record}
         return {"files": publish(inputs.out_dir, files, sidecars)}

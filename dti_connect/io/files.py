@@ -1,5 +1,6 @@
 """Check that inputs are there, and make outputs appear whole or not at all."""
 
+import hashlib
 import json
 import os
 import shutil
@@ -79,6 +80,11 @@ def write_json(path: PathLike, content: Any) -> Path:
     return write_text(path, json.dumps(content, indent=2, ensure_ascii=False) + "\n")
 
 
+def checksum(path: PathLike) -> str:
+    with Path(path).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def copy_file(source: PathLike, destination: PathLike) -> Path:
     with atomic_path(destination) as partial:
         shutil.copyfile(source, partial)
@@ -106,7 +112,7 @@ def result_folder(
                     f"{folder / name} is an input, and would be overwritten. "
                     "Choose another output folder."
                 )
-        stale = _files_listed_in(folder / record_name)
+        stale = [Path(name).name for name in files_listed_in(folder / record_name)]
         (folder / record_name).unlink(missing_ok=True)
         for name in stale:
             if (folder / name).resolve() not in protected:
@@ -116,8 +122,8 @@ def result_folder(
         write_json(folder / record_name, {**record, "Files": names})
 
 
-def _files_listed_in(record: Path) -> list[str]:
+def files_listed_in(record: Path) -> list[str]:
     try:
-        return [Path(name).name for name in json.loads(record.read_bytes())["Files"]]
+        return list(map(str, json.loads(record.read_bytes())["Files"]))
     except (OSError, ValueError, KeyError, TypeError):
         return []

@@ -1,7 +1,6 @@
 """Tab-separated tables, as BIDS has them."""
 
 import csv
-import io
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .files import PathLike, write_text
+from .files import PathLike, atomic_path
 from .text import read_numbers, read_text
 
 MISSING = "n/a"
@@ -34,20 +33,21 @@ def _cell(value: Any) -> str:
         text = " ".join(value.split())
         # The apostrophe keeps a spreadsheet from running a user's text as a formula.
         return f"'{text}" if text.startswith(_FORMULA_STARTS) and not _is_number(text) else text
-    return str(int(value)) if value == int(value) else f"{value:.6g}"
+    return str(int(value)) if value == int(value) else f"{value:.7g}"
 
 
 def write_table(
     path: PathLike, rows: Iterable[Mapping[str, Any]], columns: Sequence[str] | None = None
 ) -> Path:
     """Write rows as TSV. None and NaN become ``n/a``. The first row may name the columns."""
-    rows = list(rows)
-    columns = list(rows[0]) if columns is None else columns
-    buffer = io.StringIO()
-    writer = csv.writer(buffer, delimiter="\t", lineterminator="\n")
-    writer.writerow(map(_cell, columns))
-    writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
-    return write_text(path, buffer.getvalue())
+    if columns is None:
+        rows = list(rows)
+        columns = list(rows[0])
+    with atomic_path(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+        writer.writerow(map(_cell, columns))
+        writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
+    return Path(path)
 
 
 def _text(cell: str) -> str:

@@ -11,7 +11,7 @@ from ..io.resampling import values_at
 from ..io.transforms import Warp
 from .parcels import Parcels
 
-_LOW_REACH = 0.05
+LOW_REACH = 0.05
 
 COLUMNS = {
     "index": {"Description": "The parcel's value in the label images."},
@@ -67,7 +67,7 @@ def measure_parcels(
 def summarise_scan(parcels: Parcels, brain: Image) -> dict[str, float]:
     """Figures for the scan as a whole, with a warning if its streamlines rarely arrive."""
     reach = float(parcels.reach.data[parcels.seeds.data].mean(dtype=float))
-    if reach < _LOW_REACH:
+    if reach < LOW_REACH:
         warn(
             f"Only {reach:.1%} of the streamlines reach a zone, so the parcels are unreliable. "
             "Check the registration, the gradient directions and the scan's quality."

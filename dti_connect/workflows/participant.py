@@ -27,7 +27,10 @@ def node_name(text: str) -> str:
 
 
 class _ParticipantGraph:
-    def __init__(self, participant: Participant, out_dir: Path, settings: Settings) -> None:
+    def __init__(
+        self, participant: Participant, out_dir: Path, settings: Settings, n_threads: int
+    ) -> None:
+        self.n_threads = n_threads
         self.participant, self.out_dir, self.settings = participant, out_dir, settings
         self.workflow = Workflow(node_name(f"sub-{participant.label}"))
         self.template = given(template=settings.anatomy.template)
@@ -135,60 +138,97 @@ class _ParticipantGraph:
         self._link(node, publish, "record>distortion_record")
         return node
 
-    def add_scan(self, scan: ScanInputs, n: int, n_threads: int) -> None:
-        settings, prepared = self.settings, self.prepared[scan]
-        name, size = node_name(scan.name), size_of(scan, settings.fit)
+    def _fit(self, scan: ScanInputs, source: Any, settings: Settings, name: str) -> Node:
+        size = size_of(scan, settings.fit)
+        fit = Node(
+            FitOrientations(settings=settings.fit.model_dump(), random_seed=settings.random_seed),
+            name=name,
+            mem_gb=0.4 + size.scan_gb + size.field_gb,
+        )
+        fit.n_procs = size.fit_threads(self.n_threads)
+        self._link(source, fit, "dwi mask")
+        self._link(self.prepared[scan], fit, "grad")
+        return fit
+
+    def _segmentation(
+        self, scan: ScanInputs, n: int, fit: Node | None, settings: Settings, name: str
+    ) -> Workflow:
         segmentation = init_segmentation_wf(
             settings=settings,
-            n_threads=max(1, n_threads // 2),
-            field_gb=size.field_gb,
-            name=f"{name}_segmentation",
+            n_threads=max(1, self.n_threads // 2),
+            field_gb=size_of(scan, settings.fit).field_gb,
+            name=name,
         )
         segmentation.inputs.inputnode.trait_set(**given(fit_dir=scan.bedpostx), **self.template)
+        if fit:
+            self._link(fit, segmentation, "fit_dir")
+        self._link(self.anatomy, segmentation, "brain")
+        self._link(self.masking, segmentation, MASKS)
+        self._link(
+            self.registration, segmentation, f"to_template from_template transform{n}>transform"
+        )
+        return segmentation
+
+    def _add_repeats(
+        self, scan: ScanInputs, n: int, source: Any, fit: Node | None, publish: Node
+    ) -> None:
+        name, repeats, images = node_name(scan.name), self.settings.repeats, []
+        without_paths = self.settings.segmentation.model_copy(update={"paths": False})
+        for repeat in range(2, repeats.count + 1):
+            changes = {
+                "random_seed": self.settings.random_seed + repeat - 1,
+                "segmentation": without_paths,
+            }
+            settings = self.settings.model_copy(update=changes)
+            if fit and repeats.refit:
+                fit = self._fit(scan, source, settings, f"{name}_fit{repeat}")
+            again = self._segmentation(scan, n, fit, settings, f"{name}_segmentation{repeat}")
+            images += [(again, "dseg"), (again, "probseg")]
+        if images:
+            self._link(gather(self.workflow, f"{name}_repeats", images), publish, "out>repeats")
+
+    def add_scan(self, scan: ScanInputs, n: int) -> None:
+        settings, prepared, name = self.settings, self.prepared[scan], node_name(scan.name)
         self.registration.inputs.inputnode.trait_set(**self._known_alignment(scan, n))
-        coverage = Node(CheckCoverage(zones=settings.masking.zones), name=f"{name}_check_coverage")
+        self._link(prepared, self.registration, f"brain>scan{n}")
         publish = self._publisher(
             PublishScan(scan=scan.name),
             f"{name}_write",
             Inputs=list(map(str, scan.paths)),
-            Settings=settings.model_dump(mode="json"),
+            Settings=settings.model_dump(mode="json", exclude={"group"}),
         )
-        steps = [self.anatomy, prepared, self.registration, self.masking, segmentation, coverage]
-
-        if scan.bedpostx:
-            self._link(prepared, publish, "description>fit")
-        else:
-            source = self._undistorted(scan, n, publish)
-            fit = Node(
-                FitOrientations(
-                    settings=settings.fit.model_dump(), random_seed=settings.random_seed
-                ),
-                name=f"{name}_fit",
-                mem_gb=0.4 + size.scan_gb + size.field_gb,
-            )
-            fit.n_procs = size.fit_threads(n_threads)
-            steps.append(fit)
-            self._link(source, fit, "dwi mask")
-            self._link(prepared, fit, "grad")
-            self._link(fit, segmentation, "fit_dir")
+        source = self._undistorted(scan, n, publish)
+        fit = None if scan.bedpostx else self._fit(scan, source, settings, f"{name}_fit")
+        segmentation = self._segmentation(scan, n, fit, settings, f"{name}_segmentation")
+        self._add_repeats(scan, n, source, fit, publish)
+        if fit:
             self._link(source, segmentation, "fa md")
             self._link(source, publish, "fa md")
             self._link(prepared, publish, "motion motion_record gradient_fixes")
-            self._link(fit, publish, "description>fit")
 
-        transform = f"transform{n}>transform"
-        self._link(prepared, self.registration, f"brain>scan{n}")
-        self._link(self.anatomy, segmentation, "brain")
-        self._link(self.masking, segmentation, MASKS)
-        self._link(self.registration, segmentation, f"to_template from_template {transform}")
+        coverage = Node(CheckCoverage(zones=settings.masking.zones), name=f"{name}_check_coverage")
         self._link(self.masking, coverage, "regions")
-        self._link(self.registration, coverage, transform)
+        self._link(self.registration, coverage, f"transform{n}>transform")
         self._link(prepared, coverage, "mask")
+
+        self._link(fit or prepared, publish, "description>fit")
+        self._link(self.anatomy, publish, "brain")
         self._link(coverage, publish, "cut_off")
         self._link(segmentation, publish, f"{RESULTS} left_paths right_paths")
-        self._link(self.registration, publish, f"{transform} correlation{n}>scan_correlation")
+        self._link(
+            self.registration, publish, f"transform{n}>transform correlation{n}>scan_correlation"
+        )
         self._link(self.registration, publish, "correlation>template_correlation")
-        sources = [(step, "warnings") for step in dict.fromkeys(steps)]
+        steps = [
+            self.anatomy,
+            prepared,
+            self.registration,
+            self.masking,
+            fit,
+            segmentation,
+            coverage,
+        ]
+        sources = [(step, "warnings") for step in dict.fromkeys(steps) if step]
         sources.append((self.registration, f"warnings{n}"))
         self._link(gather(self.workflow, f"{name}_warnings", sources), publish, "out>warnings")
 
@@ -197,7 +237,7 @@ def init_participant_wf(
     *, participant: Participant, out_dir: Path, settings: Settings, threads_per_scan: int = 1
 ) -> Workflow:
     """Take all of a participant's scans to parcels under `out_dir`."""
-    graph = _ParticipantGraph(participant, out_dir, settings)
+    graph = _ParticipantGraph(participant, out_dir, settings, threads_per_scan)
     for number, scan in enumerate(participant.scans, 1):
-        graph.add_scan(scan, number, threads_per_scan)
+        graph.add_scan(scan, number)
     return graph.workflow

@@ -1,0 +1,1 @@
+"""Many results together: atlases, overlap, volumes and look-up."""

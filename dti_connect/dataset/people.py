@@ -1,0 +1,90 @@
+"""The people of a cohort: who is in, and what participants.tsv says of them."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..errors import InputError
+from ..io.documents import did_you_mean
+from ..io.files import PathLike
+from ..io.tables import MISSING, read_table
+from ..io.text import read_text
+from .naming import entities_of
+from .results import Result
+
+People = dict[str, dict[str, str]]
+"""The columns of participants.tsv, by ``sub-<label>``."""
+
+
+def _with_prefix(label: str) -> str:
+    return label if label.startswith("sub-") else f"sub-{label}"
+
+
+def read_people(path: PathLike | None) -> People:
+    people: People = {}
+    for row in read_table(path, ["participant_id"]) if path else []:
+        name = _with_prefix(row.pop("participant_id"))
+        if name in people:
+            raise InputError(f"{path} lists {name} twice. Keep one row for each person.")
+        people[name] = {column: value or MISSING for column, value in row.items()}
+    return people
+
+
+def read_exclusions(items: Sequence[str]) -> list[str]:
+    """Participants or scans, given directly or in files that have one at the start of each line."""
+    names = []
+    for item in items:
+        lines = read_text(item).split("\n") if Path(item).is_file() else [item]
+        words = (
+            re.split(r"[\s,;]", line.partition("#")[0].strip())[0].strip('"') for line in lines
+        )
+        names += [_with_prefix(word) for word in words if word and word.lower() != "participant_id"]
+    return names
+
+
+def without(
+    results: Sequence[Result], exclusions: Sequence[str], known: Sequence[str]
+) -> list[Result]:
+    """Leave out the results that have all the entities of an exclusion.
+
+    One that matches nothing, and is not a `known` person, is taken for a typing mistake.
+    """
+    kept = list(results)
+    for name in exclusions:
+        wanted = entities_of(Path(name.rstrip("/"))).items()
+        matched = [result for result in results if entities_of(Path(result.name)).items() >= wanted]
+        if not matched and name not in known:
+            choices = {text for result in results for text in (result.name, result.participant)}
+            raise InputError(
+                f"Cannot exclude {name}: there is no such result or file. "
+                f"{did_you_mean(name, choices)}"
+            )
+        kept = [result for result in kept if result not in matched]
+    return kept
+
+
+def split_by(
+    column: str, people: People, included: Sequence[str], source: PathLike
+) -> dict[str, list[str]]:
+    """The people in each group, under a name that can go in a file's. Missing values join none."""
+    columns = list(next(iter(people.values()), {}))
+    if column not in columns:
+        advice = did_you_mean(column, columns) if columns else "Add it."
+        raise InputError(f"{source} is missing or has no column {column!r}. {advice}")
+    groups: dict[str, list[str]] = defaultdict(list)
+    spelling: dict[str, str] = {}
+    for person in included:
+        if (value := people.get(person, {}).get(column, MISSING)) == MISSING:
+            continue
+        name = "".join(
+            re.sub(r"[^0-9a-zA-Z]", "", text) for text in (column, value[:1].upper() + value[1:])
+        )
+        if spelling.setdefault(name.lower(), value) != value:
+            raise InputError(
+                f"{source}: {value!r} and {spelling[name.lower()]!r} in the column {column!r} "
+                "would "
+                "give atlases of one name. Spell them alike, or let their letters or digits differ."
+            )
+        groups[name].append(person)
+    return dict(groups)

@@ -1,0 +1,147 @@
+"""Find participant results in a derivatives folder, and decide which may be pooled."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..anatomy.zones import Scheme
+from ..errors import InputError, warn
+from ..io.files import PathLike
+from ..io.tables import read_table
+from ..io.text import read_record
+from .derivatives import FORMAT, FORMAT_VERSION
+from .naming import entities_of
+
+_OWN_SPACES = ("T1w", "dwiref")
+# These do not change what a result means.
+_FREE_TO_DIFFER = (
+    "Settings.random_seed",
+    "Settings.repeats.",
+    "Settings.segmentation.paths",
+    "Settings.preparation.gradients",
+    "Settings.masking.zones",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """One scan's parcels under one scheme."""
+
+    sidecar: Path
+    """The JSON beside its label image in template space."""
+    record: dict[str, Any]
+
+    @classmethod
+    def read(cls, sidecar: PathLike) -> "Result":
+        return cls(Path(sidecar), read_record(sidecar, FORMAT, FORMAT_VERSION))
+
+    @property
+    def name(self) -> str:
+        return self.sidecar.name.rpartition("_space-")[0]
+
+    @property
+    def participant(self) -> str:
+        return f"sub-{entities_of(self.sidecar)['sub']}"
+
+    @property
+    def template_space(self) -> str:
+        return entities_of(self.sidecar)["space"]
+
+    @property
+    def scheme(self) -> Scheme:
+        return Scheme.model_validate(self.record["Scheme"])
+
+    def _beside(self, middle: str, ending: str) -> Path:
+        return self.sidecar.with_name(
+            f"{self.name}{middle}_seg-{self.record['Scheme']['name']}_{ending}"
+        )
+
+    def images(self, *, own_space: bool = False, repeat: int = 1) -> tuple[Path, Path]:
+        """Its label and its probability image."""
+        space = self.record["OwnSpace"] if own_space else self.template_space
+        prefix = f"desc-repeat{repeat}_" if repeat > 1 else ""
+        dseg, probseg = (
+            self._beside(f"_space-{space}", f"{prefix}{kind}.nii.gz")
+            for kind in ("dseg", "probseg")
+        )
+        return dseg, probseg
+
+    @property
+    def n_repeats(self) -> int:
+        return int(self.record["Settings"]["repeats"]["count"])
+
+    def stats(self) -> list[dict[str, str]]:
+        return read_table(self._beside("", "stats.tsv"), ["index", "volume_mm3"])
+
+
+def find_results(out_dir: Path) -> list[Result]:
+    sidecars = [
+        path
+        for level in ("", "ses-*/")
+        for path in out_dir.glob(f"sub-*/{level}dwi/sub-*_seg-*_dseg.json")
+    ]
+    return [
+        Result.read(path)
+        for path in sorted(sidecars)
+        if entities_of(path).get("space") not in _OWN_SPACES
+    ]
+
+
+def _flattened(content: Any, prefix: str) -> Iterator[tuple[str, str]]:
+    if isinstance(content, dict):
+        for key, value in content.items():
+            yield from _flattened(value, f"{prefix}.{key}")
+    elif not prefix.startswith(_FREE_TO_DIFFER):
+        yield prefix, str(content)
+
+
+def _first_difference(results: Sequence[Result], section: str) -> str:
+    first = dict(_flattened(results[0].record[section], section))
+    for other in results[1:]:
+        values = dict(_flattened(other.record[section], section))
+        for key in (key for key in {**first, **values} if first.get(key) != values.get(key)):
+            what = key.removeprefix("Settings.")
+            sides = ((results[0], first), (other, values))
+            return f"{what} is " + " but ".join(
+                f"{v.get(key, 'unset')[:60]} for {r.name}" for r, v in sides
+            )
+    return ""
+
+
+def pool_results(results: Sequence[Result], *, allow_mixed: bool) -> list[list[Result]]:
+    """Split results by scheme, and check that those of each were made alike."""
+    pools: dict[str, list[Result]] = defaultdict(list)
+    for result in results:
+        pools[result.record["Scheme"]["name"]].append(result)
+    for name, pool in pools.items():
+        spaces = sorted({result.template_space for result in pool})
+        clash = (
+            f"they lie in {' and '.join(spaces)}"
+            if len(spaces) > 1
+            else _first_difference(pool, "Scheme")
+        )
+        if clash:
+            raise InputError(
+                f"The {name} results cannot be pooled: {clash}. Run them again alike, or "
+                "--exclude some."
+            )
+        if difference := _first_difference(pool, "Settings"):
+            if not allow_mixed:
+                raise InputError(
+                    f"The {name} results were made with different settings: {difference}. Run them "
+                    "again alike, --exclude some, or pool them knowingly with "
+                    "--allow-mixed-settings."
+                )
+            warn(f"Pooling {name} results of different settings: {difference}.")
+        models = {
+            str([r.record["Fit"].get("Settings", {}).get(k) for k in ("fibres", "diffusivity")])
+            for r in pool
+        }
+        if len(models) > 1 and not difference:
+            warn(
+                f"The {name} results come from different models, chosen by their acquisitions: "
+                "see fibres in the quality table."
+            )
+    return list(pools.values())
