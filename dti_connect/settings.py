@@ -19,6 +19,8 @@ class PreparationSettings(_Section):
     correct_motion: bool = True
     correct_distortion: bool = True
     """Where there is a T1w, the phase-encoding axis is known, and it helps."""
+    denoise_voxels: float = Field(default=1.0, ge=0, le=2)
+    """The width of the edge-preserving smoothing; 0 for none."""
 
 
 class LabelledImage(_Section):
@@ -81,6 +83,9 @@ class TrackingSettings(_Section):
     max_steps: int = Field(default=1000, ge=1, le=20_000)
     """For each half of a streamline."""
     loop_check: bool = True
+    draws: int | None = Field(default=None, ge=1, le=16)
+    """Samples drawn at each step, of which the straightest is followed. None is 1, as in the
+    papers, except in the segmentation workflow, where it is 4."""
     min_fraction: float = Field(default=0.01, ge=0, le=1)
     """A second or third fibre is followed only above this sampled fraction."""
     jitter: bool = False
@@ -102,6 +107,12 @@ class SegmentationSettings(_Section):
 
     min_reach: float = Field(default=0.0, ge=0, le=1)
     """A voxel is labelled only if at least this share of its streamlines reaches a zone."""
+    smoothing_mm: float = Field(default=1.5, ge=0, le=5)
+    """The Gaussian over which each voxel pools its neighbours' counts."""
+    balance_zones: bool = True
+    """Weigh up the zones that few streamlines reach."""
+    connected_share: float = Field(default=0.25, ge=0, lt=1)
+    """The proportion above which a voxel is in a zone's thresholded map."""
     paths: bool = False
     """Also map each parcel's paths to its zone."""
 
@@ -132,3 +143,7 @@ class Settings(_Section):
     segmentation: SegmentationSettings = Field(default_factory=SegmentationSettings)
     repeats: RepeatSettings = Field(default_factory=RepeatSettings)
     group: GroupSettings = Field(default_factory=GroupSettings)
+
+    @property
+    def segmentation_tracking(self) -> TrackingSettings:
+        return self.tracking.model_copy(update={"draws": self.tracking.draws or 4})

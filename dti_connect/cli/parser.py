@@ -82,6 +82,13 @@ def _tracking(parser: argparse.ArgumentParser) -> Group:
         group, "--streamlines", "tracking.streamlines", "from each seed (default: 5000)", type=int
     )
     _setting(
+        group,
+        "--draws",
+        "tracking.draws",
+        "samples at each step, of which the straightest is followed (default: 4, and 1 for track)",
+        type=int,
+    )
+    _setting(
         group, "--jitter", "tracking.jitter", "start anywhere in the seed voxel, not at its centre"
     )
     _setting(
@@ -110,6 +117,14 @@ def _preparation(parser: argparse.ArgumentParser) -> None:
         ("--trust-gradients", "trust", "do not check them"),
     ):
         _setting(gradients, flag, "preparation.gradients", help, action="store_const", const=value)
+    _setting(
+        group,
+        "--denoise",
+        "preparation.denoise_voxels",
+        "width of the edge-preserving smoothing; 0 for none (default: 1)",
+        type=float,
+        metavar="VOXELS",
+    )
     for name in ("motion", "distortion"):
         _setting(
             group,

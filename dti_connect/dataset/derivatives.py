@@ -25,6 +25,8 @@ _NOT_YET_BIDS = (
     "*_dwimap.*",
     "*_stats.*",
     "*_reach.*",
+    "*_certainty.*",
+    "*_connected.*",
     "*_paths.*",
     "*_motion.*",
     "*_agreement.*",

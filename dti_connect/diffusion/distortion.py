@@ -40,13 +40,13 @@ def estimate_distortion(
     scan_brain: Image, anatomy: Image, phase_axis: NDArray[np.floating]
 ) -> Distortion:
     """`scan_brain` is T1-like, and `anatomy` already lies over it."""
-    size = working_voxel_mm(anatomy)
+    size = 1.5 * working_voxel_mm(anatomy)  # the distortion is smooth
     moving = at_voxel_size(scan_brain.canonical(), size)
     fixed = resample(smooth(anatomy, 0.4 * size), moving.grid)
     # ANTs restricts along world axes, so the voxel axes are passed off as those.
     plain = np.diag([size, size, size, 1])
     along = np.abs(phase_axis @ moving.affine[:3, :3]).argmax()
-    stage = Stage("SyN", (40, 12), smoothness=12, only_axis=int(along))
+    stage = Stage("SyN", (30, 15), smoothness=5, only_axis=int(along))
     found = register(Image(fixed.data, plain), Image(moving.data, plain), [stage], np.eye(4))
     points = found.to_moving(Image(fixed.data, plain).grid.points())
     points = apply_affine(moving.affine @ np.linalg.inv(plain), points)

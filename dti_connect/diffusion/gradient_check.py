@@ -19,7 +19,7 @@ from ..io.scans import Scan, ScanFiles, is_fittable, read_scan
 from .contrast import map_tensors
 
 _N_VOXELS = 6000
-_CLEAR_GAIN, _CLEAR_Z = 0.06, 6.0
+_CLEAR_GAIN, _CLEAR_Z = 0.03, 6.0
 """How much more coherent, relatively and in standard errors, a fix must be than each rival."""
 
 

@@ -12,6 +12,7 @@ from ..diffusion.contrast import (
     map_tensors,
     maps_from_sticks,
 )
+from ..diffusion.denoising import denoise
 from ..diffusion.distortion import estimate_distortion, unwarp
 from ..diffusion.gradient_check import vet_gradients
 from ..diffusion.joining import read_joined
@@ -225,6 +226,30 @@ class CorrectDistortion(Step):
             image = image.with_data(image.data > 0.5) if name == "mask" else image
             outputs[name] = save_image(image, folder / f"{name}.nii.gz")
         return {**outputs, "record": found.summary()}
+
+
+class _DenoiseInputs(_MaskedScanInputs):
+    sigma_voxels = traits.Float(1.0, usedefault=True, desc="the width of the Gaussian")
+
+
+class _DenoiseOutputs(StepOutputs):
+    dwi = existing_file("the smoothed scan")
+
+
+class Denoise(_ScanStep):
+    """Smooth a scan where neighbours differ by no more than the noise."""
+
+    input_spec = _DenoiseInputs
+    output_spec = _DenoiseOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        scan = self.scan()
+        mask = resample(load_mask(self.inputs.mask), scan.image.grid, order=0)
+        return {
+            "dwi": save_image(
+                denoise(scan, mask, self.inputs.sigma_voxels).image, folder / "dwi.nii.gz"
+            )
+        }
 
 
 class _FitInputs(_MaskedScanInputs, ThreadedInputs):

@@ -86,6 +86,10 @@ class _ScanInputs(_PublishInputs):
     template_dseg = required_file("from Parcellate")
     template_probseg = required_file("from Parcellate")
     template_reach = required_file("from Parcellate")
+    certainty = required_file("from Parcellate")
+    connected = required_file("from Parcellate")
+    template_certainty = required_file("from Parcellate")
+    template_connected = required_file("from Parcellate")
     labels = required_file("from Parcellate")
     stats = required_file("from Parcellate")
     summary = traits.Dict(mandatory=True)
@@ -163,7 +167,7 @@ class PublishScan(_Publish):
         for space, prefix in ((own, ""), (inputs.template_space, "template_")):
             base = f"{stem}_space-{space}_seg-{scheme.name}"
             reference = {} if prefix else self.reference()
-            for kind in ("dseg", "probseg", "reach"):
+            for kind in ("dseg", "probseg", "reach", "certainty", "connected"):
                 files[f"{base}_{kind}.nii.gz"] = getattr(inputs, prefix + kind)
             files[f"{base}_dseg.tsv"] = inputs.labels
             sidecars[f"{base}_probseg.json"] = {"LabelMap": names, **reference}

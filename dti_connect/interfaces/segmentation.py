@@ -24,8 +24,9 @@ from ..io.tables import write_table
 from ..io.transforms import read_affine, read_warp
 from ..orientation.storage import load_field
 from ..parcellation.measures import COLUMNS, measure_parcels, summarise_scan
-from ..parcellation.parcels import HemisphereCounts, Parcels, parcellate, warp_parcels
-from ..settings import TrackingSettings
+from ..parcellation.parcels import HemisphereCounts, Parcels, parcellate, warp_map, warp_parcels
+from ..parcellation.uncertainty import estimate_uncertainty
+from ..settings import SegmentationSettings, TrackingSettings
 from ..tracking.connectivity import track
 from ..tracking.parcel_paths import map_parcel_paths
 from .anatomy import TemplateInputs, TemplateStep
@@ -147,29 +148,24 @@ class _ParcellateInputs(TemplateInputs):
     md = existing_file("mean diffusivity, in the scan's space")
     transform = existing_file("ITK affine that resamples the scan to the anatomy")
     zones = traits.Str("behrens7", usedefault=True, desc="name of a scheme, or a zone file")
-    min_reach = traits.Float(
-        0.0, usedefault=True, desc="the least reach at which a voxel is labelled"
-    )
+    settings = traits.Dict(usedefault=True, desc="fields of the segmentation settings")
+    streamlines = traits.Int(5000, usedefault=True, desc="that were drawn from each seed")
 
 
 class _ParcellateOutputs(StepOutputs):
     dseg = existing_file("the parcels")
     probseg = existing_file("the proportion of each parcel's zone")
     reach = existing_file("the share of streamlines that reach any zone")
+    certainty = existing_file("how sure each voxel's label is")
+    connected = existing_file("each zone's thresholded map; they may overlap")
+    template_certainty = existing_file("the same, in template space")
+    template_connected = existing_file("the same, in template space")
     template_dseg = existing_file("the same, in template space")
     template_probseg = existing_file("the same, in template space")
     template_reach = existing_file("the same, in template space")
     labels = existing_file("table of the labels")
     stats = existing_file("table of each parcel's measures")
     summary = traits.Dict(desc="figures for the scan as a whole")
-
-
-def _save_parcels(parcels: Parcels, grid: Grid, folder: Path, prefix: str) -> dict[str, Path]:
-    images = {"dseg": parcels.labels, "probseg": parcels.proportions, "reach": parcels.reach}
-    return {
-        prefix + name: save_patch(image, grid, folder / f"{prefix}{name}.nii.gz")
-        for name, image in images.items()
-    }
 
 
 class Parcellate(TemplateStep):
@@ -188,7 +184,9 @@ class Parcellate(TemplateStep):
             )
             for side in ("left", "right")
         ]
-        parcels = parcellate(hemispheres, inputs["min_reach"])
+        settings = validate(SegmentationSettings, inputs["settings"], "Parcellate")
+        parcels = parcellate(hemispheres, settings)
+        uncertainty = estimate_uncertainty(parcels, inputs["streamlines"])
         forward, backward = read_warp(inputs["from_template"]), read_warp(inputs["to_template"])
         template, _ = inspect_image(self.template_file())
         brain, table = load_volume(inputs["brain"]), load_scheme(inputs["zones"]).parcels()
@@ -197,11 +195,30 @@ class Parcellate(TemplateStep):
             for name in ("fa", "md")
             if self.optional(name)
         }
-        rows = measure_parcels(parcels, table, forward, maps)
+        rows = measure_parcels(parcels, uncertainty, table, forward, maps)
+        warped = warp_parcels(parcels, template, forward, backward)
+
+        def save(found: Parcels, certainty: Image, grid: Grid, prefix: str) -> dict[str, Path]:
+            shares = found.proportions
+            images = {
+                "dseg": found.labels,
+                "probseg": shares,
+                "reach": found.reach,
+                "certainty": certainty,
+            }
+            images["connected"] = shares.with_data(shares.data > settings.connected_share)
+            return {
+                prefix + key: save_patch(i, grid, folder / f"{prefix}{key}.nii.gz")
+                for key, i in images.items()
+            }
+
         return {
-            **_save_parcels(parcels, brain.grid, folder, ""),
-            **_save_parcels(
-                warp_parcels(parcels, template, forward, backward), template, folder, "template_"
+            **save(parcels, uncertainty.certainty, brain.grid, ""),
+            **save(
+                warped,
+                warp_map(uncertainty.certainty, parcels, warped, backward),
+                template,
+                "template_",
             ),
             "labels": write_table(folder / "dseg.tsv", table),
             "stats": write_table(folder / "stats.tsv", rows, list(COLUMNS)),

@@ -6,6 +6,7 @@ class Tracker:
         self,
         offsets: NDArray[np.uint32],
         directions: NDArray[np.uint32],
+        draws: int,
         step: NDArray[np.float32],
         min_cosine: float,
         max_steps: int,

@@ -89,6 +89,7 @@ cdef struct Course:
     const uint32_t *directions
     uint32_t n_samples
     uint32_t n_fibres
+    uint32_t n_candidates  # the fibres of the sample drawn, and of those after it
     float step[3][3]
     float min_cosine
     uint32_t max_points
@@ -220,7 +221,7 @@ cdef inline void take_steps(const Course *c, Flight *f) noexcept nogil:
         v = unpack(word)
         best = cosine(f, g, &v)
         # An absent fibre is the zero word, and never closer. Nor is any, to a zero heading.
-        for k in range(1, c.n_fibres):
+        for k in range(1, c.n_candidates):
             rival = unpack(v_gather(c.directions + k, f.address[g]))
             other = cosine(f, g, &rival)
             closer = v_less(v_abs(best), v_abs(other))
@@ -478,6 +479,7 @@ cdef class Tracker:
         self,
         const uint32_t[:, :, ::1] offsets,
         const uint32_t[:, :, ::1] directions,
+        uint32_t draws,
         const float[:, ::1] step,
         float min_cosine,
         uint32_t max_steps,
@@ -501,7 +503,8 @@ cdef class Tracker:
         nx, ny, nz = offsets.shape[0], offsets.shape[1], offsets.shape[2]
         c.field = make_grid(nx, ny, nz)
         c.offsets, c.directions = &offsets[0, 0, 0], &directions[0, 0, 0]
-        c.n_samples, c.n_fibres = directions.shape[1], directions.shape[2]
+        c.n_samples, c.n_fibres = directions.shape[1] - (draws - 1), directions.shape[2]
+        c.n_candidates = draws * c.n_fibres
         c.min_cosine, c.max_points, c.loop_check = min_cosine, max_steps + 1, loop_check
         for i in range(3):
             for j in range(3):

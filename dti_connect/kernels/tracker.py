@@ -64,6 +64,9 @@ class Course:
         Of `rows`.
     directions : (rows, samples, fibres) array
         Packed, in world axes. Row 0 is all zeros.
+    draws : int
+        Successive samples that compete at each step. The samples must end with a copy of their
+        first ``draws - 1``.
     """
 
     def __init__(
@@ -73,6 +76,7 @@ class Course:
         directions: NDArray[np.uint32],
         regions: Regions,
         *,
+        draws: int,
         step_mm: float,
         max_angle: float,
         max_steps: int,
@@ -83,7 +87,7 @@ class Course:
                 f"The fit holds {directions.size:,} sampled directions, and the tracker takes at "
                 f"most {_MAX_INDEX:,}. Fit again with fewer samples or a smaller mask."
             )
-        if rows.max() >= len(directions) or directions[0].any():
+        if rows.max() >= len(directions) or directions[0].any() or draws > directions.shape[1]:
             raise ValueError("rows and directions do not match")
         if regions.labels.max() >= len(regions.effects):
             raise ValueError("a region has no effect")
@@ -99,7 +103,7 @@ class Course:
         self.labels = np.append(np.pad(regions.labels, 1).ravel(), np.uint16(0))
         self.to_masks = np.linalg.inv(regions.affine @ _BORDER) @ self.to_world
         self.to_masks[:3, 3] += 0.5  # the kernel takes the floor
-        self.step_mm, self.max_angle = step_mm, max_angle
+        self.draws, self.step_mm, self.max_angle = draws, step_mm, max_angle
         self.max_steps, self.loop_check = max_steps, loop_check
 
 
@@ -124,6 +128,7 @@ class Tracker:
         self._kernel = load_kernel("tracker").Tracker(
             course.offsets,
             course.directions,
+            course.draws,
             _float32(course.to_field[:3, :3] * course.step_mm),
             np.cos(np.radians(course.max_angle)),
             course.max_steps,

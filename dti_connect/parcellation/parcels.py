@@ -1,14 +1,16 @@
 """The parcels of both hemispheres, in a person's space and in the template's."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..io.images import Grid, Image
-from ..io.resampling import resample, values_at
+from ..io.resampling import resample, smooth, values_at
 from ..io.transforms import Warp
-from .winners import proportions, winner_takes_all
+from ..settings import SegmentationSettings
+from .winners import balanced, proportions, winner_takes_all
 
 
 @dataclass(frozen=True)
@@ -17,7 +19,7 @@ class Parcels:
 
     labels: Image
     proportions: Image
-    """(x, y, z, parcels): of the streamlines that reached any zone, the share to each."""
+    """(x, y, z, parcels): each zone's share of the arrivals, after any pooling and balancing."""
     reach: Image
     """The share of streamlines that reached any zone."""
     seeds: Image
@@ -31,23 +33,37 @@ class HemisphereCounts:
     reach: Image
 
 
-def parcellate(hemispheres: Sequence[HemisphereCounts], min_reach: float) -> Parcels:
+def _shares(
+    side: HemisphereCounts, grid: Grid, settings: SegmentationSettings
+) -> NDArray[np.float32]:
+    """(x, y, z, zones) proportions of one hemisphere."""
+    seeds = resample(side.seeds, grid, order=0)
+    volumes = np.moveaxis(side.scores.data.reshape(*side.scores.grid.shape, -1), 3, 0)
+    scores = [resample(side.scores.with_data(volume), grid, order=0) for volume in volumes]
+    # Pooling counts, not proportions, lets the voxels with most arrivals say most.
+    scores = [smooth(image, settings.smoothing_mm) for image in scores]
+    shares = proportions(np.stack([image.data[seeds.data] for image in scores], axis=-1))
+    return seeds.filled(balanced(shares) if settings.balance_zones else shares).data
+
+
+def parcellate(hemispheres: Sequence[HemisphereCounts], settings: SegmentationSettings) -> Parcels:
     """Label each seed by its likeliest zone, numbering on from one hemisphere to the next."""
-    whole = hemispheres[0].seeds
     seeded = np.logical_or.reduce([side.seeds.data for side in hemispheres])
-    seeds = whole.with_data(seeded).cropped(seeded, margin=3)
-    scores = np.stack(
-        [
-            resample(side.scores.with_data(volume), seeds.grid, order=0).data
-            for side in hemispheres
-            for volume in np.moveaxis(side.scores.data.reshape(*side.scores.grid.shape, -1), 3, 0)
-        ],
-        axis=-1,
-    )
+    seeds = hemispheres[0].seeds.with_data(seeded).cropped(seeded, margin=3)
+    shares = np.concatenate([_shares(side, seeds.grid, settings) for side in hemispheres], axis=-1)
     reach = np.maximum.reduce([resample(s.reach, seeds.grid, order=0).data for s in hemispheres])
     # Shares are stored in single precision, in which 50 of 5000 is just short of 0.01.
-    labels = winner_takes_all(scores) * (reach >= np.float32(min_reach))
-    return Parcels(*map(seeds.with_data, (labels, proportions(scores), reach, seeds.data)))
+    labels = winner_takes_all(shares) * (reach >= np.float32(settings.min_reach))
+    return Parcels(*map(seeds.with_data, (labels, shares, reach, seeds.data)))
+
+
+def warp_map(image: Image, parcels: Parcels, warped: Parcels, backward: Warp) -> Image:
+    """Carry a map that lies on `parcels` to their warped counterpart."""
+    points = backward(warped.seeds.grid.points())
+    weight = np.maximum(values_at(parcels.seeds, points), 0.5)
+    return warped.seeds.with_data(
+        np.minimum(values_at(image, points) / weight, 1) * warped.seeds.data
+    )
 
 
 def warp_parcels(parcels: Parcels, grid: Grid, forward: Warp, backward: Warp) -> Parcels:
@@ -64,6 +80,6 @@ def warp_parcels(parcels: Parcels, grid: Grid, forward: Warp, backward: Warp) ->
     seeds = weight >= 0.5
     shares = proportions(values_at(parcels.proportions, points)) * seeds[..., None]
     labelled = values_at(parcels.labels.with_data(parcels.labels.data > 0), points) >= weight / 2
-    reach = values_at(parcels.reach, points) / np.maximum(weight, 0.5) * seeds
-    images = (winner_takes_all(shares) * labelled, shares, np.minimum(reach, 1), seeds)
-    return Parcels(*(Image(data, box.affine) for data in images))
+    images = (winner_takes_all(shares) * labelled, shares, weight, seeds)
+    warped = Parcels(*(Image(data, box.affine) for data in images))
+    return replace(warped, reach=warp_map(parcels.reach, parcels, warped, backward))

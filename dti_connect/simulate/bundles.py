@@ -21,6 +21,9 @@ _ROUTES = {
     "occipital": "6 -30 5   21 -33 5   35 -41 7   34 -60 8   25 -80 8   18 -104 5",
     "temporal": "5 -27 -1   19 -29 -1   30 -28 -6   40 -24 -11   54 -22 -12   70 -22 -12",
 }
+_SHEET_AXES = np.array([[6, 2, 3], [2, 3, -6], [3, -6, -2]]) / 7
+_HALF_TURN_MM = 30.0
+_VARIATION_MM = 0.8
 _RADIUS_MM = 8.0
 _STEP_MM, _UNTIL_APART_MM = 1.0, 45.0
 _BLEND_MM = 1.5
@@ -37,13 +40,13 @@ class Bundles:
     parcels: NDArray[np.int16]
 
     @classmethod
-    def draw(cls, rng: np.random.Generator, variation_mm: float = 0.8) -> "Bundles":
-        """One person's bundles: the thalamic end of each line is moved at random."""
+    def draw(cls, rng: np.random.Generator, forward_mm: float = 0.0) -> "Bundles":
+        """One person's bundles: the thalamic end of each line is moved at random, and forward."""
         points, tangents, parcels = [], [], []
         right = [np.array(text.split(), float).reshape(-1, 3) for text in _ROUTES.values()]
         routes = [route * [side, 1, 1] for side in (-1, 1) for route in right]
         for parcel, route in enumerate(routes, 1):
-            route[:2] += rng.normal(0, variation_mm, 3) * [0, 1, 1]
+            route[:2] += rng.normal([0, forward_mm, 0], _VARIATION_MM) * [0, 1, 1]
             arc = np.r_[0, np.cumsum(np.linalg.norm(np.diff(route, axis=0), axis=1))]
             line, along = CubicSpline(arc, route, bc_type="natural"), np.arange(0, arc[-1], 0.5)
             points.append(line(along))
@@ -63,8 +66,9 @@ class Bundles:
     def direction_at(
         self, points: NDArray[np.floating], in_thalamus: NDArray[np.bool_]
     ) -> NDArray[np.float64]:
-        """(n, 3) fibre directions. Between the bundles, fibres circle the thalami."""
-        directions = _unit(np.cross(points - [0, -18, 8], [1, 0.45, 0.3]))
+        """(n, 3) fibre directions. Between the bundles lie oblique sheets of straight fibres."""
+        twist = np.pi / _HALF_TURN_MM * (points @ _SHEET_AXES[0])[:, None]
+        directions = np.cos(twist) * _SHEET_AXES[1] + np.sin(twist) * _SHEET_AXES[2]
         near = in_thalamus | (self._nearest(points, _RADIUS_MM)[0] < _RADIUS_MM)
         points = points[near]
         closest, blend = self._nearest(points, np.inf)[0], np.zeros(points.shape)

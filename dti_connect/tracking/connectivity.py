@@ -49,18 +49,21 @@ class Connectivity:
 
 
 def lay_course(field: OrientationField, regions: Regions, settings: TrackingSettings) -> Course:
-    n_voxels = len(field.directions)
-    directions = np.zeros((n_voxels + 1, *field.directions.shape[1:]), np.uint32)
-    directions[1:] = field.directions
-    # The first fibre is always followed: there is no anisotropy threshold.
-    for rows in slices(n_voxels, 50_000):
-        directions[1:][rows, :, 1:] *= field.fractions[rows, :, 1:] > settings.min_fraction
+    (n_voxels, n_samples, n_fibres), draws = field.directions.shape, settings.draws or 1
+    samples = np.arange(n_samples + draws - 1) % n_samples
+    directions = np.zeros((n_voxels + 1, len(samples), n_fibres), np.uint32)
+    for rows in slices(n_voxels, 5000):
+        words = np.array(field.directions[rows])
+        # The first fibre is always followed: there is no anisotropy threshold.
+        words[:, :, 1:] *= field.fractions[rows, :, 1:] > settings.min_fraction
+        directions[1:][rows] = words[:, samples] if draws > 1 else words
     numbered = field.mask.filled(np.arange(1, n_voxels + 1, dtype=np.uint32)).canonical()
     return Course(
         numbered.data,
         numbered.affine,
         directions,
         regions,
+        draws=draws,
         step_mm=settings.step_mm,
         max_angle=settings.max_angle,
         max_steps=settings.max_steps,
@@ -182,7 +185,10 @@ def track(
     counts, steps = np.zeros((2, n_seeds, len(targets)), np.uint64)
     reached, kept = np.zeros((2, n_seeds), np.uint64)
     n_steps = 0
-    chunks = slices(n_seeds * per_seed, min(_CHUNK_STEPS // (2 * settings.max_steps), 100_000))
+    chunks = slices(
+        n_seeds * per_seed,
+        min(_CHUNK_STEPS // (2 * settings.max_steps * (settings.draws or 1)), 100_000),
+    )
     for chunk, rows, tally in map_chunks(run, chunks, n_threads or available_cpus()):
         counts[rows] += tally.counts
         steps[rows] += tally.steps

@@ -8,7 +8,7 @@ from typing import Any
 from nipype import Node, Workflow
 
 from ..dataset.inputs import Participant, ScanInputs, Structural
-from ..interfaces import BedpostxAnatomy, CheckCoverage, CorrectDistortion, FitOrientations
+from ..interfaces import BedpostxAnatomy, CheckCoverage, CorrectDistortion, Denoise, FitOrientations
 from ..interfaces.outputs import PublishAnatomy, PublishScan
 from ..orientation.bedpostx import require_in
 from ..settings import Settings
@@ -31,6 +31,7 @@ class _ParticipantGraph:
         self, participant: Participant, out_dir: Path, settings: Settings, n_threads: int
     ) -> None:
         self.n_threads = n_threads
+        settings = settings.model_copy(update={"tracking": settings.segmentation_tracking})
         self.participant, self.out_dir, self.settings = participant, out_dir, settings
         self.workflow = Workflow(node_name(f"sub-{participant.label}"))
         self.template = given(template=settings.anatomy.template)
@@ -138,6 +139,16 @@ class _ParticipantGraph:
         self._link(node, publish, "record>distortion_record")
         return node
 
+    def _denoised(self, scan: ScanInputs, source: Any) -> Any:
+        """The source of the dwi to fit."""
+        name, sigma = f"{node_name(scan.name)}_denoise", self.settings.preparation.denoise_voxels
+        if sigma and not self.workflow.get_node(name):
+            mem_gb = 0.6 + size_of(scan, self.settings.fit).scan_gb
+            node = Node(Denoise(sigma_voxels=sigma), name=name, mem_gb=mem_gb)
+            self._link(source, node, "dwi mask")
+            self._link(self.prepared[scan], node, "grad")
+        return self.workflow.get_node(name) or source
+
     def _fit(self, scan: ScanInputs, source: Any, settings: Settings, name: str) -> Node:
         size = size_of(scan, settings.fit)
         fit = Node(
@@ -146,7 +157,8 @@ class _ParticipantGraph:
             mem_gb=0.4 + size.scan_gb + size.field_gb,
         )
         fit.n_procs = size.fit_threads(self.n_threads)
-        self._link(source, fit, "dwi mask")
+        self._link(self._denoised(scan, source), fit, "dwi")
+        self._link(source, fit, "mask")
         self._link(self.prepared[scan], fit, "grad")
         return fit
 

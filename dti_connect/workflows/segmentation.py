@@ -10,7 +10,8 @@ from ..settings import Settings
 from .graph import gather_warnings, link, ports
 from .masking import MASKS
 
-RESULTS = "dseg probseg reach template_dseg template_probseg template_reach labels stats summary"
+_IMAGES = ("dseg", "probseg", "reach", "certainty", "connected")
+RESULTS = " ".join([*_IMAGES, *(f"template_{name}" for name in _IMAGES), "labels stats summary"])
 _CONTEXT = "brain to_template from_template transform template fa md"
 
 
@@ -43,7 +44,7 @@ def init_segmentation_wf(
 
     Outputs
     -------
-    dseg, probseg, reach, template_dseg, template_probseg, template_reach
+    dseg, probseg, reach, certainty, connected, and each as template_dseg and so on
     labels, stats, summary, warnings
     left_paths, right_paths
         If the settings ask for paths.
@@ -53,7 +54,11 @@ def init_segmentation_wf(
     inputnode = ports("inputnode", f"fit_dir {MASKS} {_CONTEXT}")
     outputnode = ports("outputnode", f"{RESULTS} left_paths right_paths warnings")
     parcellate = Node(
-        Parcellate(zones=settings.masking.zones, min_reach=settings.segmentation.min_reach),
+        Parcellate(
+            zones=settings.masking.zones,
+            settings=settings.segmentation.model_dump(exclude={"paths"}),
+            streamlines=settings.tracking.streamlines,
+        ),
         name="label_parcels",
         mem_gb=0.8,
     )
@@ -62,7 +67,7 @@ def init_segmentation_wf(
 
     def tracking_node(interface: Any, step: str, side: str) -> Node:
         interface.inputs.trait_set(
-            settings=settings.tracking.model_dump(), random_seed=settings.random_seed
+            settings=settings.segmentation_tracking.model_dump(), random_seed=settings.random_seed
         )
         node = Node(interface, name=f"{step}_{side}", mem_gb=0.6 + 2 * field_gb)
         node.n_procs = n_threads

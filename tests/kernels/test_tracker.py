@@ -223,3 +223,13 @@ def test_seeds_and_samples_of_any_value_are_safe(simd_level):
     field.directions[:] = np.random.default_rng(0).integers(0, 2**32, field.directions.shape)
     found = track(field, [CENTRE, [1e30, -1e30, 0], [-1.5, 8, 8]], [slab(10)], FEW, paths=True)
     assert found.counts[:2, 0].tolist() == [100, 0]
+
+
+@pytest.mark.parametrize("draws", [1, 2, 3, 6])
+def test_the_straightest_of_several_draws_is_followed(draws, simd_level):
+    # One sample in four goes on; the others turn too sharply, and end the half.
+    vectors = np.zeros((*SHAPE, 4, 1, 3))
+    vectors[...], vectors[14:, :, :, 1:] = X, Y
+    settings = TrackingSettings(streamlines=20_000, draws=draws, step_mm=2)
+    counts = track(field_of(vectors), CENTRE, [slab(14), slab(15)], settings).counts[0]
+    assert counts[1] / counts[0] == pytest.approx(min(draws / 4, 1), abs=0.015)

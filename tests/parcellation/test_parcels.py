@@ -9,7 +9,9 @@ from dti_connect.anatomy.zones import Scheme
 from dti_connect.io.transforms import Warp
 from dti_connect.parcellation.measures import measure_parcels
 from dti_connect.parcellation.parcels import HemisphereCounts, parcellate, warp_parcels
-from dti_connect.parcellation.winners import proportions, winner_takes_all
+from dti_connect.parcellation.uncertainty import estimate_uncertainty
+from dti_connect.parcellation.winners import balanced, proportions, winner_takes_all
+from dti_connect.settings import SegmentationSettings
 from tests.phantoms import box
 
 SHAPE, EYE = (12, 8, 8), np.eye(4)
@@ -30,7 +32,10 @@ def hemisphere(x, counts):
 
 def parcels(min_reach=0.0):
     left = hemisphere(3, [[3000, 1000], [25, 25], [0, 49], [0, 0]])
-    return parcellate([left, hemisphere(6, [[0, 500], [100, 400]])], min_reach)
+    return parcellate(
+        [left, hemisphere(6, [[0, 500], [100, 400]])],
+        SegmentationSettings(min_reach=min_reach, smoothing_mm=0, balance_zones=False),
+    )
 
 
 def test_ties_go_to_the_first_and_nothing_to_zero():
@@ -56,10 +61,14 @@ def test_the_threshold_is_on_the_share_that_reaches_any_zone(min_reach, labels):
 def test_measures_by_hand():
     fa = Image(np.full(SHAPE, 0.4), EYE)
     fa.data[3, 3] = 0
-    first, _, absent, last = measure_parcels(parcels(), TABLE, shift(10), {"fa": fa})
+    first, _, absent, last = measure_parcels(
+        parcels(), estimate_uncertainty(parcels(), 5000), TABLE, shift(10), {"fa": fa}
+    )
     assert (first["volume_mm3"], first["centre_y"], first["template_centre_x"]) == (2, 2.5, 13)
     assert (first["reach"], first["proportion"], first["fa"]) == pytest.approx((0.405, 0.625, 0.4))
     assert (last["name"], last["centre_x"]) == ("R_b", 6)
+    assert (first["peak_y"], first["template_peak_x"]) == (2, 13)
+    assert first["centre_y_low"] == 2 < first["centre_y_high"]
     assert absent["volume_mm3"] == 0
     assert "centre_x" not in absent
 
@@ -74,3 +83,26 @@ def test_warping_moves_the_parcels_and_keeps_the_threshold():
         np.testing.assert_allclose(
             getattr(moved, name).data[moved.seeds.data], getattr(found, name).data[found.seeds.data]
         )
+
+
+def test_balancing_rescues_a_weak_zone_but_not_strays():
+    shares = np.tile([0.7, 0.2999, 0, 0.0001], (100, 1))
+    shares[:10] = [0.6, 0.2, 0.2, 0]
+    assert winner_takes_all(balanced(shares)).tolist() == [3] * 10 + [1] * 90
+
+
+def test_pooling_stays_in_a_hemisphere_and_trusts_the_voxels_with_most_arrivals():
+    left, right = hemisphere(3, [[900, 0], [0, 2], [900, 0]]), hemisphere(4, [[0, 5000]] * 3)
+    found = parcellate([left, right], SegmentationSettings(balance_zones=False))
+    assert found.labels.data[found.seeds.data].tolist() == [1, 1, 1, 4, 4, 4]
+    assert not found.proportions.data[found.labels.data == 1, 2:].any()
+
+
+def test_a_label_is_unsure_at_a_tie_or_on_few_streamlines():
+    left = hemisphere(3, [[4000, 10], [2001, 2000], [1, 0]])
+    plain = SegmentationSettings(smoothing_mm=0, balance_zones=False)
+    found = parcellate([left, hemisphere(6, [[0, 500]])], plain)
+    clear, tied, sparse, _ = estimate_uncertainty(found, 5000).certainty.data[found.seeds.data]
+    assert clear == 1
+    assert tied == pytest.approx(0.5, abs=0.1)
+    assert 0.6 < sparse < 0.95

@@ -1,0 +1,65 @@
+"""Fuse five simulated atlases onto a simulated person, and print the Dice of each and of all.
+
+python benchmarks/fusion.py
+"""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from nipype import Node, Workflow
+
+import dti_connect as dc
+from dti_connect.cli.observer import TerminalObserver
+from dti_connect.engines.nipype_engine import run_workflow
+from dti_connect.interfaces import FuseLabels, PropagateAtlas
+from dti_connect.io.nifti import load_labels
+from dti_connect.io.resampling import labels_at, values_at
+from dti_connect.parallel import available_cpus
+from dti_connect.simulate.head import template_head
+from dti_connect.simulate.person import Person, random_pose
+from dti_connect.simulate.scoring import dice_by_parcel
+from dti_connect.workflows.graph import gather, link
+
+
+def write_person(number: int, folder: Path) -> tuple[str, str]:
+    """A bare brain at 1.5 mm, and its true labels."""
+    rng, head = np.random.default_rng(number), template_head()
+    person, pose = Person.draw(rng), random_pose(rng, 7, 5)
+    t1w = person.t1w(pose, rng, 1.5)
+    points = person.to_template(t1w.grid.points(), pose)
+    brain = t1w.data * (values_at(head.tissues, points)[..., :3].sum(axis=-1) > 0.5)
+    images = {"t1w": brain, "labels": labels_at(head.labels.image, points)}
+    t1w_file, labels_file = (
+        dc.save_image(t1w.with_data(data), folder / f"{name}{number}.nii.gz")
+        for name, data in images.items()
+    )
+    return str(t1w_file), str(labels_file)
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder, workflow = Path(name), Workflow("fusion")
+        (brain, truth), *atlases = (write_person(number, folder) for number in range(6))
+        nodes = [
+            Node(PropagateAtlas(t1w=t1w, labels=labels, brain=brain), name=f"atlas{n}")
+            for n, (t1w, labels) in enumerate(atlases, 1)
+        ]
+        merge = gather(workflow, "candidates", [(node, "labels") for node in nodes])
+        link(workflow, merge, Node(FuseLabels(), name="fused"), "out>labels")
+        run_workflow(
+            workflow,
+            folder,
+            TerminalObserver(lambda *_: None),
+            n_procs=available_cpus(),
+            memory_gb=4,
+        )
+        for path in sorted(folder.glob("fusion/*/labels.nii.gz")):
+            print(
+                f"{path.parent.name}: mean Dice "
+                f"{np.nanmean(dice_by_parcel(load_labels(path), load_labels(truth))):.3f}"
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,221 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from dti_connect import load_image, load_settings, save_image
+from dti_connect.cli.main import main
+from dti_connect.io.nifti import load_labels
+from dti_connect.simulate.scoring import dice_by_parcel
+from tests.cohorts import CENTRES, GRID, SEEDS, TRUTH, X, Y, write_result
+
+ATLAS = "tpl-MNI152NLin6Asym/anat/tpl-MNI152NLin6Asym_atlas-{}_seg-behrens7_{}.nii.gz"
+PATIENTS = range(7, 13)
+# Moving its neighbours apart by 1 mm each makes the motor slab 1 mm thicker: 6 mm for 5.
+WIDER_MOTOR = CENTRES + np.array([0, 1, 0, -1, 0, 0, 0])
+
+
+def table(out, name):
+    return pd.read_csv(
+        out / f"group/seg-behrens7_{name}.tsv", sep="\t", na_values="n/a", keep_default_na=False
+    )
+
+
+@pytest.fixture(scope="module")
+def cohort(tmp_path_factory):
+    """Twelve people, three of them rescanned; an outlier; one excluded; one never processed."""
+    bids, out, rng = (
+        tmp_path_factory.mktemp("bids"),
+        tmp_path_factory.mktemp("out"),
+        np.random.default_rng(0),
+    )
+    for n in range(1, 13):
+        for session in range(1, 2 + (n in (1, 2, 7))):
+            centres = WIDER_MOTOR if n in PATIENTS else CENTRES
+            write_result(
+                out, f"sub-{n:02d}_ses-{session}", rng, centres=centres, head=0.8 if n == 3 else 1
+            )
+    write_result(out, "sub-13_ses-1", rng, centres=CENTRES + 4, reach=0.02)
+    write_result(out, "sub-14_ses-1", rng, centres=CENTRES[::-1])
+    rows = [
+        f"sub-{n:02d};{'patient' if n in PATIENTS else 'control' if n < 7 else ''};=1+{n};x"
+        for n in range(1, 16)
+    ]
+    (bids / "participants.tsv").write_bytes(
+        "\r\n".join(["participant_id;group;=note;zone", *rows]).encode("utf-16")
+    )
+    (bids / "out.txt").write_text("participant_id\n14  # moved\n")
+    assert (
+        main(
+            [
+                str(bids),
+                str(out),
+                "group",
+                "--group-by",
+                "group",
+                "--exclude",
+                str(bids / "out.txt"),
+            ]
+        )
+        == 0
+    )
+    return bids, out
+
+
+def test_the_atlas_is_nearer_the_truth_than_the_median_person(cohort):
+    out = cohort[1]
+    people = [load_labels(path) for path in out.glob("sub-0[1-6]/ses-1/dwi/*MNI*_dseg.nii.gz")]
+    typical = np.median([dice_by_parcel(person, TRUTH).mean() for person in people])
+    assert (
+        dice_by_parcel(load_labels(out / ATLAS.format("groupControl", "dseg")), TRUTH).mean()
+        > typical + 0.03
+    )
+    assert load_labels(out / ATLAS.format("groupControl", "agreement")).data.max() == 6
+    assert json.loads((out / "atlas-cohort_description.json").read_text())["SampleSize"] == 13
+    counts = load_image(out / ATLAS.format("cohort", "probseg")).data * 13
+    np.testing.assert_allclose(counts, np.rint(counts), atol=1e-5)
+
+
+def test_a_planted_difference_in_volume_is_recovered(cohort):
+    measures = table(cohort[1], "measures")
+    motor = (
+        measures[measures.zone == "motor"].groupby(["group", "participant_id"]).volume_mm3.mean()
+    )
+    assert motor["patient"].mean() / motor["control"].mean() == pytest.approx(1.2, abs=0.1)
+    assert stats.ttest_ind(motor["patient"], motor["control"]).pvalue < 0.01
+
+
+def test_the_measures(cohort):
+    measures = table(cohort[1], "measures")
+    assert len(measures) == 16 * 14
+    small = measures[(measures.participant_id == "sub-03") & (measures.zone == "parietal")]
+    left, right = small.volume_mm3
+    np.testing.assert_allclose(
+        small.normalised_volume_mm3 / small.volume_mm3, 12.8 / 13 / 0.8, rtol=1e-3
+    )
+    np.testing.assert_allclose(small.asymmetry, 2 * (left - right) / (left + right), atol=1e-6)
+    np.testing.assert_allclose(small.fa, 0.3, rtol=1e-5)
+    assert (set(small["'=note"]), set(small.participant_zone)) == ({"'=1+3"}, {"x"})
+
+
+def test_every_column_is_described(cohort):
+    for path in (cohort[1] / "group").glob("*.tsv"):
+        dictionary = json.loads(path.with_suffix(".json").read_text())
+        assert list(dictionary) == path.read_text().partition("\n")[0].replace("'", "").split("\t")
+        unknown = {
+            column
+            for column, entry in dictionary.items()
+            if "participants.tsv" in entry["Description"]
+        }
+        assert unknown <= {"group", "=note", "participant_zone"}
+
+
+def test_only_the_planted_outlier_is_flagged(cohort):
+    quality = table(cohort[1], "quality")
+    flagged = quality[quality["flags"] != "none"].set_index("participant_id")["flags"].to_dict()
+    assert flagged == {"sub-13": "outlier,low_reach", "sub-15": "missing"}
+
+
+def test_the_designs_are_found(cohort, cli):
+    out = cohort[1]
+    overlap = table(out, "overlap")
+    assert overlap.groupby("design").n_results.agg(list).to_dict() == {
+        "between_people": [13, 13],
+        "within_person": [2] * 6,
+    }
+    assert len(table(out, "pairs")) == 2 * (13 * 12 // 2 + 3)
+    assert table(out, "icc").n_people.tolist() == [3] * 14
+    alone = json.loads(cli("overlap", *out.glob("sub-01/*/dwi/*T1w*_dseg.nii.gz"), "--json")[1])
+    parcels = table(out, "parcels").query("participant_id == 'sub-01'")
+    np.testing.assert_allclose(
+        parcels.obl_unweighted, [row["unweighted"] for row in alone["obl"].values()], rtol=1e-6
+    )
+
+
+def test_the_bids_validator_finds_no_error(cohort, tmp_path):
+    validator = Path(sys.executable).with_name("bids-validator-deno")
+    environment = {**os.environ, "DENO_NO_UPDATE_CHECK": "1", "DENO_DIR": str(tmp_path)}
+    done = subprocess.run(
+        [validator, cohort[1], "--json"], capture_output=True, env=environment, check=False
+    )
+    report = json.loads(done.stdout)
+    assert [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"] == []
+    assert report["summary"]["totalFiles"] > 200
+
+
+def test_lookup(cohort, cli, tmp_path):
+    out, peaks = cohort[1], [[-5, 5, 0], [5, 5, 1], [6, 4, -1], [-4, -15, 0], [0, 40, 0]]
+    np.savetxt(tmp_path / "peaks.txt", np.add(peaks, [0.5, 0, 0]))
+    control = ["--atlas-name", "groupControl", "--json"]
+    report = json.loads(
+        cli("lookup", out, "--peaks", tmp_path / "peaks.txt", "--test", "motor", *control)[1]
+    )
+    assert [point["parcel"] for point in report["points"]] == [
+        "L_motor",
+        "R_motor",
+        "R_motor",
+        "L_temporal",
+        None,
+    ]
+    assert next(iter(report["points"][0]["connections"])) == "L_motor"
+    test = report["test"]
+    assert (test["hits"], test["peaks_in_atlas"], test["chance"]) == (
+        3,
+        4,
+        pytest.approx(1 / 7, abs=0.02),
+    )
+    assert test["p"] == pytest.approx(4 * test["chance"] ** 3 - 3 * test["chance"] ** 4)
+
+    lesion = save_image(GRID.with_data((X < 0) & (np.abs(Y + 10) < 3)), tmp_path / "lesion.nii.gz")
+    mask = json.loads(cli("lookup", out, "--mask", lesion, *control)[1])["mask"]
+    assert mask["in_atlas_mm3"] == (SEEDS & (X < 0) & (np.abs(Y + 10) < 3)).sum()
+    assert mask["parcels"][0]["name"] == "L_occipital"
+    assert mask["parcels"][0]["share_of_parcel"] > 0.8
+    assert "L_motor" in cli("lookup", out, "--mm", -4.5, 5, 0)[1]
+    assert "Did you mean 'motor'" in cli("lookup", out, "--mm", 0, 0, 0, "--test", "moter")[1]
+
+
+def test_a_cohort_of_one_with_a_parcel_that_nobody_has(cohort, cli, tmp_path):
+    shutil.copytree(cohort[1] / "group", tmp_path / "group")
+    shutil.copytree(cohort[1] / "tpl-MNI152NLin6Asym", tmp_path / "tpl-MNI152NLin6Asym")
+    write_result(
+        tmp_path, "sub-01", np.random.default_rng(0), centres=[15, 10, 99, 0, -5, -10, -15]
+    )
+    assert cli(tmp_path / "absent", tmp_path, "group")[0] == 0
+    assert table(tmp_path, "overlap").tao_unweighted.isna().all()
+    assert table(tmp_path, "icc").icc.isna().all()
+    motor = table(tmp_path, "measures").query("zone == 'motor'")
+    assert motor.volume_mm3.tolist() == [0, 0]
+    assert motor[["centre_y", "fa", "asymmetry"]].isna().all(axis=None)
+    assert not list(tmp_path.glob("tpl-*/anat/*groupControl*"))
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--group-by", "grup"], "Did you mean 'group'"),
+        (["--exclude", "sub-130"], "Cannot exclude sub-130"),
+        (["--zones", "traynor6"], "holds no participant result"),
+    ],
+)
+def test_bad_flags(flags, message, cohort, cli):
+    status, printed = cli(*cohort, "group", *flags)
+    assert status == 2
+    assert message in printed
+
+
+def test_different_settings_are_not_pooled_silently(cli, tmp_path):
+    rng = np.random.default_rng(0)
+    for n, changes in enumerate([{}, {"random_seed": 5}, {"tracking.streamlines": 100}], 1):
+        write_result(tmp_path, f"sub-{n}", rng, settings=load_settings(None, changes))
+    status, printed = cli(tmp_path / "bids", tmp_path, "group")
+    assert status == 2
+    assert "tracking.streamlines is 5000 for sub-1 but 100 for sub-3" in printed
+    assert not (tmp_path / "group").exists()

@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+
+from dti_connect.diffusion.denoising import denoise
+from dti_connect.io.scans import Scan
+from dti_connect.simulate.signal import add_rician_noise, spiral_gradients, sticks_signal
+from tests.phantoms import box
+
+GRADIENTS = spiral_gradients(30)
+MASK = box((12, 10, 10), slice(None), slice(1, 10))
+
+
+def errors(snr, scale=1.0):
+    """The error by slice before and after, for two bundles at right angles that meet at x = 6."""
+    directions = np.eye(3)[1 + (np.argwhere(MASK.data)[:, :1] >= 6)]
+    clean = MASK.filled(sticks_signal(GRADIENTS, directions, 0.6, 1.3e-3)).data
+    noisy = add_rician_noise(clean, 1 / snr, np.random.default_rng(0))
+    noisy[:, 0] = 1e6  # outside the mask
+    smoothed = (
+        denoise(Scan(MASK.with_data(noisy * np.float32(scale)), GRADIENTS), MASK, 1.0).image.data
+        / scale
+    )
+    return (
+        np.sqrt(((data - clean)[:, 1:] ** 2).mean(axis=(1, 2, 3))) for data in (noisy, smoothed)
+    )
+
+
+def test_noise_falls_and_an_edge_stays():
+    before, after = errors(snr=30)
+    assert (after < 0.4 * before).all()
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e7])
+def test_the_unit_of_intensity_changes_nothing(scale):
+    np.testing.assert_allclose(list(errors(15, scale)), list(errors(15)), rtol=1e-3)

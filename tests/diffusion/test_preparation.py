@@ -1,0 +1,163 @@
+"""Motion, distortion, joining and the gradient check, on a simulated head and on real scans."""
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from dti_connect import DataWarning, Image, InputError, load_scan
+from dti_connect.diffusion.brain_mask import mask_brain
+from dti_connect.diffusion.contrast import anatomy_from_diffusion
+from dti_connect.diffusion.distortion import estimate_distortion, unwarp
+from dti_connect.diffusion.gradient_check import (
+    apply_fix,
+    candidate_fixes,
+    check_gradients,
+    vet_gradients,
+)
+from dti_connect.diffusion.joining import read_joined
+from dti_connect.diffusion.motion import estimate_motion, undo_motion
+from dti_connect.io.fsl import fsl_axes
+from dti_connect.io.resampling import values_at
+from dti_connect.io.scans import Scan, find_scan_files
+from dti_connect.io.transforms import Warp
+from dti_connect.simulate.head import template_head
+from dti_connect.simulate.person import Person, random_pose, scanner_grid
+from dti_connect.simulate.signal import spiral_gradients
+from tests.phantoms import Fan, degrees_between, reoriented, write_scan
+
+GRADIENTS, GRID = spiral_gradients(12), scanner_grid(3.0)
+PERSON, STILL = Person.draw(np.random.default_rng(0)), np.eye(4)
+
+
+def truly(image, grid=GRID):
+    return Image(values_at(image, PERSON.to_template(grid.points(), STILL)), grid.affine)
+
+
+@pytest.fixture(scope="module")
+def brain():
+    return Image(truly(template_head().tissues).data[..., :3].sum(axis=-1) > 0.5, GRID.affine)
+
+
+@pytest.fixture(scope="module")
+def scan():
+    volumes = PERSON.dwi_volumes(GRADIENTS, GRID, STILL, 25, np.random.default_rng(1))
+    return Scan(Image(np.stack(list(volumes), axis=-1), GRID.affine), GRADIENTS)
+
+
+def test_the_mask_keeps_the_thalamus_under_a_coil_with_a_dark_centre(scan, brain):
+    radius = np.linalg.norm(GRID.points() / [70, 85, 65], axis=-1).clip(0, 1.1)
+    mask = mask_brain(
+        Scan(scan.image.with_data(scan.image.data * (0.25 + radius**2)[..., None]), GRADIENTS)
+    ).data
+    assert mask[truly(template_head().thalamus).data > 0].all()
+    assert 2 * (mask & brain.data).sum() / (mask.sum() + brain.data.sum()) > 0.94
+
+
+def test_three_mm_and_three_degrees_of_motion_are_undone(brain):
+    rng = np.random.default_rng(2)
+    poses = np.array([random_pose(rng, 3, 3) for _ in range(len(GRADIENTS))])
+    volumes = [
+        next(PERSON.dwi_volumes(GRADIENTS[n : n + 1], GRID, pose, 20, rng))
+        for n, pose in enumerate(poses)
+    ]
+    moved = Scan(Image(np.stack(volumes, axis=-1), GRID.affine), GRADIENTS)
+    motion = estimate_motion(moved, brain)
+    head = poses @ motion.rigid
+    left = head @ np.linalg.inv(head[0])
+    assert np.linalg.norm(left[:, :3, 3], axis=1).max() < 0.5
+    assert np.degrees(Rotation.from_matrix(left[:, :3, :3]).magnitude()).max() < 0.5
+    # In the head's own axes, each gradient must be where the moving head felt it.
+    felt = np.einsum("vij,vj->vi", poses[:, :3, :3], GRADIENTS.bvecs)
+    turned = undo_motion(moved, motion).gradients.bvecs @ head[0, :3, :3].T
+    assert degrees_between(turned, felt)[1:].max() < 0.5
+    assert np.abs(estimate_motion(moved, brain).rigid[:, :3, 3]).max() < 0.5
+
+
+@pytest.mark.parametrize("mm", [0, 6])
+def test_distortion_is_corrected_only_where_it_helps(mm, scan, brain):
+    def displaced(points):
+        bump = np.exp(-0.5 * np.sum(((points - [0, 35, -10]) / 30) ** 2, axis=-1, keepdims=True))
+        return points + mm * bump * np.array([0, 1, 0], np.float32)
+
+    warp = Warp.through(GRID, displaced(GRID.points()))
+    image, mask = (
+        unwarp(i.with_data(i.data.astype(np.float32)), warp, 1) for i in (scan.image, brain)
+    )
+    seen = anatomy_from_diffusion(Scan(image, GRADIENTS), mask.with_data(mask.data > 0.5)).brain
+    head = template_head()
+    t1w = truly(
+        head.t1w.with_data(head.t1w.data * (head.tissues.data[..., 3] == 0)), scanner_grid(2.0)
+    )
+    found = estimate_distortion(seen, t1w, np.array([0, 1.0, 0]))
+    assert found.helps == bool(mm)
+    points = brain.true_points()
+    np.testing.assert_allclose(found.warp(points)[:, ::2], points[:, ::2], atol=0.01)
+    if mm:
+        before, after = (
+            np.abs(displaced(p) - points)[:, 1].mean() for p in (points, found.warp(points))
+        )
+        assert after < 0.6 * before
+
+
+def test_parts_on_other_axes_and_scales_join_to_the_whole(tmp_path):
+    fan, second = Fan(), np.arange(26) % 2 == 1
+    whole = fan.scan()
+    whole.image.data[..., 1] = whole.image.data[..., 0]
+    halves = [
+        whole.image.with_data(whole.image.data[..., ~second]),
+        reoriented(whole.image.with_data(3 * whole.image.data[..., second]), "LPS"),
+    ]
+    parts = [
+        find_scan_files(write_scan(Scan(image, fan.gradients[which]), tmp_path / name))
+        for image, which, name in zip(halves, (~second, second), "ab", strict=True)
+    ]
+    joined, _ = read_joined(parts, fan.grid())
+    order = np.argsort(second, kind="stable")
+    np.testing.assert_allclose(joined.image.data, whole.image.data[..., order], rtol=1e-5)
+    np.testing.assert_allclose(joined.gradients.bvecs, fan.gradients.bvecs[order], atol=1e-8)
+
+
+def test_wrong_gradients_stop_a_scan_or_are_fixed(scan, brain, tmp_path):
+    swapped = apply_fix(
+        GRADIENTS, np.array([[0, 1, 0], [1, 0, 0], [0, 0, -1]]), fsl_axes(GRID.affine)
+    )
+    files = find_scan_files(write_scan(Scan(scan.image, swapped), tmp_path / "dwi"))
+    with pytest.raises(InputError, match=r"dwi\.bvec are wrong.*by \(y, x, -z\).*--fix-gradients"):
+        vet_gradients(files, brain, "check")
+    with pytest.warns(DataWarning, match="corrected"):
+        fixed, _ = vet_gradients(files, brain, "fix")
+    assert degrees_between(fixed.bvecs, GRADIENTS.bvecs)[1:].max() < 0.01
+
+
+def test_no_evidence_gives_a_warning_and_no_fix(brain, tmp_path):
+    noise = np.random.default_rng(0).uniform(50, 60, (*GRID.shape, 13)) * np.where(
+        GRADIENTS.unweighted, 2, 1
+    )
+    files = find_scan_files(
+        write_scan(Scan(Image(noise, GRID.affine), GRADIENTS), tmp_path / "dwi")
+    )
+    with pytest.warns(DataWarning, match="cannot confirm"):
+        gradients, fix = vet_gradients(files, brain, "fix")
+    assert fix == "unclear"
+    np.testing.assert_allclose(gradients.bvecs, GRADIENTS.bvecs, atol=1e-8)
+
+
+def test_the_real_wrong_bvec_is_caught(real_data):
+    folder = real_data / "data/canon_wrong_bvec/sub-01/dwi"
+    wrong, right = (
+        find_scan_files(folder / f"sub-01_dir-{name}_dwi.nii.gz") for name in ("AP", "PA")
+    )
+    mask = mask_brain(load_scan(right.dwi))
+    assert vet_gradients(right, mask, "check")[1] == "none"
+    with pytest.raises(InputError, match="negate z"):
+        vet_gradients(wrong, mask, "check")
+
+
+def test_every_flip_and_swap_of_a_real_scan_is_identified(real_data):
+    scan = load_scan(real_data / "data/siemens_2mm/sub-01/dwi/sub-01_dwi.nii.gz")
+    mask, axes = mask_brain(scan), fsl_axes(scan.image.affine)
+    image, mask = scan.image.cropped(mask.data), mask.cropped(mask.data)
+    for fault in candidate_fixes():
+        found = check_gradients(Scan(image, apply_fix(scan.gradients, fault, axes)), mask, axes)
+        assert found.clear
+        assert abs(np.trace(found.fix @ fault)) == 3

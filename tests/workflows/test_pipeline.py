@@ -1,0 +1,227 @@
+"""The whole command, on one simulated person in the forms that users bring, and on a real scan."""
+
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from dti_connect import FitSettings, Image, fit_orientations, load_image, save_field, save_image
+from dti_connect.anatomy.labels import values_of
+from dti_connect.anatomy.zones import load_scheme
+from dti_connect.io.files import checksum
+from dti_connect.io.gradients import write_gradient_table
+from dti_connect.io.images import rotation_of
+from dti_connect.io.nifti import load_labels
+from dti_connect.io.resampling import labels_at, values_at
+from dti_connect.io.scans import Scan
+from dti_connect.io.tables import read_table
+from dti_connect.simulate.head import template_head
+from dti_connect.simulate.person import Person, random_pose, scanner_grid
+from dti_connect.simulate.scoring import dice_by_parcel
+from dti_connect.simulate.signal import spiral_gradients
+from tests.phantoms import reoriented, write_scan
+
+pytestmark = pytest.mark.slow
+
+BRIEF = "[fit]\nburn_in = 200\nthinning = 4\n[tracking]\nstreamlines = 50"
+FREESURFER = {
+    "Thalamus": (10, 49),
+    "Lateral_Ventricle": (4, 43),
+    "Hippocampus": (17, 53),
+    "Precentral_Gyrus": (1024, 2024),
+    "Superior_Frontal_Gyrus": (1028, 2028),
+    "Juxtapositional_Lobule_Cortex": (1028, 2028),
+    "Middle_Frontal_Gyrus": (1003, 2003),
+    "prefrontal": (1027, 2027),
+    "somatosensory": (1022, 2022),
+    "parietal": (1029, 2029),
+    "occipital": (1011, 2011),
+    "temporal": (1030, 2030),
+}
+
+
+def run(*arguments):
+    command = [sys.executable, "-m", "dti_connect", *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, check=False)
+
+
+def as_freesurfer_numbers(labels):
+    names, table = template_head().labels.names, np.zeros(200, np.int32)
+    zone_of = {
+        label.partition(":")[0]: zone.name
+        for zone in load_scheme("behrens7").zones
+        for label in zone.labels
+    }
+    for name, _ in names.values():
+        for side, value in zip(
+            "LR", FREESURFER.get(name) or FREESURFER.get(zone_of.get(name), (0, 0)), strict=True
+        ):
+            table[values_of(name, names, side)] = value
+    return table[labels]
+
+
+def write_forms(root):
+    """The same person as sub-raw, sub-qsiprep and sub-freesurfer; and sub-wrong. Returns truths."""
+    rng, head, gradients = (
+        np.random.default_rng(4),
+        template_head(),
+        spiral_gradients(16, n_unweighted=2),
+    )
+    person, pose, other_pose = Person.draw(rng), random_pose(rng, 6, 5), random_pose(rng, 9, 12)
+    grid = scanner_grid(2.5)
+    scan = Scan(
+        Image(np.stack(list(person.dwi_volumes(gradients, grid, pose, 25, rng)), -1), grid.affine),
+        gradients,
+    )
+
+    def brain_on(image, pose):
+        tissues = values_at(head.tissues, person.to_template(image.grid.points(), pose))
+        return Image(tissues[..., :3].sum(axis=-1) > 0.5, image.affine)
+
+    t1w, mask = person.t1w(other_pose, rng, 1.5), brain_on(scan.image, pose)
+    write_scan(scan, root / "bids/sub-raw/dwi/sub-raw_dwi")
+    save_image(t1w, root / "bids/sub-raw/anat/sub-raw_T1w.nii.gz")
+
+    aligned = person.t1w(pose, rng, 1.5)
+    for label, last in (("qsiprep", 1), ("wrong", -1)):
+        stem = f"{root}/qsiprep/sub-{label}/{{}}/sub-{label}_space-ACPC_desc-"
+        lps = reoriented(scan.image, "LPS")
+        write_scan(Scan(lps, gradients), stem.format("dwi") + "preproc_dwi")
+        np.savetxt(
+            stem.format("dwi") + "preproc_dwi.bvec", (gradients.bvecs @ rotation_of(lps.affine)).T
+        )
+        table = type(gradients)(gradients.bvals, gradients.bvecs * [1, 1, last])
+        write_gradient_table(table, stem.format("dwi") + "preproc_dwi.b")
+        save_image(reoriented(mask, "LPS"), stem.format("dwi") + "brain_mask.nii.gz")
+        (root / f"bids/sub-{label}").mkdir()
+    stem = f"{root}/qsiprep/sub-qsiprep/anat/sub-qsiprep_space-ACPC_desc-"
+    save_image(reoriented(aligned, "LPS"), stem + "preproc_T1w.nii.gz")
+    save_image(reoriented(brain_on(aligned, pose), "LPS"), stem + "brain_mask.nii.gz")
+
+    # FreeSurfer's files lie in a space of their own, and the scan comes as a bedpostx folder.
+    folder, conformed = root / "other/sub-freesurfer/mri", reoriented(t1w, "LIA")
+    folder.mkdir(parents=True)
+    labels = labels_at(head.labels.image, person.to_template(conformed.grid.points(), other_pose))
+    brain = conformed.data * brain_on(conformed, other_pose).data
+    for name, data in (
+        ("brain", brain.astype(np.float32)),
+        ("aparc+aseg", as_freesurfer_numbers(labels)),
+    ):
+        nib.MGHImage(data, conformed.affine).to_filename(folder / f"{name}.mgz")
+    field = fit_orientations(scan, mask, FitSettings(burn_in=200, thinning=4))
+    save_field(field, root / "other/sub-freesurfer.bedpostX", bedpostx_gradients=gradients)
+    shutil.copytree(root / "qsiprep/sub-qsiprep/anat", root / "other/sub-freesurfer/anat")
+    for path in (root / "other/sub-freesurfer/anat").iterdir():
+        path.rename(path.with_name(path.name.replace("qsiprep_space-ACPC", "freesurfer")))
+    (root / "bids/sub-freesurfer").mkdir()
+    return {
+        "raw": person.parcels(other_pose),
+        "qsiprep": person.parcels(pose),
+        "freesurfer": person.parcels(pose),
+    }
+
+
+@pytest.fixture(scope="module")
+def forms(tmp_path_factory):
+    root = tmp_path_factory.mktemp("my st\u00fcdy")
+    truths = write_forms(root)
+    (root / "brief.toml").write_text(BRIEF)
+    inputs = {path: checksum(path) for path in root.rglob("*") if path.is_file()}
+    arguments = [root / "bids", root / "out", "participant", "--config", root / "brief.toml"]
+    arguments += ["--derivatives", root / "qsiprep", root / "other"]
+    done = run(*arguments)
+    assert {path: checksum(path) for path in inputs} == inputs
+    return root / "out", truths, done, arguments
+
+
+def stem_of(out, label, space="T1w"):
+    return f"{out}/sub-{label}/dwi/sub-{label}_space-{space}_seg-behrens7_"
+
+
+def test_each_form_gives_the_true_parcels(forms):
+    out, truths, done, _ = forms
+    assert "3 of 4 scan(s) finished" in done.stderr, done.stderr
+    dice = {
+        label: dice_by_parcel(load_labels(stem_of(out, label) + "dseg.nii.gz"), truth).mean()
+        for label, truth in truths.items()
+    }
+    print(dice)
+    assert dice["raw"] > 0.75
+    assert min(dice.values()) > dice["raw"] - 0.03
+
+
+def test_one_failed_scan_stops_no_other_and_the_log_is_short(forms):
+    out, _, done, _ = forms
+    assert done.returncode == 1
+    assert "failed: sub-wrong: The gradient directions in" in done.stderr
+    assert "negate z" in done.stderr
+    assert "Traceback" not in done.stderr
+    assert len((done.stdout + done.stderr).splitlines()) < 8
+    assert not (out / "sub-wrong").exists()
+
+
+def test_the_outputs_agree_with_each_other(forms):
+    out = forms[0]
+    for space in ("T1w", "MNI152NLin6Asym"):
+        labels, shares = (
+            load_image(stem_of(out, "raw", space) + f"{kind}.nii.gz")
+            for kind in ("dseg", "probseg")
+        )
+        inside = labels.data > 0
+        np.testing.assert_array_equal(shares.data[inside].argmax(axis=1) + 1, labels.data[inside])
+        np.testing.assert_allclose(shares.data[inside].sum(axis=1), 1, atol=1e-5)
+    assert labels.data.shape == (182, 218, 182)
+    for row in read_table(out / "sub-raw/dwi/sub-raw_seg-behrens7_stats.tsv", ["index"]):
+        centre = labels.with_data(labels.data == int(row["index"])).true_points().mean(axis=0)
+        np.testing.assert_allclose(
+            [float(row[f"template_centre_{axis}"]) for axis in "xyz"], centre, atol=1
+        )
+        assert (centre[0] < 0) == (row["hemisphere"] == "L")
+    record = json.loads(Path(stem_of(out, "freesurfer") + "dseg.json").read_text())
+    assert record["Inputs"][0].endswith("bedpostX")
+    assert any(name.endswith("aparc+aseg.mgz") for name in record["Anatomy"])
+
+
+def test_a_second_run_reuses_the_first_and_adds_repeats_and_paths(forms):
+    out, _, _, arguments = forms
+    warp = (
+        out
+        / ".work/participants/sub-qsiprep/registration_wf/register_to_template/to_template.nii.gz"
+    )
+    before = warp.stat().st_mtime_ns, checksum(stem_of(out, "qsiprep") + "dseg.nii.gz")
+    assert (
+        run(*arguments, "--participant-label", "qsiprep", "--repeats", 2, "--paths").returncode == 0
+    )
+    assert (warp.stat().st_mtime_ns, checksum(stem_of(out, "qsiprep") + "dseg.nii.gz")) == before
+    paths = load_image(stem_of(out, "qsiprep") + "desc-right_paths.nii.gz")
+    prefrontal, occipital = (
+        paths.with_data(paths.data[..., k] > 0.01).true_points().mean(axis=0) for k in (0, 5)
+    )
+    assert prefrontal[1] > occipital[1] + 30
+
+    assert run(*arguments[:2], "group").returncode == 0
+    rows = read_table(out / "group/seg-behrens7_overlap.tsv", ["design"])
+    assert [row["design"] for row in rows] == ["reseeded"] * 2 + ["between_people"] * 2
+    assert all(0.9 < float(row["tao_unweighted"]) < 1 for row in rows[:2])
+
+
+def test_a_real_sagittal_scan_gives_parcels_in_the_known_order(real_data, tmp_path):
+    (tmp_path / "brief.toml").write_text(BRIEF)
+    done = run(
+        real_data / "data/siemens_sagittal",
+        tmp_path / "out",
+        "participant",
+        "--config",
+        tmp_path / "brief.toml",
+    )
+    assert done.returncode == 0, done.stderr
+    rows = read_table(tmp_path / "out/sub-01/dwi/sub-01_seg-behrens7_stats.tsv", ["index"])
+    for side in (rows[:7], rows[7:]):
+        y = [float(row["template_centre_y"]) for row in side]
+        assert y[0] > y[1] > y[2] > y[4]
+        assert float(side[0]["volume_mm3"]) == max(float(row["volume_mm3"]) for row in side)
