@@ -43,10 +43,11 @@ from dti_connect.simulate.signal import spiral_gradients
 PARTS = {
     "no denoising": {"preparation.denoise_voxels": 0},
     "one draw": {"tracking.draws": 1},
+    "no blocking": {"masking.block_false_routes": False},
     "no pooling": {"segmentation.smoothing_mm": 0},
     "no balancing": {"segmentation.balance_zones": False},
 }
-BRIEF = {"tracking.streamlines": 200, "fit.burn_in": 200, "fit.samples": 50, "fit.thinning": 4}
+BRIEF = {"tracking.streamlines": 100, "fit.burn_in": 200, "fit.samples": 50, "fit.thinning": 10}
 
 
 @dataclass(frozen=True, eq=False)
@@ -264,7 +265,7 @@ def main() -> None:
     parser.add_argument(
         "--parts", action="store_true", help="also the default less each of its parts"
     )
-    parser.add_argument("--brief", action="store_true", help="short chains and 200 streamlines")
+    parser.add_argument("--brief", action="store_true", help="short chains and 100 streamlines")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", RuntimeWarning)  # an absent parcel has no mean
 

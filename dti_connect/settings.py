@@ -19,7 +19,7 @@ class PreparationSettings(_Section):
     correct_motion: bool = True
     correct_distortion: bool = True
     """Where there is a T1w, the phase-encoding axis is known, and it helps."""
-    denoise_voxels: float = Field(default=1.0, ge=0, le=2)
+    denoise_voxels: float = Field(default=0.8, ge=0, le=2)
     """The width of the edge-preserving smoothing; 0 for none."""
 
 
@@ -85,7 +85,7 @@ class TrackingSettings(_Section):
     loop_check: bool = True
     draws: int | None = Field(default=None, ge=1, le=16)
     """Samples drawn at each step, of which the straightest is followed. None is 1, as in the
-    papers, except in the segmentation workflow, where it is 4."""
+    papers, except in the segmentation workflow, where it is 6."""
     min_fraction: float = Field(default=0.01, ge=0, le=1)
     """A second or third fibre is followed only above this sampled fraction."""
     jitter: bool = False
@@ -100,6 +100,8 @@ class MaskingSettings(_Section):
     zones: str = "behrens7"
     """The name of a scheme, or a zone file."""
     min_grey_matter: float = Field(default=0.35, ge=0, lt=1)
+    block_false_routes: bool = True
+    """Keep streamlines out of all fluid and the brain stem, not only out of the ventricles."""
 
 
 class SegmentationSettings(_Section):
@@ -146,4 +148,4 @@ class Settings(_Section):
 
     @property
     def segmentation_tracking(self) -> TrackingSettings:
-        return self.tracking.model_copy(update={"draws": self.tracking.draws or 4})
+        return self.tracking.model_copy(update={"draws": self.tracking.draws or 6})

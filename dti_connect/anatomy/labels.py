@@ -74,7 +74,9 @@ def read_names(path: PathLike) -> Names:
     if path in bundled("anatomy/names").values():
         pairs = read_mapping(path).items()
         return {
-            value: (name, "LR"[n % 2]) for name, values in pairs for n, value in enumerate(values)
+            value: (name, "LR"[n % 2] if len(values) > 1 else "")
+            for name, values in pairs
+            for n, value in enumerate(values)
         }
     names = {}
     for row in read_table(path, ["index", "name", "hemisphere"]):

@@ -32,7 +32,7 @@ class HemisphereMasks:
     stop: Image
     """All cortex."""
     avoid: Image
-    """The other hemisphere and the ventricles."""
+    """The other hemisphere, and the ventricles or all false routes."""
 
 
 def warp_labels(labels: Image, brain: Image, to_labels: PointMap) -> Image:
@@ -107,7 +107,10 @@ def make_masks(
     labels, left = with_halves(labels, in_template), like(in_template[..., 0] < 0)
     grey, fluid = anatomy.grey.data > settings.min_grey_matter, anatomy.fluid.data > 0.5
     reach = _VENTRICLE_REACH_VOXELS * anatomy.brain.grid.voxel_size.min()
-    ventricles = dilate(labels.select(scheme.avoid), reach).data & fluid
+    if settings.block_false_routes:
+        blocked = fluid | labels.select(scheme.barrier).data
+    else:
+        blocked = dilate(labels.select(scheme.avoid), reach).data & fluid
     masks = {}
     for side in HEMISPHERES:
         from_atlas = labels.select(scheme.seed, side).data & ~fluid & (anatomy.brain.data > 0)
@@ -128,7 +131,7 @@ def make_masks(
             like(seeds),
             [like(target) for target in targets],
             like(cortex),
-            like((beyond | ventricles) & ~seeds & ~cortex),
+            like((beyond | blocked) & ~seeds & ~cortex),
         )
     return masks
 

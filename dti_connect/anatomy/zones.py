@@ -39,6 +39,8 @@ class Scheme(BaseModel):
     """Cortex that is no target, but ends a streamline."""
     avoid: Structure = Structure()
     """Ventricles: the fluid in and beside these labels."""
+    barrier: Structure = Structure()
+    """Structures through which no true path to a zone runs."""
 
     @model_validator(mode="after")
     def _each_once(self) -> Self:

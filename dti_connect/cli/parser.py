@@ -85,7 +85,7 @@ def _tracking(parser: argparse.ArgumentParser) -> Group:
         group,
         "--draws",
         "tracking.draws",
-        "samples at each step, of which the straightest is followed (default: 4, and 1 for track)",
+        "samples at each step, of which the straightest is followed (default: 6, and 1 for track)",
         type=int,
     )
     _setting(
@@ -121,7 +121,7 @@ def _preparation(parser: argparse.ArgumentParser) -> None:
         group,
         "--denoise",
         "preparation.denoise_voxels",
-        "width of the edge-preserving smoothing; 0 for none (default: 1)",
+        "width of the edge-preserving smoothing; 0 for none (default: 0.8)",
         type=float,
         metavar="VOXELS",
     )

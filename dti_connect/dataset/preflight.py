@@ -25,7 +25,7 @@ def _check_scheme(scheme: Scheme, source: str, names: Names, drawn: Sequence[str
     tables = [names, default_names(), *map(read_names, bundled("anatomy/names"))]
     known = {name for table in tables for name, _ in table.values()}
     known |= {f"{name}:{half}" for name in HALVED for half in ("anterior", "posterior")}
-    for structure in (scheme.seed, *scheme.zones, scheme.stop, scheme.avoid):
+    for structure in (scheme.seed, *scheme.zones, scheme.stop, scheme.avoid, scheme.barrier):
         for label in structure.labels:
             if label not in known:
                 raise InputError(

@@ -17,7 +17,7 @@ from ..parallel import slices
 
 _CHUNK = 4096
 _REACH_SIGMAS = 2.3
-_TOLERANCE = 4.0
+_TOLERANCE = 3.0
 """A neighbour's weight falls by e for each so many times the squared difference of pure noise."""
 
 

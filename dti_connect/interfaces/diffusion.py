@@ -229,7 +229,7 @@ class CorrectDistortion(Step):
 
 
 class _DenoiseInputs(_MaskedScanInputs):
-    sigma_voxels = traits.Float(1.0, usedefault=True, desc="the width of the Gaussian")
+    sigma_voxels = traits.Float(0.8, usedefault=True, desc="the width of the Gaussian")
 
 
 class _DenoiseOutputs(StepOutputs):

@@ -52,6 +52,13 @@ def test_masks_by_hand():
     np.testing.assert_array_equal(left.avoid.data, X > -4)
 
 
+@pytest.mark.parametrize("block", [False, True])
+def test_false_routes_are_blocked_on_request(block):
+    scheme = Scheme(name="x", seed=SCHEME.seed, barrier={"left": [3]}, zones=SCHEME.zones[1:])
+    avoid = masks(scheme, settings=MaskingSettings(block_false_routes=block))["L"].avoid.data
+    np.testing.assert_array_equal(avoid, (X > 0) | block & ((X > -4) | (X < -12) & (Y > 5)))
+
+
 def test_an_empty_zone_warns_and_an_empty_seed_stops():
     with pytest.warns(DataWarning, match="'front' is empty in hemisphere"):
         found = masks(
@@ -87,11 +94,11 @@ def test_a_drawn_mask_replaces_only_its_own_side():
 def test_each_scheme_uses_all_of_its_atlases_cortex_once(scheme, atlases, n_zones):
     scheme = load_scheme(scheme)
     tables = {"d": default_names(), "f": read_names("freesurfer"), "h": read_names("hammers")}
-    deep = {"Caudate", "Putamen", "Pallidum", "Accumbens", "Brain-Stem"}
+    deep = {"Caudate", "Putamen", "Pallidum", "Accumbens"}
     assert len(scheme.zones) == n_zones
     for names in (tables[key] for key in atlases):
         used = Counter()
-        for structure in (scheme.seed, scheme.stop, scheme.avoid, *scheme.zones):
+        for structure in (scheme.seed, scheme.stop, scheme.avoid, scheme.barrier, *scheme.zones):
             for label, _, half in (label.partition(":") for label in structure.labels):
                 used.update(dict.fromkeys(values_of(label, names), 0.5 if half else 1))
         assert used == {value: 1 for value, (name, _) in names.items() if name not in deep}
