@@ -31,13 +31,14 @@ lint: install
 
 # The kernel tests under AddressSanitizer, on a copy of the package. Needs GCC on Linux.
 sanitize: install
-	rm -rf build/sanitize
-	CFLAGS='-fsanitize=address -g' LDFLAGS=-fsanitize=address \
-		$(BIN)/python -m pip install --quiet --no-deps --no-cache-dir --target build/sanitize .
+	rm -rf build/sanitize && mkdir -p build/sanitize/source
+	cp -r dti_connect setup.py setup.cfg pyproject.toml README.md LICENSE build/sanitize/source
+	CFLAGS=-fsanitize=address LDFLAGS=-fsanitize=address \
+		$(BIN)/python -m pip install --quiet --no-deps --target build/sanitize build/sanitize/source
 	cp -r tests build/sanitize
 	cd build/sanitize && LD_PRELOAD=$$($(CC) -print-file-name=libasan.so) \
 		ASAN_OPTIONS=detect_leaks=0 $(abspath $(BIN))/python -m pytest -c /dev/null \
-		--import-mode=importlib tests/kernels
+		--rootdir . --import-mode=importlib tests/kernels
 
 clean:
 	rm -rf $(VENV) build dist demo *.egg-info dti_connect/kernels/*.so

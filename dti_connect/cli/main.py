@@ -1,5 +1,6 @@
 """The entry point: parse, run one command, and turn expected failures into one clear line."""
 
+import io
 import os
 import signal
 import sys
@@ -15,6 +16,8 @@ from .terminal import say
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0 on success, 1 if some work failed, 2 for bad input, and 130 on Ctrl-C."""
     arguments = parse(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a zone's name may not fit the locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     # The kernels bring their own threads; idle BLAS pools would only compete with them.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = "1"

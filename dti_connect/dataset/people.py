@@ -25,6 +25,10 @@ def read_people(path: PathLike | None) -> People:
     people: People = {}
     for row in read_table(path, ["participant_id"]) if path else []:
         name = _with_prefix(row.pop("participant_id"))
+        if not re.fullmatch(r"sub-[0-9a-zA-Z+]+", name) or name.lower() == "sub-total":
+            raise InputError(
+                f"{path}: {name[4:]!r} is no participant_id. Remove or correct that row."
+            )
         if name in people:
             raise InputError(f"{path} lists {name} twice. Keep one row for each person.")
         people[name] = {column: value or MISSING for column, value in row.items()}

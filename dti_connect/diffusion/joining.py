@@ -8,8 +8,7 @@ from ..errors import InputError
 from ..io.gradients import Gradients
 from ..io.images import Image
 from ..io.resampling import resample
-from ..io.scans import Scan, ScanFiles, read_scan, require_fittable
-from .brain_mask import mean_volume
+from ..io.scans import Scan, ScanFiles, read_measured_volumes, require_fittable
 
 _MARGIN_VOXELS = 6
 
@@ -27,18 +26,16 @@ def read_joined(parts: Sequence[ScanFiles], mask: Image) -> tuple[Scan, Image]:
         raise InputError(f"The brain mask of {parts[0].dwi} is empty, or lies elsewhere. Check it.")
     mask = mask.cropped(mask.data, _MARGIN_VOXELS)
     data = np.empty((*mask.grid.shape, len(gradients)), np.float32, order="F")
-    position, reference = 0, None
-    for part in map(read_scan, parts):
-        gain = 1.0
-        if part.gradients.unweighted.any():
-            b0 = resample(mean_volume(part, part.gradients.unweighted), mask.grid)
-            level = float(np.median(b0.data[mask.data]))
-            reference = reference or level
-            gain = reference / level if level > 0 else 1.0
-        for index in range(len(part.gradients)):
-            volume = part.image.with_data(
-                np.nan_to_num(part.image.data[..., index], posinf=0, neginf=0)
-            )
-            data[..., position] = gain * resample(volume, mask.grid, order=3).data
+    position, reference = 0, 0.0
+    for part in parts:
+        first = position
+        for volume in read_measured_volumes(part):
+            finite = np.nan_to_num(volume.data.astype(np.float32), copy=False, posinf=0, neginf=0)
+            data[..., position] = resample(volume.with_data(finite), mask.grid, order=3).data
             position += 1
+        unweighted = first + np.flatnonzero(gradients.unweighted[first:position])
+        level = np.mean([np.median(data[..., n][mask.data]) for n in unweighted] or 0)
+        reference = reference or float(level)
+        if level > 0:
+            data[..., first:position] *= np.float32(reference / level)
     return Scan(mask.with_data(data), gradients), mask

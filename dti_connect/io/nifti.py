@@ -152,14 +152,18 @@ def read_volumes(path: PathLike) -> Iterator[Image]:
         stream.read()  # only at the end does gzip verify its checksum
 
 
-def load_image(path: PathLike) -> Image:
-    """Read a NIfTI or MGZ file as float32. It is 4D only if it has several volumes."""
-    _, grid, n_volumes = _open(path)
+def stack_volumes(volumes: Iterable[Image], grid: Grid, n_volumes: int) -> Image:
     data = np.empty((*grid.shape, n_volumes), np.float32, order="F")
     with np.errstate(over="ignore"):
-        for index, volume in enumerate(read_volumes(path)):
+        for index, volume in enumerate(volumes):
             data[..., index] = volume.data
-    return Image(data if n_volumes > 1 else data[..., 0], grid.affine)
+    return Image(data, grid.affine)
+
+
+def load_image(path: PathLike) -> Image:
+    """Read a NIfTI or MGZ file as float32. It is 4D only if it has several volumes."""
+    image = stack_volumes(read_volumes(path), *inspect_image(path))
+    return image if image.data.shape[3] > 1 else image.with_data(image.data[..., 0])
 
 
 def inspect_volume(path: PathLike) -> Grid:

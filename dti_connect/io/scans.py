@@ -1,5 +1,6 @@
 """A diffusion scan: its image and gradients, checked against each other."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from .files import PathLike
 from .fsl import fsl_axes
 from .gradients import Gradients, read_bvals_bvecs, read_gradient_table
 from .images import Grid, Image
-from .nifti import inspect_image, load_image, stem_of
+from .nifti import inspect_image, read_volumes, stack_volumes, stem_of
 
 MIN_DIRECTIONS = 6
 
@@ -123,16 +124,19 @@ def find_scan_files(
     )
 
 
-def read_scan(files: ScanFiles) -> Scan:
-    """Read a scan, less any volumes that the scanner derived from the others."""
-    _, gradients = files.inspect()
-    image = load_image(files.dwi)
-    if gradients.derived.any():
-        numbers = ", ".join(map(str, np.flatnonzero(gradients.derived) + 1))
+def read_measured_volumes(files: ScanFiles) -> Iterator[Image]:
+    """Yield a scan's volumes, less any that the scanner derived from the others."""
+    derived = files.inspect()[1].derived
+    if derived.any():
+        numbers = ", ".join(map(str, np.flatnonzero(derived) + 1))
         warn(f"{files.dwi}: left out volume {numbers}, which has a b-value but no direction.")
-        measured = ~gradients.derived
-        image, gradients = image.with_data(image.data[..., measured]), gradients[measured]
-    return Scan(image, gradients)
+    return (v for v, skip in zip(read_volumes(files.dwi), derived, strict=True) if not skip)
+
+
+def read_scan(files: ScanFiles) -> Scan:
+    grid, gradients = files.inspect()
+    gradients = gradients[~gradients.derived]
+    return Scan(stack_volumes(read_measured_volumes(files), grid, len(gradients)), gradients)
 
 
 def load_scan(

@@ -124,7 +124,14 @@ class TestCrossings:
         found = np.stack([maps[f"direction{k}"] for k in (1, 2, 3)], axis=1)
         errors = degrees_between(found[:, :, None], self.frames[:100, None]).min(axis=1)
         assert np.mean(errors.max(axis=1) < 10) > 0.9
-        assert np.median(maps["diffusivity_sd"]) == pytest.approx(0.4 * 1.3e-3, rel=0.25)
+
+
+def test_the_spread_of_diffusivities_is_recovered_from_several_shells():
+    rng, gradients = np.random.default_rng(0), spiral_gradients(20, (700, 1500, 3000), 4)
+    clean = sticks_signal(gradients, unit(rng.normal(size=(100, 1, 3))), 0.5, 1.3e-3, spread=0.5)
+    maps = fit_voxels(add_rician_noise(clean, 0.01, rng), gradients, fibres=1).maps
+    assert np.median(maps["diffusivity"]) == pytest.approx(1.3e-3, rel=0.03)
+    assert np.median(maps["diffusivity_sd"]) == pytest.approx(0.65e-3, rel=0.06)
 
 
 @pytest.fixture

@@ -1,0 +1,21 @@
+import pytest
+
+from dti_connect import InputError
+from dti_connect.dataset.people import read_people, split_by
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [("Total\t2", "no participant_id"), ("\tyears", "no participant_id"), ("01\t3", "twice")],
+)
+def test_rows_that_are_no_person(row, message, tmp_path):
+    (tmp_path / "participants.tsv").write_text(f"participant_id\tage\nsub-01\t30\n{row}\n")
+    with pytest.raises(InputError, match=message):
+        read_people(tmp_path / "participants.tsv")
+
+
+def test_groups_that_would_share_a_name_are_refused():
+    people = {"sub-1": {"dose": "1.5"}, "sub-2": {"dose": "15"}, "sub-3": {"dose": "n/a"}}
+    assert split_by("dose", people, ["sub-1", "sub-3"], "table") == {"dose15": ["sub-1"]}
+    with pytest.raises(InputError, match="atlases of one name"):
+        split_by("dose", people, list(people), "table")
