@@ -42,8 +42,8 @@ def _shares(
     scores = [resample(side.scores.with_data(volume), grid, order=0) for volume in volumes]
     # Pooling counts, not proportions, lets the voxels with most arrivals say most.
     scores = [smooth(image, settings.smoothing_mm) for image in scores]
-    shares = proportions(np.stack([image.data[seeds.data] for image in scores], axis=-1))
-    return seeds.filled(balanced(shares) if settings.balance_zones else shares).data
+    pooled = np.stack([image.data[seeds.data] for image in scores], axis=-1)
+    return seeds.filled(balanced(pooled) if settings.balance_zones else proportions(pooled)).data
 
 
 def parcellate(hemispheres: Sequence[HemisphereCounts], settings: SegmentationSettings) -> Parcels:

@@ -88,6 +88,7 @@ def test_warping_moves_the_parcels_and_keeps_the_threshold():
 def test_balancing_rescues_a_weak_zone_but_not_strays():
     shares = np.tile([0.7, 0.2999, 0, 0.0001], (100, 1))
     shares[:10] = [0.6, 0.2, 0.2, 0]
+    shares[-1] = [0.006, 0.002, 0.002, 0]  # the same proportions, of a hundredth as many
     assert winner_takes_all(balanced(shares)).tolist() == [3] * 10 + [1] * 90
 
 
