@@ -11,6 +11,10 @@ class MissingFileError(InputError, FileNotFoundError):
     """A file that is needed and absent."""
 
 
+class WrongGradientsError(InputError):
+    """Gradient axes that are clearly flipped or swapped."""
+
+
 class DataWarning(UserWarning):
     """Input that was used, but that a person should look at."""
 

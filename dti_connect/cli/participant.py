@@ -3,7 +3,7 @@
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from ..dataset.derivatives import check_output_folder, describe_dataset
 from ..dataset.discovery import Selection, find_participants
@@ -14,6 +14,7 @@ from ..io.config import load_settings
 from ..kernels.dispatch import simd_level
 from ..parallel import available_cpus
 from ..settings import Settings
+from .observer import TerminalObserver
 from .parser import overrides
 from .running import run_graphs, work_dir_of
 from .terminal import say
@@ -23,7 +24,7 @@ def _compute(
     participants: Sequence[Participant], settings: Settings, arguments: Namespace
 ) -> list[tuple[str, str]]:
     """Run the graph, and return each scan that did not finish, with the reason."""
-    from ..workflows.participant import init_participant_wf, node_name
+    from ..workflows.participant import init_participant_wf
 
     n_procs = arguments.nprocs or available_cpus()
     n_scans = sum(len(participant.scans) for participant in participants)
@@ -40,16 +41,19 @@ def _compute(
     describe_dataset(arguments.out_dir)
     observer = run_graphs("participants", graphs, arguments)
 
-    finished = {step.rpartition(".")[2] for step in observer.done}
-    unfinished = []
-    for participant in participants:
-        person = f"sub-{participant.label}"
-        reasons = {owner: why for owner, why in observer.failures if owner.split("_")[0] == person}
-        for scan in participant.scans:
-            if f"{node_name(scan.name)}_write" not in finished or person in reasons:
-                why = reasons.get(scan.name) or next(iter(reasons.values()), "see the errors above")
-                unfinished.append((scan.name, why))
-    return unfinished
+    return [failure for person in participants for failure in _unfinished(person, observer)]
+
+
+def _unfinished(participant: Participant, observer: TerminalObserver) -> Iterator[tuple[str, str]]:
+    from ..workflows.participant import node_name
+
+    person = f"sub-{participant.label}"
+    graph = f"participants.{node_name(person)}"
+    reasons = {owner: why for owner, why in observer.failures if owner.split("_")[0] == person}
+    for scan in participant.scans:
+        if not {f"{graph}.{node_name(scan.name)}_write", f"{graph}.write_anatomy"} <= observer.done:
+            fallback = reasons.get(person) or next(iter(reasons.values()), "see the errors above")
+            yield scan.name, reasons.get(scan.name, fallback)
 
 
 def run(arguments: Namespace) -> int:

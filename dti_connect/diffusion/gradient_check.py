@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..anatomy.morphology import erode
 from ..anatomy.tissues import working_voxel_mm
-from ..errors import InputError, warn
+from ..errors import WrongGradientsError, warn
 from ..io.gradients import Gradients
 from ..io.images import Image
 from ..io.resampling import resample, values_at
@@ -107,7 +107,7 @@ def vet_gradients(files: ScanFiles, mask: Image, action: str) -> tuple[Gradients
     if not found.unchanged:
         evidence = f"Fibres are {found.gain:.0%} more coherent with this fix: {remedy}."
         if action != "fix":
-            raise InputError(
+            raise WrongGradientsError(
                 f"The gradient directions in {source} are wrong. {evidence} Correct the file, or "
                 "run with --fix-gradients."
             )

@@ -17,6 +17,7 @@ from ..diffusion.distortion import estimate_distortion, unwarp
 from ..diffusion.gradient_check import vet_gradients
 from ..diffusion.joining import read_joined
 from ..diffusion.motion import estimate_motion, undo_motion
+from ..errors import WrongGradientsError
 from ..io.documents import validate
 from ..io.gradients import write_gradient_table
 from ..io.images import rotation_of
@@ -77,11 +78,13 @@ class _CheckInputs(_MaskedScanInputs):
     action = traits.Enum(
         "check", "fix", "trust", usedefault=True, desc="stop, correct, or not look"
     )
+    defer = traits.Bool(False, usedefault=True, desc="give the reason to stop as `objection`")
 
 
 class _CheckOutputs(StepOutputs):
     grad = existing_file("the gradients in world axes")
     fix = traits.Str(desc="none, unclear, not checked, or the change that was made")
+    objection = traits.Str(desc="why the scan must not be fitted; empty if it may")
 
 
 class CheckGradients(_ScanStep):
@@ -91,10 +94,36 @@ class CheckGradients(_ScanStep):
     output_spec = _CheckOutputs
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        gradients, fix = vet_gradients(
-            self.files(), load_mask(self.inputs.mask), self.inputs.action
-        )
-        return {"grad": write_gradient_table(gradients, folder / "dwi.b"), "fix": fix}
+        files, objection = self.files(), ""
+        try:
+            gradients, fix = vet_gradients(files, load_mask(self.inputs.mask), self.inputs.action)
+        except WrongGradientsError as error:
+            if not self.inputs.defer:
+                raise
+            gradients, fix, objection = files.inspect()[1], "none", str(error)
+        table = write_gradient_table(gradients, folder / "dwi.b")
+        return {"grad": table, "fix": fix, "objection": objection}
+
+
+class _GateInputs(StepInputs):
+    grad = required_file("gradients")
+    objections = traits.List(traits.Str(), mandatory=True, desc="from CheckGradients")
+
+
+class _GateOutputs(StepOutputs):
+    grad = existing_file("the same")
+
+
+class ReleaseGradients(Step):
+    """Pass gradients on, or raise the objection that a check deferred."""
+
+    input_spec = _GateInputs
+    output_spec = _GateOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        for objection in filter(None, self.inputs.objections):
+            raise WrongGradientsError(objection)
+        return {"grad": self.inputs.grad}
 
 
 class _PrepareInputs(StepInputs):

@@ -3,6 +3,7 @@
 from nipype import Node, Workflow
 
 from ..interfaces import CheckGradients, DiffusionAnatomy, MaskBrain, PrepareScan
+from ..interfaces.diffusion import ReleaseGradients
 from ..settings import Settings
 from .graph import gather, gather_warnings, link, ports
 
@@ -14,6 +15,7 @@ def init_diffusion_wf(
     settings: Settings | None = None,
     n_parts: int = 1,
     masked: bool = False,
+    shares_anatomy: bool = False,
     scan_gb: float = 0.3,
     name: str = "diffusion_wf",
 ) -> Workflow:
@@ -25,6 +27,9 @@ def init_diffusion_wf(
         The number of files to join.
     masked : bool
         A brain mask is given, and need not be made.
+    shares_anatomy : bool
+        Other scans need this one's anatomy. Flipped gradients change neither FA nor diffusivity,
+        so they then hold back only the output ``grad``.
     scan_gb : float
         The size of the scan in memory, from which the nodes declare their needs.
 
@@ -64,7 +69,7 @@ def init_diffusion_wf(
     for n in suffixes:
         checks.append(
             Node(
-                CheckGradients(action=preparation.gradients),
+                CheckGradients(action=preparation.gradients, defer=shares_anatomy),
                 name=f"check_gradients{n}",
                 mem_gb=mem_gb,
             )
@@ -91,7 +96,12 @@ def init_diffusion_wf(
     )
     link(workflow, mask, prepare, "mask")
     link(workflow, prepare, anatomy, "dwi grad mask")
-    link(workflow, prepare, outputnode, "dwi grad mask motion record>motion_record")
+    link(workflow, prepare, outputnode, "dwi mask motion record>motion_record")
+    release = Node(ReleaseGradients(), name="accept_gradients", run_without_submitting=True)
+    objections = gather(workflow, "objections", [(check, "objection") for check in checks])
+    link(workflow, objections, release, "out>objections")
+    link(workflow, prepare, release, "grad")
+    link(workflow, release, outputnode, "grad")
     link(workflow, anatomy, outputnode, "brain grey fluid fa md")
     gather_warnings(workflow, [*checks, prepare, anatomy], outputnode)
     return workflow

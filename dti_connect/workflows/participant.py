@@ -69,6 +69,7 @@ class _ParticipantGraph:
             settings=settings,
             n_parts=len(scan.parts),
             masked=bool(scan.mask),
+            shares_anatomy=scan == self.participant.anatomy and self.participant.scans != (scan,),
             scan_gb=scan_gb,
             name=name,
         )

@@ -3,8 +3,10 @@
 import json
 import shutil
 
+import networkx
 import numpy as np
 import pytest
+from nipype.pipeline.engine.utils import generate_expanded_graph
 
 from dti_connect import DataWarning, Image, InputError, load_settings, save_image
 from dti_connect.dataset.discovery import Selection, find_participants
@@ -247,3 +249,16 @@ def test_the_input_dataset_is_not_written_to(bids, cli):
     add(bids, "sub-01_dwi")
     for out in (bids, bids / "results"):
         assert "never modified" in cli(bids, out, "participant")[1]
+
+
+def test_wrong_gradients_in_the_scan_that_gives_the_anatomy_hold_back_no_other(bids):
+    add(bids, "sub-01_dir-AP_dwi")
+    add(bids, "sub-01_dir-PA_dwi")
+    [person] = find(bids)
+    workflow = init_participant_wf(participant=person, out_dir=bids, settings=load_settings())
+    graph = generate_expanded_graph(workflow._create_flat_graph())
+    nodes = {node.fullname.partition(".")[2]: node for node in graph}
+    assert nodes["sub-01_dir-AP_diffusion.check_gradients"].inputs.defer
+    held = networkx.descendants(graph, nodes["sub-01_dir-AP_diffusion.accept_gradients"])
+    assert nodes["sub-01_dir-AP_write"] in held
+    assert not {nodes["sub-01_dir-PA_write"], nodes["write_anatomy"]} & held
