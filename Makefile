@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 KERNELS := $(wildcard dti_connect/kernels/*.pyx dti_connect/kernels/*.pxd dti_connect/kernels/*.h)
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 INSTALLED := $(VENV)/.installed
 
 .PHONY: install demo test test-quick lint sanitize clean
@@ -17,10 +18,10 @@ demo: install
 	$(BIN)/dti-connect demo demo
 
 test: install
-	$(BIN)/pytest
+	$(PYTEST)
 
 test-quick: install
-	$(BIN)/pytest -m 'not slow'
+	$(PYTEST) -m 'not slow'
 
 lint: install
 	$(BIN)/ruff check .

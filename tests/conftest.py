@@ -14,6 +14,11 @@ settings.register_profile(
 settings.load_profile("repeatable")
 
 
+def pytest_collection_modifyitems(items):
+    """Start the slow tests first, so that the others run beside them."""
+    items.sort(key=lambda item: item.get_closest_marker("slow") is None)
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder that holds data/ and reference/; see docs/contributing.md."""

@@ -1,7 +1,7 @@
 """Correct head motion and eddy currents by affine registration of each volume.
 
 Each volume is matched by least squares to what the others of its shell predict for its
-gradient. ANTs would take seconds a volume, and its target could not follow the gradient.
+gradient. ANTs takes seconds for each such registration, and its target could not follow the gradient.
 """
 
 from dataclasses import dataclass
