@@ -1,7 +1,7 @@
 """Correct head motion and eddy currents by affine registration of each volume.
 
 Each volume is matched by least squares to what the others of its shell predict for its
-gradient. ANTs takes seconds for each such registration, and its target could not follow the gradient.
+gradient. That needs several registrations of each volume, and ANTs takes seconds for one.
 """
 
 from dataclasses import dataclass
