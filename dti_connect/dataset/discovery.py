@@ -1,5 +1,6 @@
 """Decide what each participant of a run consists of."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -52,7 +53,10 @@ def _superseded(
         if scan.bedpostx and len(sources) == 1:
             scan = replace(scan, name=sources[0].name)
         if sources or not filtered:
-            kept.setdefault(scan.name, scan)
+            first = kept.setdefault(scan.name, scan)
+            if scan.bedpostx and first.bedpostx != scan.bedpostx:
+                problem = f"{first.bedpostx} and {scan.bedpostx} are both {scan.name}. Name each for its scan."
+                kept[scan.name] = replace(first, problem=problem)
             replaced += sources
     return sorted(
         [*kept.values(), *(old for old in scans if old not in replaced)], key=lambda s: s.name
@@ -127,6 +131,9 @@ def find_participants(
     if not root.is_dir():
         raise MissingFileError(f"{bids_dir} is not a folder. Give the root of a BIDS dataset.")
     present = [path.name.removeprefix("sub-") for path in root.glob("sub-*") if path.is_dir()]
+    for label in [label for label in present if not re.fullmatch(r"[0-9a-zA-Z+]+", label)]:
+        warn(f"{root / f'sub-{label}'} is left out: a label has only letters and digits.")
+        present.remove(label)
     if not present:
         raise InputError(f"{bids_dir} has no sub-* folders. Give the root of a BIDS dataset.")
     labels = choose_labels(selection.participants, present, "sub-", root)
@@ -145,6 +152,12 @@ def find_participants(
         )
         for label in labels
     ]
+    if "t1w" in read_filters(selection.filter_file):
+        for label in (label for label in labels if not images["t1w"][label]):
+            warn(
+                f"{selection.filter_file} matches no raw T1w of sub-{label}, so another anatomy "
+                "is used."
+            )
     if selection.sessions:
         found = {_entities(scan).get("ses", "") for person in participants for scan in person.scans}
         sessions = choose_labels(selection.sessions, found - {""}, "ses-", root)

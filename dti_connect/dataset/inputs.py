@@ -85,5 +85,9 @@ class Participant:
         else:
             found = [*self.anatomy.paths] if self.anatomy else []
         if self.freesurfer:
-            found += [self.freesurfer.labels, self.freesurfer.reference]
+            found += [
+                self.freesurfer.labels,
+                self.freesurfer.reference,
+                self.freesurfer.reference_mask,
+            ]
         return list(dict.fromkeys(filter(None, [*found, *self.drawn])))

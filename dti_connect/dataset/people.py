@@ -31,7 +31,9 @@ def read_people(path: PathLike | None) -> People:
             )
         if name in people:
             raise InputError(f"{path} lists {name} twice. Keep one row for each person.")
-        people[name] = {column: value or MISSING for column, value in row.items()}
+        people[name] = {
+            column: MISSING if value in ("", "NA") else value for column, value in row.items()
+        }
     return people
 
 
@@ -39,11 +41,22 @@ def read_exclusions(items: Sequence[str]) -> list[str]:
     """Participants or scans, given directly or in files that have one at the start of each line."""
     names = []
     for item in items:
-        lines = read_text(item).split("\n") if Path(item).is_file() else [item]
-        words = (
-            re.split(r"[\s,;]", line.partition("#")[0].strip())[0].strip('"') for line in lines
-        )
-        names += [_with_prefix(word) for word in words if word and word.lower() != "participant_id"]
+        lines = read_text(item).split("\n") if Path(item).is_file() else item.split(",")
+        for line in lines:
+            first, *rest = re.split(r"[\s,;]+", line.partition("#")[0].replace('"', "").strip())
+            if first and first.lower() != "participant_id":
+                names.append(_with_prefix(first.strip("/").replace("/", "_")))
+                for word in rest:
+                    if word.startswith("sub-"):
+                        names.append(word)
+                    elif word.startswith("ses-"):
+                        names[-1] += f"_{word}"
+    for name in names:
+        if not re.fullmatch(r"[a-z]+-[0-9a-zA-Z+]+(_[a-z]+-[0-9a-zA-Z+]+)*(_dwi)?", name):
+            raise InputError(
+                f"Cannot exclude {name}: it is no file, participant or scan. Write it as sub-01 "
+                "or sub-01_ses-2."
+            )
     return names
 
 

@@ -90,9 +90,11 @@ def _check_anatomy(participant: Participant, settings: Settings) -> None:
     for path in participant.anatomy_paths:
         if path not in own_scan:
             inspect_volume(path)
+    if participant.raw_t1w and any(scan.flirt_matrix for scan in participant.scans):
+        inspect_volume(participant.raw_t1w)
     for path in participant.drawn:
         load_mask(path, allow_empty=False)
-        space = anatomy.space if isinstance(anatomy, Structural) else "T1w"
+        space = anatomy.space if isinstance(anatomy, Structural) else "dwiref"
         if space != "fsnative" and entities_of(path).get("space", "T1w") != space:
             raise InputError(
                 f"{path} is not named as lying in the space of this person's anatomy, "

@@ -69,6 +69,14 @@ class Result:
         return dseg, probseg
 
     @property
+    def anatomy_source(self) -> str:
+        files = " ".join(Path(path).name for path in self.record.get("Anatomy", []))
+        extras = {"aparc": " with FreeSurfer's labels", "_label-thalamus": " with a drawn seed"}
+        return str(self.record["OwnSpace"]) + "".join(
+            v for k, v in extras.items() if k in files.lower()
+        )
+
+    @property
     def n_repeats(self) -> int:
         return int(self.record["Settings"]["repeats"]["count"])
 
@@ -135,6 +143,19 @@ def pool_results(results: Sequence[Result], *, allow_mixed: bool) -> list[list[R
                     "--allow-mixed-settings."
                 )
             warn(f"Pooling {name} results of different settings: {difference}.")
+        if len({result.anatomy_source for result in pool}) > 1:
+            sources = "; ".join(sorted({result.anatomy_source for result in pool}))
+            warn(
+                f"The {name} results rest on different kinds of anatomy ({sources}), which biases "
+                "their volumes."
+            )
+        names = {result.name for result in pool}
+        for result in pool:
+            if (shorter := result.name.rpartition("_")[0]) in names:
+                warn(
+                    f"{result.name} may be an earlier result of a part of {shorter}. If so, "
+                    "--exclude it."
+                )
         models = {
             str([r.record["Fit"].get("Settings", {}).get(k) for k in ("fibres", "diffusivity")])
             for r in pool

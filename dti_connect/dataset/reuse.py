@@ -12,7 +12,7 @@ from .inputs import FreeSurferLabels, ScanInputs, Structural
 from .naming import entities_of, name_from
 
 _NESTED = ("qsiprep", "smriprep", "fmriprep", "freesurfer", "sourcedata/freesurfer")
-_OWN_SPACES = (None, "T1w", "ACPC")
+_OWN_SPACES = (None, "T1w", "ACPC", "dwiref")
 
 
 def derivative_roots(folders: Sequence[PathLike]) -> list[Path]:

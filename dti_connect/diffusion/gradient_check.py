@@ -92,6 +92,8 @@ def check_gradients(scan: Scan, mask: Image, file_axes: NDArray[np.floating]) ->
 def vet_gradients(files: ScanFiles, mask: Image, action: str) -> tuple[Gradients, str]:
     """Return a file's gradients and the fix applied; `action` is check, fix or trust."""
     grid, gradients = files.inspect()
+    if gradients.unweighted.all():
+        return gradients, "no directions"
     if action == "trust" or not is_fittable(gradients):  # a scan's part may be too small to check
         return gradients, "not checked"
     scan, mask = read_scan(files), resample(mask, grid, order=0)
@@ -113,3 +115,14 @@ def vet_gradients(files: ScanFiles, mask: Image, action: str) -> tuple[Gradients
             )
         warn(f"{source}: corrected the gradient directions. {evidence}")
     return apply_fix(gradients, found.fix, files.gradient_axes()), remedy
+
+
+def require_same_fix(fixes: list[str]) -> None:
+    """A fault found in one part of a scan is likely in those too small or unclear to judge."""
+    unconfirmed = {"not checked", "unclear"}
+    applied = set(fixes) - unconfirmed - {"none", "no directions"}
+    if applied and unconfirmed & set(fixes):
+        raise WrongGradientsError(
+            f"One part of this scan needs its gradients fixed ({min(applied)}), and another "
+            "cannot be checked. Correct the .bvec files of all its parts."
+        )

@@ -45,6 +45,8 @@ class StepInputs(BaseInterfaceInputSpec):
         """Also hash the software's version and the files in folders, which Nipype overlooks."""
         described, digest = super().get_hashval(hash_method)
         extra: list[Any] = [__version__]
+        # Two files from one archive can have the same size and time, so their paths count too.
+        extra += [value for _, value in sorted(self.get().items()) if isinstance(value, str)]
         for name in sorted(self.traits(is_folder=True)):
             if isdefined(folder := getattr(self, name)):
                 files = sorted(path for path in Path(folder).iterdir() if path.is_file())

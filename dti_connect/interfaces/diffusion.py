@@ -14,7 +14,7 @@ from ..diffusion.contrast import (
 )
 from ..diffusion.denoising import denoise
 from ..diffusion.distortion import estimate_distortion, unwarp
-from ..diffusion.gradient_check import vet_gradients
+from ..diffusion.gradient_check import require_same_fix, vet_gradients
 from ..diffusion.joining import read_joined
 from ..diffusion.motion import estimate_motion, undo_motion
 from ..errors import WrongGradientsError
@@ -108,6 +108,7 @@ class CheckGradients(_ScanStep):
 class _GateInputs(StepInputs):
     grad = required_file("gradients")
     objections = traits.List(traits.Str(), mandatory=True, desc="from CheckGradients")
+    fixes = traits.List(traits.Str(), mandatory=True, desc="likewise")
 
 
 class _GateOutputs(StepOutputs):
@@ -123,6 +124,7 @@ class ReleaseGradients(Step):
     def compute(self, folder: Path) -> dict[str, Any]:
         for objection in filter(None, self.inputs.objections):
             raise WrongGradientsError(objection)
+        require_same_fix(self.inputs.fixes)
         return {"grad": self.inputs.grad}
 
 

@@ -80,6 +80,11 @@ def _rows_below(
     rows = []
     reader = csv.reader((f"{line}\n" for line in lines[start + 1 :]), delimiter=delimiter)
     for cells in reader:
+        if any(cell.count("\n") > 1 or cell.endswith("\n") for cell in cells):
+            raise InputError(
+                f"{path}: a quotation mark is not closed by line {start + 1 + reader.line_num}. "
+                "Close it."
+            )
         values = [_text(cell) for cell in cells]
         if not any(values):
             continue

@@ -19,7 +19,7 @@ COLUMNS = {
     "index": {"Description": "The parcel's value in the label images."},
     "name": {"Description": "Hemisphere and zone."},
     "hemisphere": {"Description": "Side of the brain.", "Levels": {"L": "left", "R": "right"}},
-    "zone": {"Description": "The target that most of the parcel's streamlines reach."},
+    "zone": {"Description": "The target with the largest proportion in the parcel's voxels."},
     "volume_mm3": {"Description": "Volume in the person's own space.", "Units": "mm^3"},
     **{
         f"{prefix}{place}_{axis}{end}": {
@@ -41,7 +41,7 @@ COLUMNS = {
     "certainty": {"Description": "Mean share of perturbed draws in which a voxel keeps its label."},
     "reach": {"Description": "Share of the parcel's streamlines that reach any zone."},
     "proportion": {
-        "Description": "Mean share of the arriving streamlines that go to its own zone."
+        "Description": "Mean proportion of its own zone, after any pooling and balancing."
     },
     "fa": {"Description": "Mean fractional anisotropy."},
     "md": {"Description": "Mean of the mean diffusivity.", "Units": "mm^2/s"},

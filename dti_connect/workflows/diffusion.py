@@ -101,6 +101,7 @@ def init_diffusion_wf(
     objections = gather(workflow, "objections", [(check, "objection") for check in checks])
     link(workflow, objections, release, "out>objections")
     link(workflow, prepare, release, "grad")
+    link(workflow, workflow.get_node("fixes"), release, "out>fixes")
     link(workflow, release, outputnode, "grad")
     link(workflow, anatomy, outputnode, "brain grey fluid fa md")
     gather_warnings(workflow, [*checks, prepare, anatomy], outputnode)

@@ -1,6 +1,8 @@
+import contextlib
 import json
 import os
 import pty
+import select
 import signal
 import subprocess
 import sys
@@ -160,13 +162,26 @@ def test_a_terminal_shows_progress_and_ctrl_c_ends_the_run(arguments, files, tmp
     (files / "long.toml").write_text("[fit]\nburn_in = 100000\nfibres = 3")
     screen, terminal = pty.openpty()
     command = [*COMMAND, *arguments[:2], tmp_path / "out", *arguments[2:]]
-    with subprocess.Popen(command, stderr=terminal, env={**os.environ, "TERM": "xterm"}) as process:
-        os.close(terminal)
+    process = subprocess.Popen(
+        command,
+        stderr=terminal,
+        env={**os.environ, "TERM": "xterm"},
+        # A job that a shell put in the background inherits an order to ignore Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    os.close(terminal)
+    try:
         shown = b""
         while b"%" not in shown:
+            assert select.select([screen], [], [], 120)[0]
             shown += os.read(screen, 1000)
         process.send_signal(signal.SIGINT)
-        assert process.wait() == 130
+        with contextlib.suppress(OSError):  # the terminal must be read until it closes
+            while select.select([screen], [], [], 60)[0] and os.read(screen, 10_000):
+                pass
+        assert process.wait(60) == 130
+    finally:
+        process.kill()
     os.close(screen)
     assert not (tmp_path / "out").exists()
 

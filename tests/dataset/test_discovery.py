@@ -262,3 +262,17 @@ def test_wrong_gradients_in_the_scan_that_gives_the_anatomy_hold_back_no_other(b
     held = networkx.descendants(graph, nodes["sub-01_dir-AP_diffusion.accept_gradients"])
     assert nodes["sub-01_dir-AP_write"] in held
     assert not {nodes["sub-01_dir-PA_write"], nodes["write_anatomy"]} & held
+
+
+def test_a_backup_folder_is_no_participant(bids):
+    add(bids, "sub-01_dwi")
+    shutil.copytree(bids / "sub-01", bids / "sub-01_old")
+    with pytest.warns(DataWarning, match="sub-01_old is left out"):
+        assert len(find(bids)) == 1
+
+
+def test_a_mask_drawn_on_a_t1w_is_not_laid_on_a_scan(bids, tmp_path):
+    add(bids, "sub-01_dwi")
+    add(tmp_path / "drawn", "sub-01_label-thalamus_mask")
+    with pytest.raises(AssertionError, match="put space-dwiref in its name"):
+        find(bids, derivatives=[tmp_path / "drawn"])

@@ -1,7 +1,7 @@
 import pytest
 
 from dti_connect import InputError
-from dti_connect.dataset.people import read_people, split_by
+from dti_connect.dataset.people import read_exclusions, read_people, split_by
 
 
 @pytest.mark.parametrize(
@@ -19,3 +19,22 @@ def test_groups_that_would_share_a_name_are_refused():
     assert split_by("dose", people, ["sub-1", "sub-3"], "table") == {"dose15": ["sub-1"]}
     with pytest.raises(InputError, match="atlases of one name"):
         split_by("dose", people, list(people), "table")
+
+
+@pytest.mark.parametrize(
+    ("given", "names"), [("01,02", ["sub-01", "sub-02"]), ("sub-01/ses-2", ["sub-01_ses-2"])]
+)
+def test_exclusions_mean_what_they_say(given, names, tmp_path):
+    assert read_exclusions([given]) == names
+    (tmp_path / "out.tsv").write_text(
+        "participant_id\tsession_id\nsub-01\tses-2\nsub-03, sub-04 moved"
+    )
+    assert read_exclusions([str(tmp_path / "out.tsv")]) == ["sub-01_ses-2", "sub-03", "sub-04"]
+    with pytest.raises(InputError, match="Cannot exclude"):
+        read_exclusions(["sub-01_ses1"])
+
+
+def test_an_unclosed_quotation_mark_swallows_no_rows(tmp_path):
+    (tmp_path / "participants.tsv").write_text('participant_id\tnote\nsub-01\t"a\nsub-02\tb\n')
+    with pytest.raises(InputError, match="not closed"):
+        read_people(tmp_path / "participants.tsv")

@@ -12,6 +12,7 @@ from dti_connect.diffusion.gradient_check import (
     apply_fix,
     candidate_fixes,
     check_gradients,
+    require_same_fix,
     vet_gradients,
 )
 from dti_connect.diffusion.joining import read_joined
@@ -161,3 +162,9 @@ def test_every_flip_and_swap_of_a_real_scan_is_identified(real_data):
         found = check_gradients(Scan(image, apply_fix(scan.gradients, fault, axes)), mask, axes)
         assert found.clear
         assert abs(np.trace(found.fix @ fault)) == 3
+
+
+def test_a_scan_is_not_left_half_fixed():
+    require_same_fix(["negate z", "none", "no directions"])
+    with pytest.raises(InputError, match="another cannot be checked"):
+        require_same_fix(["negate z", "not checked"])
