@@ -55,7 +55,7 @@ def _superseded(
         if sources or not filtered:
             first = kept.setdefault(scan.name, scan)
             if scan.bedpostx and first.bedpostx != scan.bedpostx:
-                problem = f"{first.bedpostx} and {scan.bedpostx} are both {scan.name}. Name each for its scan."
+                problem = f"{first.bedpostx} and {scan.bedpostx} are one scan. Rename one."
                 kept[scan.name] = replace(first, problem=problem)
             replaced += sources
     return sorted(
