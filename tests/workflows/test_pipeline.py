@@ -222,6 +222,8 @@ def test_a_real_sagittal_scan_gives_parcels_in_the_known_order(real_data, tmp_pa
     assert done.returncode == 0, done.stderr
     rows = read_table(tmp_path / "out/sub-01/dwi/sub-01_seg-behrens7_stats.tsv", ["index"])
     for side in (rows[:7], rows[7:]):
-        y = [float(row["template_centre_y"]) for row in side]
-        assert y[0] > y[1] > y[2] > y[4]
+        # On this distorted scan the motor or the somatosensory parcel can be absent.
+        y = [float(row["template_centre_y"]) for row in side[:5] if row["volume_mm3"] != "0"]
+        assert len(y) >= 4
+        assert y == sorted(y, reverse=True)
         assert float(side[0]["volume_mm3"]) == max(float(row["volume_mm3"]) for row in side)
