@@ -11,7 +11,7 @@ from scipy import sparse
 from ..errors import InputError, warn
 from ..io.files import PathLike, atomic_path
 from ..io.images import Grid, Image
-from ..io.nifti import inspect_image, load_labels, read_volumes
+from ..io.nifti import inspect_image, load_labels, read_nonzero, read_volumes
 from ..io.resampling import resample
 from ..parallel import map_chunks
 
@@ -57,16 +57,20 @@ def _entries(image: Image, grid: Grid, path: PathLike) -> _Entries:
         warn(f"{path} is on another grid than the first image, and is resampled to it.")
     flat = resample(image, grid, order=0).data.ravel(order="F")
     used = np.flatnonzero(flat != 0).astype(np.int32)
-    used = used[~np.isnan(flat[used])]
     return used, flat[used]
 
 
 def _read_shares(path: PathLike, grid: Grid, n_volumes: int) -> list[_Entries]:
-    if (found := inspect_image(path)[1]) != n_volumes:
+    own_grid, found = inspect_image(path)
+    if found != n_volumes:
         raise InputError(
             f"{path} has {found} volumes, but the first image has {n_volumes}. They must match."
         )
-    volumes = [_entries(volume, grid, path) for volume in read_volumes(path)]
+    if own_grid.matches(grid):
+        volumes: list[_Entries] = list(read_nonzero(path))
+    else:
+        volumes = [_entries(volume, grid, path) for volume in read_volumes(path)]
+    volumes = [(used[~np.isnan(values)], values[~np.isnan(values)]) for used, values in volumes]
     for _, values in volumes:
         if len(values) and not -1e-3 <= values.min() <= values.max() <= 1.001:
             raise InputError(

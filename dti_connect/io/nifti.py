@@ -152,6 +152,30 @@ def read_volumes(path: PathLike) -> Iterator[Image]:
         stream.read()  # only at the end does gzip verify its checksum
 
 
+def read_nonzero(path: PathLike) -> Iterator[tuple[NDArray[np.int32], NDArray[Any]]]:
+    """Yield each volume's non-zero values and their flat indices, in Fortran order.
+
+    Empty slices are only compared with zeros, which halves the time for a map of a small region.
+    """
+    file, grid, n_volumes = _open(path)
+    stored, per_slice = file.dataobj, math.prod(grid.shape[:2])
+    empty = bytes(per_slice * stored.dtype.itemsize)
+    scaled = (stored.slope, stored.inter) != (1, 0)
+    with _reading(path), _open_stream(Path(path), "rb") as stream:
+        stream.read(int(stored.offset))
+        for _ in range(n_volumes):
+            indices, values = [np.empty(0, np.intp)], [np.empty(0, stored.dtype)]
+            for start in range(0, math.prod(grid.shape), per_slice):
+                if (raw := stream.read(len(empty))) != empty or scaled:
+                    data = np.frombuffer(raw, stored.dtype).reshape(per_slice)
+                    data = data * float(stored.slope) + float(stored.inter) if scaled else data
+                    used = np.flatnonzero(data != 0)
+                    indices.append(used + start)
+                    values.append(data[used])
+            yield np.concatenate(indices).astype(np.int32), np.concatenate(values)
+        stream.read()
+
+
 def stack_volumes(volumes: Iterable[Image], grid: Grid, n_volumes: int) -> Image:
     data = np.empty((*grid.shape, n_volumes), np.float32, order="F")
     with np.errstate(over="ignore"):

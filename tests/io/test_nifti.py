@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from dti_connect import DataWarning, Image, InputError, load_image, load_mask, save_image
-from dti_connect.io.nifti import inspect_image, load_labels, save_patch
+from dti_connect.io.nifti import inspect_image, load_labels, read_nonzero, save_patch
 
 DATA = np.random.default_rng(0).integers(0, 2000, (5, 6, 7, 3)).astype(np.float32)
 AFFINE = np.eye(4)
@@ -27,6 +27,17 @@ def test_every_encoding_reads_the_same(name, kind, order, dtype, tmp_path):
     file.set_data_dtype(dtype)  # integers get a slope and an intercept
     file.to_filename(tmp_path / name)
     assert_clean(tmp_path / name)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "i2"])
+def test_reading_only_the_nonzero_values_loses_none(dtype, tmp_path):
+    file = nib.Nifti1Image(DATA * (DATA > 1900), AFFINE, dtype=dtype)
+    file.to_filename(tmp_path / "x.nii.gz")
+    dense = np.zeros((3, 5 * 6 * 7))
+    for volume, (indices, values) in zip(dense, read_nonzero(tmp_path / "x.nii.gz"), strict=True):
+        volume[indices] = values
+    expected = nib.load(tmp_path / "x.nii.gz").get_fdata()
+    np.testing.assert_allclose(dense.ravel(), expected.ravel(order="F"), atol=1e-3)
 
 
 def test_mgz(tmp_path):

@@ -1,0 +1,20 @@
+"""The time and memory of a command, over all its processes."""
+
+import subprocess
+import time
+from contextlib import suppress
+
+import psutil
+
+
+def measure(command: list[str], **options) -> str:
+    start, peak = time.perf_counter(), 0
+    with subprocess.Popen(command, **options) as run:
+        while run.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                family = [root := psutil.Process(run.pid), *root.children(recursive=True)]
+                peak = max(peak, sum(process.memory_info().rss for process in family))
+            time.sleep(0.2)
+    if run.returncode:
+        raise SystemExit(run.returncode)
+    return f"{time.perf_counter() - start:.0f} s, {peak / 1e9:.1f} GB over all processes"
