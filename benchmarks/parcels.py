@@ -43,7 +43,9 @@ from dti_connect.simulate.signal import spiral_gradients
 PARTS = {
     "no denoising": {"preparation.denoise_voxels": 0},
     "one draw": {"tracking.draws": 1},
+    "half steps": {"tracking.step_mm": 0.5},
     "no blocking": {"masking.block_false_routes": False},
+    "with detours": {"segmentation.discount_detours": False},
     "no pooling": {"segmentation.smoothing_mm": 0},
     "no balancing": {"segmentation.balance_zones": False},
 }
@@ -161,6 +163,7 @@ def counts_of(subject: Subject, index: int, denoise_voxels: float, fit, masking,
                 masks.seeds,
                 box.filled(found.scores),
                 box.filled(found.reached / tracking.streamlines),
+                box.filled(found.distances),
             )
         )
     return sides
@@ -210,6 +213,8 @@ def score_real(subject: Subject, settings: dc.Settings) -> dict[str, str]:
             scores[f"TAO, {name}"] = "/".join(
                 f"{overlaps.tao(weighting):.3f}" for weighting in WEIGHTINGS
             )
+        both = hard_overlaps(stack, range(1, 2 * n_zones + 1))
+        scores["TAO, both"] = "/".join(f"{both.tao(weighting):.3f}" for weighting in WEIGHTINGS)
         scores["centres within intervals"] = f"{interval_coverage(results, settings):.2f}"
     return scores
 

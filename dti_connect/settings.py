@@ -77,7 +77,8 @@ class TrackingSettings(_Section):
 
     streamlines: int = Field(default=5000, ge=1, le=10**10)
     """From each seed."""
-    step_mm: float = Field(default=0.5, ge=0.01, le=5)
+    step_mm: float | None = Field(default=None, ge=0.01, le=5)
+    """None is 0.5, as in the papers, except in the segmentation workflow, where it is 1."""
     max_angle: float = Field(default=78.463, gt=0, le=90)
     """Degrees between successive steps: the papers' 80 as FSL applies it, a cosine of 0.2."""
     max_steps: int = Field(default=1000, ge=1, le=20_000)
@@ -92,6 +93,10 @@ class TrackingSettings(_Section):
     """Start anywhere in the seed voxel rather than at its centre."""
     distance_correction: bool = False
     """Weigh each arrival by the mm travelled."""
+
+    @property
+    def step(self) -> float:
+        return self.step_mm or 0.5
 
 
 class MaskingSettings(_Section):
@@ -109,8 +114,10 @@ class SegmentationSettings(_Section):
 
     min_reach: float = Field(default=0.0, ge=0, le=1)
     """A voxel is labelled only if at least this share of its streamlines reaches a zone."""
-    smoothing_mm: float = Field(default=1.5, ge=0, le=5)
+    smoothing_mm: float = Field(default=1.75, ge=0, le=5)
     """The Gaussian over which each voxel pools its neighbours' counts."""
+    discount_detours: bool = True
+    """Weigh down arrivals that took much longer than the zone's short routes do."""
     balance_zones: bool = True
     """Weigh up the zones that few streamlines reach."""
     connected_share: float = Field(default=0.25, ge=0, lt=1)
@@ -148,4 +155,5 @@ class Settings(_Section):
 
     @property
     def segmentation_tracking(self) -> TrackingSettings:
-        return self.tracking.model_copy(update={"draws": self.tracking.draws or 6})
+        chosen = {"draws": self.tracking.draws or 6, "step_mm": self.tracking.step_mm or 1.0}
+        return self.tracking.model_copy(update=chosen)

@@ -121,11 +121,11 @@ class _MakeOutputs(StepOutputs):
     left_seeds = existing_file("seed mask")
     left_targets = existing_files("a mask for each zone")
     left_stop = existing_file("all cortex")
-    left_avoid = existing_file("the other hemisphere and the ventricles")
+    left_avoid = existing_file("the other hemisphere, and the ventricles or all false routes")
     right_seeds = existing_file("seed mask")
     right_targets = existing_files("a mask for each zone")
     right_stop = existing_file("all cortex")
-    right_avoid = existing_file("the other hemisphere and the ventricles")
+    right_avoid = existing_file("the other hemisphere, and the ventricles or all false routes")
     dseg = existing_file("the zones, numbered as their parcels, and then the two seeds")
     regions = existing_file("the same, coarsely, and not cut to the tissue that was scanned")
 
@@ -143,16 +143,16 @@ class MakeMasks(TemplateStep):
         names = read_names(inputs.names) if self.optional("names") else {}
         own_template = self.template() if self.optional("template") else None
 
+        warped = load_labels(inputs.labels)
+
         def placed(grid: Grid) -> tuple[LabelImage, Any]:
-            labels = LabelImage(resample(load_labels(inputs.labels), grid, order=0), names)
+            labels = LabelImage(resample(warped, grid, order=0), names)
             return labels, template_points(grid, warp, own_template)
 
         drawn = [(entities_of(Path(path))["label"], load_mask(path)) for path in inputs.drawn]
         masks = make_masks(*placed(anatomy.brain.grid), anatomy, scheme, settings, drawn)
         regions = uncut_regions(
-            *placed(
-                inspect_volume(inputs.labels).with_voxel_size(3 * anatomy.brain.grid.voxel_size[0])
-            ),
+            *placed(warped.grid.with_voxel_size(3 * anatomy.brain.grid.voxel_size[0])),
             scheme,
         )
         whole = inspect_volume(inputs.brain)

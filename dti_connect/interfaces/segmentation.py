@@ -52,9 +52,6 @@ class TrackInputs(ThreadedInputs):
     targets = existing_files("target masks", mandatory=True, minlen=1)
     stop = existing_file("a half ends on entering this mask")
     avoid = existing_file("a half that enters this mask is discarded")
-    waypoints = existing_files(
-        "a streamline counts only if it passes all of these", usedefault=True
-    )
     transform = existing_file("ITK affine that resamples the scan to the space of the masks")
     settings = traits.Dict(usedefault=True, desc="fields of TrackingSettings")
 
@@ -74,15 +71,22 @@ class TrackStep(Step):
         }
 
 
+class _CountInputs(TrackInputs):
+    waypoints = existing_files(
+        "a streamline counts only if it passes all of these", usedefault=True
+    )
+
+
 class _TrackOutputs(StepOutputs):
     counts = existing_file("streamlines to each target, in the box round the seeds")
+    distances = existing_file("likewise: the mm that they travelled, summed")
     reach = existing_file("the share of streamlines that reach any target")
 
 
 class Track(TrackStep):
     """Count the streamlines from each seed voxel to each target."""
 
-    input_spec = TrackInputs
+    input_spec = _CountInputs
     output_spec = _TrackOutputs
 
     def compute(self, folder: Path) -> dict[str, Any]:
@@ -98,6 +102,7 @@ class Track(TrackStep):
         reach = found.reached / found.settings.streamlines
         return {
             "counts": save_image(box.filled(found.scores), folder / "counts.nii.gz"),
+            "distances": save_image(box.filled(found.distances), folder / "distances.nii.gz"),
             "reach": save_image(box.filled(reach), folder / "reach.nii.gz"),
         }
 
@@ -138,6 +143,8 @@ class _ParcellateInputs(TemplateInputs):
     left_seeds = required_file("seed mask")
     left_counts = required_file("from Track")
     left_reach = required_file("from Track")
+    left_distances = existing_file("from Track; without them no detour is discounted")
+    right_distances = existing_file("likewise")
     right_seeds = required_file("seed mask")
     right_counts = required_file("from Track")
     right_reach = required_file("from Track")
@@ -181,6 +188,7 @@ class Parcellate(TemplateStep):
                 load_mask(inputs[f"{side}_seeds"]),
                 load_image(inputs[f"{side}_counts"]),
                 load_volume(inputs[f"{side}_reach"]),
+                (path := self.optional(f"{side}_distances")) and load_image(path),
             )
             for side in ("left", "right")
         ]

@@ -10,7 +10,7 @@ from ..io.images import Grid, Image
 from ..io.resampling import resample, smooth, values_at
 from ..io.transforms import Warp
 from ..settings import SegmentationSettings
-from .winners import balanced, proportions, winner_takes_all
+from .winners import balanced, proportions, winner_takes_all, without_detours
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ class HemisphereCounts:
     scores: Image
     """(x, y, z, zones) on the lattice of `seeds`."""
     reach: Image
+    distances: Image | None = None
+    """Like `scores`: the mm that those streamlines travelled, summed."""
 
 
 def _shares(
@@ -38,12 +40,26 @@ def _shares(
 ) -> NDArray[np.float32]:
     """(x, y, z, zones) proportions of one hemisphere."""
     seeds = resample(side.seeds, grid, order=0)
-    volumes = np.moveaxis(side.scores.data.reshape(*side.scores.grid.shape, -1), 3, 0)
-    scores = [resample(side.scores.with_data(volume), grid, order=0) for volume in volumes]
+
+    def rows_of(image: Image) -> NDArray[np.floating]:
+        volumes = np.moveaxis(image.data.reshape(*image.grid.shape, -1), 3, 0)
+        on_grid = (resample(image.with_data(volume), grid, order=0) for volume in volumes)
+        return np.column_stack([volume.data[seeds.data] for volume in on_grid]).astype(np.float32)
+
+    def pooled(rows: NDArray[np.floating], sigma_mm: float) -> NDArray[np.floating]:
+        return np.column_stack([smooth(seeds.filled(c), sigma_mm).data[seeds.data] for c in rows.T])
+
+    scores = rows_of(side.scores)
+    if settings.discount_detours and side.distances:
+        voxel = grid.voxel_size.min()
+        lengths = pooled(rows_of(side.distances), voxel) / np.maximum(pooled(scores, voxel), 1e-9)
+        scores = without_detours(scores, lengths)
     # Pooling counts, not proportions, lets the voxels with most arrivals say most.
-    scores = [smooth(image, settings.smoothing_mm) for image in scores]
-    pooled = np.stack([image.data[seeds.data] for image in scores], axis=-1)
-    return seeds.filled(balanced(pooled) if settings.balance_zones else proportions(pooled)).data
+    if not settings.balance_zones:
+        return seeds.filled(proportions(pooled(scores, settings.smoothing_mm))).data
+    # In square roots, a few voxels with very many arrivals do not set a zone's gain.
+    roots = balanced(pooled(np.sqrt(scores), settings.smoothing_mm))
+    return seeds.filled(proportions(roots.astype(float) ** 2)).data
 
 
 def parcellate(hemispheres: Sequence[HemisphereCounts], settings: SegmentationSettings) -> Parcels:

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-_DUE = 1.4
+_DUE = 1.25
 """Times an equal share."""
 _FULL_GAIN = 0.5
 """The share of a zone's peak score from which its gain is whole."""
+_SHORT_ROUTE_PERCENTILE = 20
 
 
 def proportions(scores: NDArray[Any]) -> NDArray[np.float32]:
@@ -20,6 +21,24 @@ def proportions(scores: NDArray[Any]) -> NDArray[np.float32]:
 def winner_takes_all(scores: NDArray[Any]) -> NDArray[np.int16]:
     """The best of (..., targets), numbered from 1. Ties go to the first; 0 if nothing arrived."""
     return np.where(scores.any(axis=-1), scores.argmax(axis=-1) + 1, 0).astype(np.int16)
+
+
+def without_detours(
+    scores: NDArray[np.floating], lengths: NDArray[np.floating]
+) -> NDArray[np.floating]:
+    """Weigh (voxels, targets) scores by the inverse square of their mean path `lengths`.
+
+    Each target is measured against its own short routes, so a distant one loses nothing by it.
+    What loses is a route that first runs along the ventricle, or through the whole seed.
+    """
+    weighed = scores.astype(float)
+    for column, length in zip(weighed.T, lengths.T, strict=True):
+        if column.any():
+            short = np.percentile(
+                length, _SHORT_ROUTE_PERCENTILE, weights=column, method="inverted_cdf"
+            )
+            column *= np.minimum((short + 1e-6) / (length + 1e-6), 1) ** 2
+    return weighed
 
 
 def balanced(scores: NDArray[np.floating]) -> NDArray[np.float32]:

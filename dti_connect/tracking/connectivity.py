@@ -64,7 +64,7 @@ def lay_course(field: OrientationField, regions: Regions, settings: TrackingSett
         directions,
         regions,
         draws=draws,
-        step_mm=settings.step_mm,
+        step_mm=settings.step,
         max_angle=settings.max_angle,
         max_steps=settings.max_steps,
         loop_check=settings.loop_check,
@@ -201,8 +201,8 @@ def track(
     path_map = None
     if paths:
         visits = np.add.reduce([tracker.paths for tracker in trackers.values()])
-        values = visits * settings.step_mm if settings.distance_correction else visits
+        values = visits * settings.step if settings.distance_correction else visits
         path_map = resample(Image(values, regions.affine), grid, order=0)
     lines = _sample_streamlines(course, starts, settings, sample, random_seed) if sample else []
-    distances = steps * settings.step_mm
+    distances = steps * settings.step
     return Connectivity(counts, distances, reached, kept, settings, n_steps, path_map, lines)

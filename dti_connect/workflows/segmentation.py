@@ -80,6 +80,8 @@ def init_segmentation_wf(
     for side, first_label in (("left", 1), ("right", n_zones + 1)):
         steps.append(tracking_node(Track(), "track", side))
         link(workflow, steps[-1], parcellate, f"counts>{side}_counts reach>{side}_reach")
+        if not settings.tracking.distance_correction:  # which asks for the opposite
+            link(workflow, steps[-1], parcellate, f"distances>{side}_distances")
         if settings.segmentation.paths:
             paths = tracking_node(MapParcelPaths(first_label=first_label), "map_paths", side)
             link(workflow, parcellate, paths, "dseg>parcels")

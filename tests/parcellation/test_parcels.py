@@ -10,7 +10,12 @@ from dti_connect.io.transforms import Warp
 from dti_connect.parcellation.measures import measure_parcels
 from dti_connect.parcellation.parcels import HemisphereCounts, parcellate, warp_parcels
 from dti_connect.parcellation.uncertainty import estimate_uncertainty
-from dti_connect.parcellation.winners import balanced, proportions, winner_takes_all
+from dti_connect.parcellation.winners import (
+    balanced,
+    proportions,
+    winner_takes_all,
+    without_detours,
+)
 from dti_connect.settings import SegmentationSettings
 from tests.phantoms import box
 
@@ -90,6 +95,13 @@ def test_balancing_rescues_a_weak_zone_but_not_strays():
     shares[:10] = [0.6, 0.2, 0.2, 0]
     shares[-1] = [0.006, 0.002, 0.002, 0]  # the same proportions, of a hundredth as many
     assert winner_takes_all(balanced(shares)).tolist() == [3] * 10 + [1] * 90
+
+
+def test_a_detour_loses_but_a_distant_zone_does_not():
+    lengths = np.array([[10.0, 80], [10, 80], [30, 80]])
+    weighed = without_detours(np.full((3, 2), 90.0), lengths)
+    np.testing.assert_allclose(weighed, [[90, 90], [90, 90], [10, 90]], rtol=1e-5)
+    assert not without_detours(np.zeros((3, 2)), lengths).any()
 
 
 def test_pooling_stays_in_a_hemisphere_and_trusts_the_voxels_with_most_arrivals():
