@@ -1,4 +1,4 @@
-"""Build each kernel once for every SIMD level. All else is in setup.cfg."""
+"""Build the kernels, the vectorised ones once for every SIMD level. All else is in setup.cfg."""
 
 import platform
 
@@ -26,8 +26,10 @@ def extension(source, name, flags):
     return cythonize([module], build_dir=f"build/cython/{name}", quiet=True)[0]
 
 
-extensions = [extension("_cpu", "_cpu", [])]
-for kernel in ("_sampler", "_tracker"):
+extensions = [
+    extension(name, name, []) for name in ("_cpu", "_fascicles", "_mixture", "_tensor_lines")
+]
+for kernel in ("_sampler", "_tensor_sampler", "_tracker"):
     for level, flags in LEVEL_FLAGS.items():
         name = kernel if level == "baseline" else f"{kernel}_{level}"
         extensions.append(extension(kernel, name, flags))

@@ -19,19 +19,30 @@ if TYPE_CHECKING:
     from .io.images import Image
     from .io.nifti import load_image, load_mask, save_image
     from .io.scans import load_scan
+    from .orientation.comparison import compare_cones
     from .orientation.fitting import fit_orientations
     from .orientation.storage import load_field, save_field
-    from .settings import FitSettings, Settings, TrackingSettings
+    from .parcellation.clusters import cluster_seeds
+    from .settings import ClusterSettings, FascicleSettings, FitSettings, Settings, TrackingSettings
     from .tracking.connectivity import track
+    from .tracking.fascicles import fascicle_census, find_fascicles
+    from .tracking.matrices import connectivity_matrix
 
 __all__ = [
+    "ClusterSettings",
     "DataWarning",
+    "FascicleSettings",
     "FitSettings",
     "Image",
     "InputError",
     "Settings",
     "TrackingSettings",
     "__version__",
+    "cluster_seeds",
+    "compare_cones",
+    "connectivity_matrix",
+    "fascicle_census",
+    "find_fascicles",
     "fit_orientations",
     "load_field",
     "load_image",
@@ -53,6 +64,10 @@ _MODULES = (
     "orientation.fitting",
     "orientation.storage",
     "tracking.connectivity",
+    "tracking.matrices",
+    "parcellation.clusters",
+    "orientation.comparison",
+    "tracking.fascicles",
 )
 
 

@@ -33,6 +33,8 @@ class AnatomySettings(_Section):
 
     source: Literal["auto", "T1w", "T1map", "dwi"] = "auto"
     """``auto`` takes the first of the others that the person has."""
+    voxel_mm: float | None = Field(default=None, ge=0.1, le=4)
+    """Of the person's own grid, and so of the seeds. None is 1, or finer for a small brain."""
     template: str | None = None
     """A brain-only T1w to use in place of MNI152NLin6Asym."""
     template_name: str = Field(default="custom", pattern=r"^[0-9a-zA-Z]+$")
@@ -61,15 +63,30 @@ class AnatomySettings(_Section):
 class FitSettings(_Section):
     """How fibre directions are estimated."""
 
-    model: Literal["sticks"] = "sticks"
+    model: Literal["sticks", "tensor", "pico", "regularised"] = "sticks"
     fibres: int | None = Field(default=None, ge=1, le=3)
-    """Sticks in each voxel. None chooses from the number of directions."""
+    """Sticks or tensors in each voxel. None chooses from the number of directions."""
     diffusivity: Literal["single", "gamma"] | None = None
     """One diffusivity or a gamma distribution of them. None chooses from the number of shells."""
     burn_in: int = Field(default=1000, ge=200, le=100_000)
     samples: int = Field(default=50, ge=1, le=2000)
     thinning: int = Field(default=25, ge=1, le=1000)
     """Sweeps of the chain for each sample kept."""
+    snr: float | None = Field(default=None, ge=1, le=1000)
+    """Of PICo: the b=0 signal over the noise. None measures it."""
+    significance: float = Field(default=0.001, ge=1e-12, le=0.5)
+    """Of PICo: the level of the F-test between orders."""
+    alpha: float = Field(default=1.0, gt=0)
+    """Of the regularised model: the weight of the data against smoothness."""
+
+    @model_validator(mode="after")
+    def _fibres_suit_the_model(self) -> Self:
+        most = {"sticks": 3, "pico": 2}.get(self.model, 1)
+        if (self.fibres or 1) > most:
+            raise ValueError(
+                f"the model {self.model} has at most {most} fibre(s) in a voxel. Ask for fewer."
+            )
+        return self
 
 
 class TrackingSettings(_Section):
@@ -93,10 +110,16 @@ class TrackingSettings(_Section):
     """Start anywhere in the seed voxel rather than at its centre."""
     distance_correction: bool = False
     """Weigh each arrival by the mm travelled."""
+    deterministic: bool = False
+    """Draw one streamline from each seed's centre, through interpolated tensors."""
 
     @property
     def step(self) -> float:
         return self.step_mm or 0.5
+
+    @property
+    def per_seed(self) -> int:
+        return 1 if self.deterministic else self.streamlines
 
 
 class MaskingSettings(_Section):
@@ -126,6 +149,40 @@ class SegmentationSettings(_Section):
     """Also map each parcel's paths to its zone."""
 
 
+class FascicleSettings(_Section):
+    """How the voxels of a direction map are linked."""
+
+    aperture: float = Field(default=45.0, ge=20, lt=90)
+    """Degrees from a voxel's direction within which its neighbours lie: the paper's beta."""
+    max_bend: float = Field(default=20.0, ge=0, le=90)
+    """The paper's gamma: a link is followed if its angle squared, over its mm, is below the square
+    of these degrees. 0 for no limit."""
+
+
+class ClusterSettings(_Section):
+    """How seeds are grouped by their connections, with no targets."""
+
+    enabled: bool = False
+    """Whether the BIDS App clusters each thalamus too."""
+    count: int | None = Field(default=None, ge=2, le=50)
+    """None chooses, by the largest gap in the eigenvalues."""
+    matrix: Literal["brain", "seeds"] = "brain"
+    """To a coarse grid, binarised and cross-correlated; or from seed to seed, as logarithms."""
+    cell_mm: float = Field(default=5.0, ge=2, le=30)
+    threshold: float = Field(default=0.01, ge=0, lt=1)
+    """The share of a seed's streamlines above which a cell of the grid counts as connected."""
+    streamlines: int = Field(default=1000, ge=1, le=10**6)
+    """From each seed."""
+
+    @property
+    def scheme(self) -> str:
+        return f"clusters{self.count or ''}"
+
+    @property
+    def cells(self) -> float | None:
+        return self.cell_mm if self.matrix == "brain" else None
+
+
 class RepeatSettings(_Section):
     """Tracking each scan again with new random seeds, to measure how much that matters."""
 
@@ -150,8 +207,16 @@ class Settings(_Section):
     masking: MaskingSettings = Field(default_factory=MaskingSettings)
     tracking: TrackingSettings = Field(default_factory=TrackingSettings)
     segmentation: SegmentationSettings = Field(default_factory=SegmentationSettings)
+    fascicles: FascicleSettings = Field(default_factory=FascicleSettings)
+    clusters: ClusterSettings = Field(default_factory=ClusterSettings)
     repeats: RepeatSettings = Field(default_factory=RepeatSettings)
     group: GroupSettings = Field(default_factory=GroupSettings)
+
+    @model_validator(mode="after")
+    def _tracking_suits_the_model(self) -> Self:
+        if self.tracking.deterministic and self.clusters.enabled:
+            raise ValueError("clusters need probabilistic streamlines. Turn one of the two off.")
+        return self
 
     @property
     def segmentation_tracking(self) -> TrackingSettings:

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from dti_connect import Image, Settings, save_image
 from dti_connect.dataset.derivatives import describe_dataset
+from dti_connect.dataset.results import recorded_settings
 from dti_connect.interfaces import Parcellate
 from dti_connect.interfaces.outputs import PublishAnatomy, PublishScan
 from dti_connect.io.transforms import Warp, write_affine, write_warp
@@ -29,7 +30,16 @@ TRUTH = Image((slabs(Y).argmax(axis=-1) + 1 + 7 * (X > 0)) * SEEDS, AFFINE)
 
 
 def write_result(
-    out_dir, scan, rng, *, centres=CENTRES, wobble=1.0, reach=0.6, head=1.0, settings=None
+    out_dir,
+    scan,
+    rng,
+    *,
+    centres=CENTRES,
+    wobble=1.0,
+    reach=0.6,
+    head=1.0,
+    settings=None,
+    zones="behrens7",
 ):
     """Slabs whose borders wobble by about `wobble` mm, in a brain of relative size `head`."""
     settings = settings or Settings()
@@ -56,6 +66,7 @@ def write_result(
             inputs[f"{side}_reach"] = stored(reach * seeds, f"{side}_reach")
         parcellate = Parcellate(
             **inputs,
+            zones=zones,
             settings={"smoothing_mm": 0, "balance_zones": False},
             fa=stored(0.3 * GRID.data, "fa"),
             md=stored(8e-4 * GRID.data, "md"),
@@ -66,7 +77,7 @@ def write_result(
             "participant": scan.split("_")[0].removeprefix("sub-"),
             "space": "T1w",
             "template_space": "MNI152NLin6Asym",
-            "zones": "behrens7",
+            "zones": zones,
             "brain": brain,
         }
         describe_dataset(out_dir)
@@ -80,5 +91,5 @@ def write_result(
             transform=str(write_affine(np.eye(4), folder / "transform.txt")),
             scan_correlation=0.9,
             template_correlation=0.9,
-            provenance={"Settings": settings.model_dump(mode="json", exclude={"group"})},
+            provenance={"Settings": recorded_settings(settings, zones)},
         ).run(cwd=name)

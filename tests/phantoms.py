@@ -6,6 +6,7 @@ from dti_connect import FitSettings, Image, fit_orientations, save_image
 from dti_connect.io.gradients import write_bvals_bvecs
 from dti_connect.io.scans import Scan
 from dti_connect.kernels.packing import pack_directions
+from dti_connect.orientation.calibration import eigenvalues_for
 from dti_connect.orientation.field import OrientationField
 from dti_connect.simulate.signal import add_rician_noise, spiral_gradients, sticks_signal
 
@@ -101,3 +102,18 @@ def reoriented(image, codes):
     for column, code in enumerate(codes):
         affine[axes[code], column] = 1 if code in "RAS" else -1
     return image.oriented_like(affine)
+
+
+def tensor_signal(gradients, axes, fa):
+    """(voxels, volumes) of equal, axially symmetric tensors along (voxels, fibres, 3)."""
+    along, across = eigenvalues_for(fa)
+    diffusivity = across + (along - across) * (axes @ gradients.bvecs.T) ** 2
+    return np.exp(-gradients.bvals * diffusivity).mean(axis=1)
+
+
+def tensor_scan(axes, fa, gradients, snr, affine=TWO_MM, seed=0):
+    """A scan of (x, y, z, fibres, 3) axes, and its mask: where the first axis is not zero."""
+    mask = Image(axes[..., 0, :].any(axis=-1), affine)
+    clean = tensor_signal(gradients, axes[mask.data], fa)
+    noisy = 100 * add_rician_noise(clean, 1 / snr, np.random.default_rng(seed))
+    return Scan(mask.filled(noisy), gradients), mask

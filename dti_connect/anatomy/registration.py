@@ -37,6 +37,11 @@ def coarse_brain(brain: Image, size: float) -> Image:
     return resample(coarse, coarse.grid.covering(box, margin=5), order=0)
 
 
+def _level_for(anatomy: Image, fixed: Image) -> float:
+    """The mm at which to register: a coarse anatomy has no finer detail to match."""
+    return max(working_voxel_mm(fixed), round(2 * float(anatomy.grid.voxel_size.min()), 2))
+
+
 def _field_of_view_if_clipped(brain: Image) -> Image | None:
     """Beyond the face of an image that cuts through the brain, nothing should be matched."""
     return brain.with_data(np.ones(brain.data.shape, bool)) if is_clipped(brain) else None
@@ -69,7 +74,7 @@ def _check_match(fixed: Image, moved: np.ndarray, what: str) -> float:
 
 def normalise(brain: Image, template: Image) -> Normalisation:
     """Register a brain non-linearly to the template."""
-    size = working_voxel_mm(template)
+    size = _level_for(brain, template)
     fixed, moving = coarse_brain(with_holes_filled(template), size), coarse_brain(brain, size)
     found = register(
         fixed,
@@ -92,7 +97,7 @@ def normalise(brain: Image, template: Image) -> Normalisation:
 
 def coregister(scan_brain: Image, anatomy: Image) -> tuple[Affine, float]:
     """The rigid map from points of the anatomy to the scan, and the correlation it achieves."""
-    size = working_voxel_mm(anatomy)
+    size = _level_for(anatomy, anatomy)
     fixed = coarse_brain(anatomy, size)
     affine = register(
         fixed,
@@ -107,6 +112,6 @@ def coregister(scan_brain: Image, anatomy: Image) -> tuple[Affine, float]:
 
 def check_affine(scan_brain: Image, anatomy: Image, affine: Affine) -> float:
     """The correlation under a map from points of the anatomy to the scan, which must be fair."""
-    fixed = coarse_brain(anatomy, working_voxel_mm(anatomy))
+    fixed = coarse_brain(anatomy, _level_for(anatomy, anatomy))
     moved = values_at(scan_brain, apply_affine(affine, fixed.grid.points()))
     return _check_match(fixed, moved, "the scan to the anatomy")

@@ -20,9 +20,9 @@ class Anatomy:
     grey: Image
     fluid: Image
 
-    def at_seed_resolution(self) -> "Anatomy":
-        """On the same axes and field of view at 1 mm, or as much finer as the brain is small."""
-        grid = self.brain.grid.with_voxel_size(working_voxel_mm(self.brain) / 2)
+    def at_seed_resolution(self, voxel_mm: float | None = None) -> "Anatomy":
+        """On the same axes and field of view. By default at 1 mm, or finer for a small brain."""
+        grid = self.brain.grid.with_voxel_size(voxel_mm or working_voxel_mm(self.brain) / 2)
         if np.allclose(grid.voxel_size, self.brain.grid.voxel_size, rtol=1e-3):
             return self
         inside = resample(self.brain.with_data(self.brain.data > 0), grid).data > 0.5

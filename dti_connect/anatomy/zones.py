@@ -1,6 +1,5 @@
 """Zone schemes: which labels are the seed, and which make up each target."""
 
-import colorsys
 import re
 from pathlib import Path
 from typing import Any, Self
@@ -10,6 +9,10 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from ..io.documents import locate, read_document, validate
 
 HEMISPHERES = ("L", "R")
+PALETTE = ("#0072b2", "#009e73", "#e69f00", "#56b4e9", "#f0e442", "#d55e00", "#cc79a7", "#999999")
+"""Okabe and Ito's colours, which stay apart under the common kinds of colour blindness."""
+MAX_CLUSTERS = 8
+"""The most that are found when their number is not given."""
 
 
 class Structure(BaseModel):
@@ -41,6 +44,8 @@ class Scheme(BaseModel):
     """Ventricles: the fluid in and beside these labels."""
     barrier: Structure = Structure()
     """Structures through which no true path to a zone runs."""
+    data_driven: bool = False
+    """The zones are clusters, whose numbers must be matched between results."""
 
     @model_validator(mode="after")
     def _each_once(self) -> Self:
@@ -89,12 +94,17 @@ def same_name(a: str, b: str) -> bool:
 
 
 def default_color(number: int) -> str:
-    """Hues a golden angle apart, so that neighbours in a list differ."""
-    rgb = colorsys.hsv_to_rgb((0.58 + 0.382 * number) % 1, 0.8 - 0.25 * (number % 2), 0.9)
-    return "#" + "".join(f"{round(255 * part):02x}" for part in rgb)
+    """The palette, and then the same again darker, lighter, and so on."""
+    lap, colour = divmod(number, len(PALETTE))
+    towards, share = (255, 0)[lap % 2], (0, 0.4, 0.5, 0.65, 0.75)[lap % 5]
+    rgb = bytes.fromhex(PALETTE[colour][1:])
+    return "#" + bytes(round(part + share * (towards - part)) for part in rgb).hex()
 
 
 def load_scheme(name_or_path: str | Path) -> Scheme:
-    """Read a built-in scheme or a zone file."""
+    """Read a built-in scheme or a zone file, or make the scheme of so many clusters."""
+    if clusters := re.fullmatch(r"clusters(\d*)", str(name_or_path)):
+        zones = (Zone(name=f"cluster{n + 1}") for n in range(int(clusters[1] or MAX_CLUSTERS)))
+        return Scheme(name=clusters[0], seed=Structure(), zones=tuple(zones), data_driven=True)
     path = locate(name_or_path, "anatomy/schemes", "zone scheme")
     return validate(Scheme, read_document(path), path)

@@ -4,12 +4,12 @@ from argparse import Namespace
 
 from ..io.config import load_settings
 from ..io.files import require_writable_folder
-from ..io.nifti import load_mask
-from ..io.scans import find_scan_files, read_scan, require_fittable
+from ..io.scans import find_scan_files
 from ..orientation.fitting import fit_orientations
 from ..orientation.storage import save_field
 from ..parallel import available_cpus
-from .parser import overrides
+from .flags import overrides
+from .scans import optional_mask, read_masked
 from .terminal import progress_bar, say
 
 
@@ -18,31 +18,27 @@ def run(arguments: Namespace) -> int:
     n_threads = arguments.nprocs or available_cpus()
     require_writable_folder(arguments.out_dir)
     files = find_scan_files(arguments.dwi, arguments.bval, arguments.bvec, arguments.grad)
-    require_fittable(files.inspect()[1], files.dwi)
-    mask = arguments.mask and load_mask(arguments.mask, allow_empty=False)
-    scan = read_scan(files)
-    if not mask:
-        from ..diffusion.brain_mask import mask_brain  # ANTs and SciPy take seconds to import
-
-        mask = mask_brain(scan)
+    white = optional_mask(arguments.white_matter)
+    scan, mask = read_masked(files, arguments.mask)
     with progress_bar("Sampling") as progress:
         field = fit_orientations(
             scan,
             mask,
             settings.fit,
+            white_matter=white,
             random_seed=settings.random_seed,
             n_threads=n_threads,
             progress=progress,
         )
     gradients = scan.gradients if arguments.bedpostx else None
     del scan  # writing a large bedpostx folder needs the room
-    inputs = [*files.paths, *filter(None, [arguments.mask])]
+    inputs = [*files.paths, *filter(None, [arguments.mask, arguments.white_matter])]
     save_field(
         field, arguments.out_dir, bedpostx_gradients=gradients, n_threads=n_threads, inputs=inputs
     )
     model = field.description["Settings"]
-    say(
-        f"Fitted {len(field.directions):,} voxels (fibres: {model['fibres']}, diffusivity: "
-        f"{model['diffusivity']}) into {arguments.out_dir}"
+    chosen = ", ".join(
+        f"{key}: {model[key]}" for key in ("model", "fibres", "diffusivity") if model[key]
     )
+    say(f"Fitted {len(field.directions):,} voxels ({chosen}) into {arguments.out_dir}")
     return 0

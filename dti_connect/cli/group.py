@@ -14,7 +14,7 @@ from ..io.config import load_settings
 from ..io.files import require_file
 from ..io.tables import read_table
 from ..parallel import available_cpus
-from .parser import overrides
+from .flags import overrides
 from .running import run_graphs, work_dir_of
 from .terminal import print_table, say
 

@@ -14,8 +14,8 @@ from ..io.config import load_settings
 from ..kernels.dispatch import simd_level
 from ..parallel import available_cpus
 from ..settings import Settings
+from .flags import overrides
 from .observer import TerminalObserver
-from .parser import overrides
 from .running import run_graphs, work_dir_of
 from .terminal import say
 
@@ -51,7 +51,10 @@ def _unfinished(participant: Participant, observer: TerminalObserver) -> Iterato
     graph = f"participants.{node_name(person)}"
     reasons = {owner: why for owner, why in observer.failures if owner.split("_")[0] == person}
     for scan in participant.scans:
-        if not {f"{graph}.{node_name(scan.name)}_write", f"{graph}.write_anatomy"} <= observer.done:
+        if (
+            not {f"{graph}.{node_name(scan.name)}_parcels_write", f"{graph}.write_anatomy"}
+            <= observer.done
+        ):
             fallback = reasons.get(person) or next(iter(reasons.values()), "see the errors above")
             yield scan.name, reasons.get(scan.name, fallback)
 

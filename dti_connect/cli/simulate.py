@@ -5,7 +5,7 @@ from argparse import Namespace
 from ..io.documents import validate
 from ..io.files import require_writable_folder
 from ..simulate.cohort import TRUTH, CohortDesign, simulate_cohort
-from .parser import overrides
+from .flags import overrides
 from .terminal import progress_bar, say
 
 

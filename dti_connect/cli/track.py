@@ -20,7 +20,7 @@ from ..orientation.storage import load_field
 from ..parallel import available_cpus
 from ..parcellation.winners import winner_takes_all
 from ..tracking.connectivity import Connectivity, track
-from .parser import overrides
+from .flags import overrides
 from .terminal import progress_bar, say
 
 FORMAT, FORMAT_VERSION = "dti-connect tracking", 1
@@ -60,12 +60,11 @@ def _write_counts(
     min_reach: float,
     folder: Path,
 ) -> None:
-    reach = found.reached / found.settings.streamlines
-    labels = winner_takes_all(found.scores) * (reach >= min_reach)
+    labels = winner_takes_all(found.scores) * (found.reach >= min_reach)
     columns: dict[str, NDArray[np.number]] = {
         f"seeds_to_{name}": found.scores[:, n] for n, name in enumerate(names)
     }
-    columns |= {"reach": reach, "dseg": labels}
+    columns |= {"reach": found.reach, "dseg": labels}
     write_table(
         folder / "dseg.tsv", [{"index": n, "name": name} for n, name in enumerate(names, 1)]
     )
@@ -102,7 +101,7 @@ def run(arguments: Namespace) -> int:
             read_coordinates(arguments.seeds) if arguments.seeds else np.array(arguments.seed_mm)
         )
 
-    field = load_field(arguments.fit_dir, maps=False, n_threads=n_threads)
+    field = load_field(arguments.fit_dir, maps=settings.tracking.deterministic, n_threads=n_threads)
     to_scan = _to_scan(arguments, list(masks), field.mask.grid)
     moved = {path: mask.moved(to_scan) for path, mask in masks.items()}
     with progress_bar("Tracking") as progress:
@@ -121,7 +120,7 @@ def run(arguments: Namespace) -> int:
             progress=progress,
         )
 
-    total = len(found.kept) * settings.tracking.streamlines
+    total = len(found.kept) * settings.tracking.per_seed
     record = {
         "Format": FORMAT,
         "FormatVersion": FORMAT_VERSION,
@@ -143,6 +142,9 @@ def run(arguments: Namespace) -> int:
             _write_counts(found, seeds, names, settings.segmentation.min_reach, folder)
         if found.paths:
             save_image(found.paths.moved(from_scan), folder / "paths.nii.gz")
+            if not settings.tracking.distance_correction:
+                shares = found.paths.with_data(found.paths.data / total)
+                save_image(shares.moved(from_scan), folder / "probability.nii.gz")
         if arguments.tractogram:
             lines = [apply_affine(from_scan, line) for line in found.streamlines]
             grid = next(iter(masks.values()), field.mask.moved(from_scan)).grid

@@ -37,6 +37,17 @@ class Stack:
             [s[list(chosen)] for s in self.shares],
         )
 
+    def renumbered(self, numbering: NDArray[np.integer]) -> "Stack":
+        """With parcel k of result r moved to ``numbering[r, k]``, both counted from 0."""
+        table = np.pad(numbering + 1, [(0, 0), (1, 0)]).astype(self.labels.dtype)
+        n, every = len(numbering), sparse.vstack(self.shares, format="csr")
+        return Stack(
+            self.grid,
+            self.voxels,
+            np.array([new[row] for new, row in zip(table, self.labels, strict=True)]),
+            [every[old * n + np.arange(n)] for old in np.argsort(numbering, axis=1).T],
+        )
+
     def indices(self) -> NDArray[np.intp]:
         """(voxels, 3)."""
         return np.column_stack(np.unravel_index(self.voxels, self.grid.shape, order="F"))

@@ -28,6 +28,7 @@ _NOT_YET_BIDS = (
     "*_certainty.*",
     "*_connected.*",
     "*_paths.*",
+    "*_matrix.*",
     "*_motion.*",
     "*_agreement.*",
     "/group",

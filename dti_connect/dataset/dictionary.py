@@ -27,6 +27,7 @@ _MEANINGS = {
     "dice": "Intersection over mean volume, averaged over pairs in which either has the parcel.",
     "hausdorff_mm": "Hausdorff distance, averaged over pairs in which both have the parcel.",
     "centre_distance_mm": "Distance between centres, averaged over pairs in which both have it.",
+    "own_index": "The cluster's value in the scan's own label images.",
     "first": "One result of the pair.",
     "second": "The other.",
     "n_people": "People with several scans.",

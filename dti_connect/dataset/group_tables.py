@@ -84,6 +84,20 @@ def measure_rows(results: Sequence[Result], quality: Sequence[Row], people: Peop
     return rows
 
 
+def matching_rows(results: Sequence[Result]) -> list[Row]:
+    """For each cluster of each scan: its number in the scan's own files, and in the group's."""
+    return [
+        {
+            "participant_id": result.participant,
+            "scan": result.name,
+            "own_index": own,
+            "index": new + 1,
+        }
+        for result in results
+        for own, new in enumerate(result.numbering, 1)
+    ]
+
+
 def _own_space_stack(images: Sequence[tuple[Path, Path]], n_threads: int) -> Stack:
     return read_stack([labels for labels, _ in images], [shares for _, shares in images], n_threads)
 
@@ -108,7 +122,10 @@ def _designs(
         elif len(scans) > 1:
             images = [scan.images(own_space=True) for scan in scans]
             about = {"design": "within_person", "participant_id": person, "scan": None}
-            yield about, [scan.name for scan in scans], _own_space_stack(images, n_threads)
+            maps = _own_space_stack(images, n_threads)
+            if scans[0].numbering:
+                maps = maps.renumbered(np.array([scan.numbering for scan in scans]))
+            yield about, [scan.name for scan in scans], maps
     # Averaging a person's scans would flatter the overlap, so each gives their first.
     firsts = [scans[0] for scans in people.values()]
     rows = [n for n, result in enumerate(results) if result is people[result.participant][0]]

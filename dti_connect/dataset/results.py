@@ -11,6 +11,7 @@ from ..errors import InputError, warn
 from ..io.files import PathLike
 from ..io.tables import read_table
 from ..io.text import read_record
+from ..settings import RepeatSettings, Settings
 from .derivatives import FORMAT, FORMAT_VERSION
 from .naming import entities_of
 
@@ -32,6 +33,8 @@ class Result:
     sidecar: Path
     """The JSON beside its label image in template space."""
     record: dict[str, Any]
+    numbering: Sequence[int] = ()
+    """For clusters, once matched: the new number, from 0, of each of its parcels."""
 
     @classmethod
     def read(cls, sidecar: PathLike) -> "Result":
@@ -81,7 +84,23 @@ class Result:
         return int(self.record["Settings"]["repeats"]["count"])
 
     def stats(self) -> list[dict[str, str]]:
-        return read_table(self._beside("", "stats.tsv"), ["index", "volume_mm3"])
+        rows = read_table(self._beside("", "stats.tsv"), ["index", "volume_mm3"])
+        if not self.numbering:
+            return rows
+        by_number = dict(zip(self.numbering, rows, strict=True))
+        return [
+            by_number[n] | {key: row[key] for key in ("index", "name", "zone")}
+            for n, row in enumerate(rows)
+        ]
+
+
+def recorded_settings(settings: Settings, zones: str) -> dict[str, Any]:
+    """The settings that bear on a result of these zones, as JSON values."""
+    changes: dict[str, Any] = {"tracking": settings.segmentation_tracking}
+    if of_clusters := zones == settings.clusters.scheme:
+        changes["repeats"] = RepeatSettings()
+    unrelated = {"group", "fascicles"} | (set() if of_clusters else {"clusters"})
+    return settings.model_copy(update=changes).model_dump(mode="json", exclude=unrelated)
 
 
 def find_results(out_dir: Path) -> list[Result]:

@@ -15,20 +15,40 @@ _ROWS, _COLUMNS = np.triu_indices(3)
 
 @dataclass(frozen=True)
 class Tensors:
-    s0: NDArray[np.float64]
-    eigenvalues: NDArray[np.float64]
+    s0: NDArray[np.floating]
+    eigenvalues: NDArray[np.floating]
     """(voxels, 3) mm^2/s, largest first, none negative."""
-    eigenvectors: NDArray[np.float64]
+    eigenvectors: NDArray[np.floating]
     """(voxels, 3, 3); ``[:, k]`` goes with eigenvalue k. World axes."""
 
+    @classmethod
+    def symmetric(
+        cls, along: NDArray[np.floating], across: NDArray[np.floating], axes: NDArray[np.floating]
+    ) -> "Tensors":
+        """Tensors that are symmetric about unit `axes`, with an S0 of 1."""
+        return cls(np.ones(len(axes)), np.column_stack([along, across, across]), frames_round(axes))
+
     @property
-    def mean_diffusivity(self) -> NDArray[np.float64]:
+    def elements(self) -> NDArray[np.floating]:
+        """(voxels, 6): xx, xy, xz, yy, yz, zz."""
+        products = self.eigenvectors[:, :, _ROWS] * self.eigenvectors[:, :, _COLUMNS]
+        return (self.eigenvalues[..., None] * products).sum(axis=1)
+
+    @property
+    def mean_diffusivity(self) -> NDArray[np.floating]:
         return self.eigenvalues.mean(axis=1)
 
     @property
-    def fractional_anisotropy(self) -> NDArray[np.float64]:
+    def fractional_anisotropy(self) -> NDArray[np.floating]:
         power = np.maximum((self.eigenvalues**2).mean(axis=1), 1e-30)
         return np.sqrt(1.5 * self.eigenvalues.var(axis=1) / power)
+
+
+def frames_round(axes: NDArray[np.floating]) -> NDArray[np.floating]:
+    """(n, 3, 3): each unit axis, and two more at right angles."""
+    second = np.cross(axes, np.eye(3)[np.abs(axes).argmin(axis=1)])
+    second /= np.maximum(np.linalg.norm(second, axis=1, keepdims=True), 1e-30)
+    return np.stack([axes, second, np.cross(axes, second)], axis=1)
 
 
 def design_matrix(gradients: Gradients) -> NDArray[np.float64]:

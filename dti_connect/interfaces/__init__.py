@@ -13,6 +13,7 @@ from .diffusion import (
 )
 from .group import BuildAtlas, MeasureReproducibility, StackResults, TabulateMeasures
 from .masks import CheckCoverage, DefaultAtlas, FuseLabels, MakeMasks, PropagateAtlas, WarpLabels
+from .methods import ClusterSeeds, CompareCones, FindFascicles
 from .segmentation import MapParcelPaths, Parcellate, Track
 
 __all__ = [
@@ -21,12 +22,15 @@ __all__ = [
     "CheckCoverage",
     "CheckGradients",
     "ClassifyTissues",
+    "ClusterSeeds",
+    "CompareCones",
     "Coregister",
     "CorrectDistortion",
     "DefaultAtlas",
     "Denoise",
     "DiffusionAnatomy",
     "ExtractBrain",
+    "FindFascicles",
     "FitOrientations",
     "FuseLabels",
     "MakeMasks",

@@ -19,15 +19,18 @@ from .base import Step, StepInputs, StepOutputs, existing_file, required_file
 
 
 class AnatomyOutputs(StepOutputs):
-    brain = existing_file("brain with T1-like contrast, at 1 mm; it defines the person's space")
+    brain = existing_file("brain with T1-like contrast; it defines the person's space")
     grey = existing_file("share of grey matter")
     fluid = existing_file("share of fluid")
 
 
-def save_anatomy(anatomy: Anatomy, folder: Path) -> dict[str, Path]:
-    return {
-        name: save_image(image, folder / f"{name}.nii.gz") for name, image in vars(anatomy).items()
-    }
+class AnatomyInputs(StepInputs):
+    voxel_mm = traits.Float(desc="of the outputs; by default 1, or finer for a small brain")
+
+
+def save_anatomy(anatomy: Anatomy, step: Step, folder: Path) -> dict[str, Path]:
+    images = vars(anatomy.at_seed_resolution(step.optional("voxel_mm")))
+    return {name: save_image(image, folder / f"{name}.nii.gz") for name, image in images.items()}
 
 
 class TemplateInputs(StepInputs):
@@ -68,7 +71,7 @@ class ExtractBrain(TemplateStep):
         return {"brain": save_image(brain, folder / "brain.nii.gz")}
 
 
-class _ClassifyInputs(StepInputs):
+class _ClassifyInputs(AnatomyInputs):
     brain = required_file("bias-corrected T1w, zero outside the brain")
     grey = existing_file("share of grey matter, if it is known")
     fluid = existing_file("share of fluid, if it is known")
@@ -87,7 +90,7 @@ class ClassifyTissues(Step):
             anatomy = Anatomy(brain, *(resample(image, brain.grid) for image in known))
         else:
             anatomy = classify_tissues(brain)
-        return save_anatomy(anatomy.at_seed_resolution(), folder)
+        return save_anatomy(anatomy, self, folder)
 
 
 class _NormaliseInputs(TemplateInputs):

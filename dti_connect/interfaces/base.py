@@ -20,6 +20,8 @@ from threadpoolctl import threadpool_limits
 
 from .._version import __version__
 from ..errors import DataWarning
+from ..io.images import Image
+from ..io.nifti import load_mask
 
 
 def required_file(description: str) -> File:
@@ -78,6 +80,9 @@ class Step(SimpleInterface):
         """An input, or None if it was not given."""
         value = getattr(self.inputs, name)
         return value if isdefined(value) else None
+
+    def optional_mask(self, name: str) -> Image | None:
+        return load_mask(path, allow_empty=False) if (path := self.optional(name)) else None
 
     def _run_interface(self, runtime: Any) -> Any:
         with warnings.catch_warnings(record=True) as caught, threadpool_limits(1):

@@ -29,7 +29,7 @@ from ..io.transforms import read_affine
 from ..orientation.fitting import fit_orientations
 from ..orientation.storage import load_field, save_field
 from ..settings import FitSettings
-from .anatomy import AnatomyOutputs, save_anatomy
+from .anatomy import AnatomyInputs, AnatomyOutputs, save_anatomy
 from .base import (
     Step,
     StepInputs,
@@ -48,11 +48,11 @@ class _ScanInputs(StepInputs):
     grad = existing_file("instead of bval and bvec: x y z b in world axes")
 
 
-class _MaskedScanInputs(_ScanInputs):
+class MaskedScanInputs(_ScanInputs):
     mask = required_file("brain mask")
 
 
-class _ScanStep(Step):
+class ScanStep(Step):
     def scan(self) -> Scan:
         return read_scan(self.files())
 
@@ -64,7 +64,7 @@ class _MaskOutputs(StepOutputs):
     mask = existing_file("brain mask")
 
 
-class MaskBrain(_ScanStep):
+class MaskBrain(ScanStep):
     """Mask the brain in a diffusion scan."""
 
     input_spec = _ScanInputs
@@ -74,7 +74,7 @@ class MaskBrain(_ScanStep):
         return {"mask": save_image(mask_brain(self.scan()), folder / "mask.nii.gz")}
 
 
-class _CheckInputs(_MaskedScanInputs):
+class _CheckInputs(MaskedScanInputs):
     action = traits.Enum(
         "check", "fix", "trust", usedefault=True, desc="stop, correct, or not look"
     )
@@ -87,7 +87,7 @@ class _CheckOutputs(StepOutputs):
     objection = traits.Str(desc="why the scan must not be fitted; empty if it may")
 
 
-class CheckGradients(_ScanStep):
+class CheckGradients(ScanStep):
     """Test for flipped or swapped gradient axes by the coherence of fibres."""
 
     input_spec = _CheckInputs
@@ -173,15 +173,19 @@ class PrepareScan(Step):
         }
 
 
+class _DiffusionAnatomyInputs(MaskedScanInputs, AnatomyInputs):
+    pass
+
+
 class _DiffusionAnatomyOutputs(AnatomyOutputs):
     fa = existing_file("fractional anisotropy")
     md = existing_file("mean diffusivity, mm^2/s")
 
 
-class DiffusionAnatomy(_ScanStep):
-    """Draw a T1-like brain and its tissues, at 1 mm, from a scan's diffusivity and anisotropy."""
+class DiffusionAnatomy(ScanStep):
+    """Draw a T1-like brain and its tissues from a scan's diffusivity and anisotropy."""
 
-    input_spec = _MaskedScanInputs
+    input_spec = _DiffusionAnatomyInputs
     output_spec = _DiffusionAnatomyOutputs
 
     def compute(self, folder: Path) -> dict[str, Any]:
@@ -189,22 +193,23 @@ class DiffusionAnatomy(_ScanStep):
         mask = resample(load_mask(self.inputs.mask), scan.image.grid, order=0)
         maps = map_tensors(scan, mask)
         return {
-            **save_anatomy(anatomy_from_diffusion(scan, mask).at_seed_resolution(), folder),
+            **save_anatomy(anatomy_from_diffusion(scan, mask), self, folder),
             "fa": save_image(maps.fa, folder / "fa.nii.gz"),
             "md": save_image(maps.md, folder / "md.nii.gz"),
         }
 
 
-class _BedpostxInputs(StepInputs):
+class _BedpostxInputs(AnatomyInputs):
     fit_dir = fit_folder()
 
 
 class _BedpostxOutputs(_DiffusionAnatomyOutputs, _MaskOutputs):
+    direction = existing_file("the mean direction of the first fibre, in world axes")
     description = traits.Dict(desc="the model that was fitted")
 
 
 class BedpostxAnatomy(Step):
-    """Draw a T1-like brain and its tissues, at 1 mm, from a bedpostx folder."""
+    """Draw a T1-like brain and its tissues from a bedpostx folder."""
 
     input_spec = _BedpostxInputs
     output_spec = _BedpostxOutputs
@@ -214,8 +219,10 @@ class BedpostxAnatomy(Step):
         fraction = field.mask.filled(field.fractions.mean(axis=1, dtype="float32").sum(axis=1))
         maps = maps_from_sticks(fraction, field.map("diffusivity"), field.map("direction1"))
         return {
-            **save_anatomy(anatomy_from_maps(maps, field.mask).at_seed_resolution(), folder),
+            **save_anatomy(anatomy_from_maps(maps, field.mask), self, folder),
             "mask": save_image(field.mask, folder / "mask.nii.gz"),
+            "fa": save_image(maps.fa, folder / "fa.nii.gz"),
+            "direction": save_image(maps.direction, folder / "direction.nii.gz"),
             "description": field.description,
         }
 
@@ -259,7 +266,7 @@ class CorrectDistortion(Step):
         return {**outputs, "record": found.summary()}
 
 
-class _DenoiseInputs(_MaskedScanInputs):
+class _DenoiseInputs(MaskedScanInputs):
     sigma_voxels = traits.Float(0.8, usedefault=True, desc="the width of the Gaussian")
 
 
@@ -267,7 +274,7 @@ class _DenoiseOutputs(StepOutputs):
     dwi = existing_file("the smoothed scan")
 
 
-class Denoise(_ScanStep):
+class Denoise(ScanStep):
     """Smooth a scan where neighbours differ by no more than the noise."""
 
     input_spec = _DenoiseInputs
@@ -283,16 +290,19 @@ class Denoise(_ScanStep):
         }
 
 
-class _FitInputs(_MaskedScanInputs, ThreadedInputs):
+class _FitInputs(MaskedScanInputs, ThreadedInputs):
     settings = traits.Dict(usedefault=True, desc="fields of FitSettings")
+    white_matter = existing_file("mask, in the scan's space, for the model `regularised`")
 
 
 class _FitOutputs(StepOutputs):
     fit_dir = Directory(exists=True, desc="the orientation field")
+    direction = existing_file("the mean direction of the first fibre, in world axes")
+    cone = existing_file("its 95% cone of uncertainty in degrees, if the model is probabilistic")
     description = traits.Dict(desc="the model that was fitted")
 
 
-class FitOrientations(_ScanStep):
+class FitOrientations(ScanStep):
     """Sample the fibre directions in each voxel."""
 
     input_spec = _FitInputs
@@ -303,7 +313,10 @@ class FitOrientations(_ScanStep):
             self.scan(),
             load_mask(self.inputs.mask),
             validate(FitSettings, self.inputs.settings, "FitOrientations"),
+            white_matter=self.optional_mask("white_matter"),
             random_seed=self.inputs.random_seed,
             n_threads=self.inputs.num_threads,
         )
-        return {"fit_dir": save_field(field, folder / "fit"), "description": field.description}
+        fit = save_field(field, folder / "fit")
+        maps = {n: fit / f"{n}1.nii.gz" for n in ("direction", "cone") if f"{n}1" in field.maps}
+        return {"fit_dir": fit, "description": field.description, **maps}

@@ -1,21 +1,27 @@
 """Interfaces that pool participant results."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from nipype.interfaces.base import traits
 
+from ..cohort.matching import match_clusters
 from ..cohort.stack import load_stack, read_stack, save_stack
 from ..dataset.atlases import write_atlas
 from ..dataset.derivatives import publish_group
 from ..dataset.dictionary import PAIR_COLUMNS, describe_columns
-from ..dataset.group_tables import measure_rows, quality_rows, reproducibility_rows
+from ..dataset.group_tables import matching_rows, measure_rows, quality_rows, reproducibility_rows
 from ..dataset.people import read_people
 from ..dataset.results import Result
 from ..io.files import write_json
 from ..io.tables import write_table
 from ..io.text import read_mapping
 from .base import Step, StepInputs, StepOutputs, existing_file, existing_files, required_file
+
+_NUMBERING = "numbering.npy"
+"""Beside the stack of clusters: how each result's were renumbered."""
 
 
 class _ResultsInputs(StepInputs):
@@ -31,7 +37,11 @@ class _StackInputs(_ResultsInputs):
 
 class _GroupStep(Step):
     def results(self) -> list[Result]:
-        return list(map(Result.read, self.inputs.results))
+        results = list(map(Result.read, self.inputs.results))
+        if not (results[0].scheme.data_driven and hasattr(self.inputs, "stack")):
+            return results
+        numbering = np.load(Path(self.inputs.stack).with_name(_NUMBERING)).tolist()
+        return [replace(r, numbering=n) for r, n in zip(results, numbering, strict=True)]
 
     def write_tables(
         self, tables: dict[str, Any], folder: Path, own_columns: dict[str, Any]
@@ -49,18 +59,19 @@ class _StackOutputs(StepOutputs):
 
 
 class StackResults(_GroupStep):
-    """Read every result's maps in template space, once, into a compact file."""
+    """Read every result's maps in template space, once, into a compact file; match any clusters."""
 
     input_spec = _ResultsInputs
     output_spec = _StackOutputs
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        labels, shares = zip(*(result.images() for result in self.results()), strict=True)
-        return {
-            "stack": save_stack(
-                read_stack(labels, shares, self.inputs.num_threads), folder / "stack.npz"
-            )
-        }
+        results = self.results()
+        labels, shares = zip(*(result.images() for result in results), strict=True)
+        stack = read_stack(labels, shares, self.inputs.num_threads)
+        if results[0].scheme.data_driven:
+            np.save(folder / _NUMBERING, numbering := match_clusters(stack))
+            stack = stack.renumbered(numbering)
+        return {"stack": save_stack(stack, folder / "stack.npz")}
 
 
 class _FilesOutputs(StepOutputs):
@@ -110,6 +121,8 @@ class TabulateMeasures(_GroupStep):
         quality = quality_rows(results, load_stack(self.inputs.stack), self.inputs.missing)
         measures = measure_rows(results, quality, read_people(self.optional("participants")))
         tables = {"measures": measures, "quality": quality}
+        if results[0].numbering:
+            tables["matching"] = matching_rows(results)
         return {
             "files": self.write_tables(
                 tables, folder, read_mapping(dictionary) if dictionary else {}

@@ -171,6 +171,30 @@ class MakeMasks(TemplateStep):
         return outputs
 
 
+class _WhiteInputs(StepInputs):
+    brain = required_file("the person's anatomy")
+    grey = required_file("share of grey matter")
+    fluid = required_file("share of fluid")
+    transform = required_file("ITK affine that resamples the scan to the anatomy")
+
+
+class _WhiteOutputs(StepOutputs):
+    mask = existing_file("the white matter, in the scan's world space")
+
+
+class MaskWhiteMatter(Step):
+    input_spec = _WhiteInputs
+    output_spec = _WhiteOutputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        inputs = self.inputs
+        brain, grey, fluid = map(load_volume, (inputs.brain, inputs.grey, inputs.fluid))
+        white = brain.with_data((brain.data > 0) & (grey.data + fluid.data < 0.5))
+        return {
+            "mask": save_image(white.moved(read_affine(inputs.transform)), folder / "mask.nii.gz")
+        }
+
+
 class _CoverageInputs(StepInputs):
     regions = required_file("from MakeMasks")
     mask = required_file("any image on the scan's grid")

@@ -97,6 +97,13 @@ class _ScanInputs(_PublishInputs):
     transform = required_file("from Coregister")
     fa = existing_file("fractional anisotropy")
     md = existing_file("mean diffusivity")
+    stick_fa = existing_file("the anisotropy of a bedpostx folder's ball and sticks")
+    direction = existing_file("of the first fibre")
+    cone = existing_file("of the first fibre")
+    left_matrix = existing_file("from ClusterSeeds")
+    right_matrix = existing_file("from ClusterSeeds")
+    left_spectrum = traits.Dict(usedefault=True)
+    right_spectrum = traits.Dict(usedefault=True)
     left_paths = existing_file("from MapParcelPaths")
     right_paths = existing_file("from MapParcelPaths")
     scan_correlation = traits.Float()
@@ -135,6 +142,8 @@ class PublishScan(_Publish):
             },
             "Warnings": inputs.warnings,
         }
+        if scheme.data_driven:
+            record["Spectra"] = {"L": inputs.left_spectrum, "R": inputs.right_spectrum}
         stats = f"{stem}_seg-{scheme.name}_stats"
         files = {
             f"{stats}.tsv": inputs.stats,
@@ -144,8 +153,11 @@ class PublishScan(_Publish):
         optional = {
             name: f"{stem}_model-tensor_param-{name}_dwimap.nii.gz" for name in ("fa", "md")
         }
+        optional["stick_fa"] = f"{stem}_model-sticks_param-fa_dwimap.nii.gz"
+        optional |= {name: f"{stem}_param-{name}_dwimap.nii.gz" for name in ("direction", "cone")}
         optional["motion"] = f"{stem}_motion.tsv"
         for side in ("left", "right"):
+            optional[f"{side}_matrix"] = f"{stem}_seg-{scheme.name}_desc-{side}_matrix.png"
             optional[f"{side}_paths"] = (
                 f"{stem}_space-{own}_seg-{scheme.name}_desc-{side}_paths.nii.gz"
             )

@@ -22,6 +22,7 @@ from ..io.nifti import (
 from ..io.resampling import resample
 from ..io.tables import write_table
 from ..io.transforms import read_affine, read_warp
+from ..orientation.field import OrientationField
 from ..orientation.storage import load_field
 from ..parcellation.measures import COLUMNS, measure_parcels, summarise_scan
 from ..parcellation.parcels import HemisphereCounts, Parcels, parcellate, warp_map, warp_parcels
@@ -46,17 +47,23 @@ def to_scan(step: Step) -> Affine:
     return read_affine(step.inputs.transform) if step.optional("transform") else np.eye(4)
 
 
-class TrackInputs(ThreadedInputs):
+class SeedInputs(ThreadedInputs):
     fit_dir = fit_folder()
     seeds = required_file("seed mask")
-    targets = existing_files("target masks", mandatory=True, minlen=1)
     stop = existing_file("a half ends on entering this mask")
     avoid = existing_file("a half that enters this mask is discarded")
     transform = existing_file("ITK affine that resamples the scan to the space of the masks")
     settings = traits.Dict(usedefault=True, desc="fields of TrackingSettings")
 
 
+class _TargetInputs(SeedInputs):
+    targets = existing_files("target masks", mandatory=True, minlen=1)
+
+
 class TrackStep(Step):
+    def field(self) -> OrientationField:
+        return load_field(self.inputs.fit_dir, maps=bool(self.inputs.settings.get("deterministic")))
+
     def mask(self, path: str) -> Image:
         return load_mask(path).moved(to_scan(self))
 
@@ -71,7 +78,7 @@ class TrackStep(Step):
         }
 
 
-class _CountInputs(TrackInputs):
+class _CountInputs(_TargetInputs):
     waypoints = existing_files(
         "a streamline counts only if it passes all of these", usedefault=True
     )
@@ -92,22 +99,21 @@ class Track(TrackStep):
     def compute(self, folder: Path) -> dict[str, Any]:
         seeds = load_mask(self.inputs.seeds)
         found = track(
-            load_field(self.inputs.fit_dir, maps=False),
+            self.field(),
             seeds.moved(to_scan(self)),
             [self.mask(path) for path in self.inputs.targets],
             waypoints=[self.mask(path) for path in self.inputs.waypoints],
             **self.tracking_options(),
         )
         box = seeds.cropped(seeds.data)
-        reach = found.reached / found.settings.streamlines
         return {
             "counts": save_image(box.filled(found.scores), folder / "counts.nii.gz"),
             "distances": save_image(box.filled(found.distances), folder / "distances.nii.gz"),
-            "reach": save_image(box.filled(reach), folder / "reach.nii.gz"),
+            "reach": save_image(box.filled(found.reach), folder / "reach.nii.gz"),
         }
 
 
-class _PathsInputs(TrackInputs):
+class _PathsInputs(_TargetInputs):
     parcels = required_file("label image of the parcels")
     first_label = traits.Int(1, usedefault=True, desc="the label of the first target's parcel")
 
@@ -126,7 +132,7 @@ class MapParcelPaths(TrackStep):
         seeds = load_mask(self.inputs.seeds)
         labels = resample(load_labels(self.inputs.parcels), seeds.grid, order=0)
         maps = map_parcel_paths(
-            load_field(self.inputs.fit_dir, maps=False),
+            self.field(),
             labels.with_data((labels.data - self.inputs.first_label + 1) * seeds.data).moved(
                 to_scan(self)
             ),

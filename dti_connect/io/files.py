@@ -70,10 +70,14 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def write_text(path: PathLike, text: str) -> Path:
+def write_bytes(path: PathLike, content: bytes) -> Path:
     with atomic_path(path) as partial:
-        partial.write_text(text, encoding="utf-8")
+        partial.write_bytes(content)
     return Path(path)
+
+
+def write_text(path: PathLike, text: str) -> Path:
+    return write_bytes(path, text.encode(errors="backslashreplace"))
 
 
 def write_json(path: PathLike, content: Any) -> Path:

@@ -20,6 +20,7 @@ class Tracker:
         n_targets: int,
         n_waypoints: int,
         paths: NDArray[np.uint64] | None,
+        path_cells: NDArray[np.uint32] | None,
         weigh_paths: bool,
         record: bool,
     ) -> None: ...

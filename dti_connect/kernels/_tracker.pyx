@@ -109,6 +109,7 @@ cdef struct Course:
     vu *voxel_ring
     vf *position_ring
     uint64_t *paths
+    const uint32_t *path_cells  # for each mask voxel, its place in `paths`; NULL if the same
     uint32_t *path_serials
     bint weigh_paths
 
@@ -353,6 +354,7 @@ cdef void add_to_paths(const Course *c, Flight *f, int lane) noexcept nogil:
     cdef const uint32_t *ring = words(c.voxel_ring) + lane
     cdef uint32_t i, voxel, start, serial = f.path_serial + 1, ring_mask = c.ring_mask
     cdef uint32_t *serials = c.path_serials
+    cdef const uint32_t *cells = c.path_cells
     cdef uint64_t *paths = c.paths
     cdef bint weigh = c.weigh_paths
     cdef int half
@@ -361,6 +363,8 @@ cdef void add_to_paths(const Course *c, Flight *f, int lane) noexcept nogil:
         start = s.start_tick[half]
         for i in range(s.n_points[half]):
             voxel = ring[((start + i) & ring_mask) * FLIGHT]
+            if cells != NULL:
+                voxel = cells[voxel]
             paths[voxel] += (serials[voxel] != serial) * (i if weigh else 1)
             serials[voxel] = serial
 
@@ -493,12 +497,15 @@ cdef class Tracker:
         int n_targets,
         int n_waypoints,
         uint64_t[::1] paths,
+        const uint32_t[::1] path_cells,
         bint weigh_paths,
         bint record,
     ):
         cdef Course *c = &self.course
         cdef Py_ssize_t i, j, n_marks = n_targets + n_waypoints
-        self.borrowed = (offsets, directions, regions, effects, mark_starts, region_marks, paths)
+        self.borrowed = (
+            offsets, directions, regions, effects, mark_starts, region_marks, paths, path_cells
+        )
 
         nx, ny, nz = offsets.shape[0], offsets.shape[1], offsets.shape[2]
         c.field = make_grid(nx, ny, nz)
@@ -527,6 +534,8 @@ cdef class Tracker:
         c.ring_mask = ring_length - 1
         if paths is not None:
             c.paths, c.weigh_paths = &paths[0], weigh_paths
+            if path_cells is not None:
+                c.path_cells = &path_cells[0]
             c.path_serials = <uint32_t *>self.allocate(paths.shape[0] * sizeof(uint32_t))
             c.voxel_ring = <vu *>self.allocate(ring_length * FLIGHT * sizeof(uint32_t))
         if record:

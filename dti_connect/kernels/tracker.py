@@ -111,7 +111,8 @@ class Tracker:
     """Draws streamlines on a course. Each thread needs its own.
 
     With `paths` it sums, over its runs, the streamlines that pass each voxel of the regions'
-    grid, or with `weigh_paths` the steps that they took to get there.
+    grid, or with `weigh_paths` the steps that they took to get there. With `cells`, a label for
+    each voxel of that grid, it counts them by label instead.
     """
 
     def __init__(
@@ -120,11 +121,16 @@ class Tracker:
         *,
         paths: bool = False,
         weigh_paths: bool = False,
+        cells: NDArray[np.integer] | None = None,
         record: bool = False,
     ) -> None:
         self._course, self._record = course, record
         self._paths = np.zeros(np.prod(course.masks_shape), np.uint64) if paths else None
         regions = course.regions
+        if cells is not None:
+            if cells.shape != regions.labels.shape:
+                raise ValueError("the cells are not on the regions' grid")
+            self._paths = np.zeros(int(cells.max()) + 1, np.uint64)
         self._kernel = load_kernel("tracker").Tracker(
             course.offsets,
             course.directions,
@@ -142,6 +148,7 @@ class Tracker:
             regions.n_targets,
             regions.n_waypoints,
             self._paths,
+            None if cells is None else np.pad(cells.astype(np.uint32), 1).ravel(),
             weigh_paths,
             record,
         )
@@ -151,6 +158,13 @@ class Tracker:
         if self._paths is None:
             raise ValueError("this tracker keeps no path map")
         return self._paths.reshape(self._course.masks_shape)[1:-1, 1:-1, 1:-1]
+
+    def take_cells(self) -> NDArray[np.uint64]:
+        """The streamlines through each cell since the last call, from label 1."""
+        assert self._paths is not None
+        counts = self._paths[1:].copy()
+        self._paths[:] = 0
+        return counts
 
     def run(
         self,

@@ -40,6 +40,7 @@ def summarise_fibres(
     summaries = {}
     for fibre in range(directions.shape[2]):
         summaries[f"fraction{fibre + 1}"] = fractions[:, :, fibre].mean(axis=1, dtype=np.float32)
+        present = directions[:, 0, fibre].any(axis=1)
         for name, values in summarise_directions(directions[:, :, fibre]).items():
-            summaries[f"{name}{fibre + 1}"] = values
+            summaries[f"{name}{fibre + 1}"] = (values.T * present).T
     return summaries

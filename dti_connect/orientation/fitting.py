@@ -1,5 +1,9 @@
 """Fit a model to every voxel of a mask, on threads."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
@@ -13,14 +17,21 @@ from ..kernels.packing import pack_directions
 from ..parallel import Progress, available_cpus, map_chunks, slices
 from ..settings import FitSettings
 from .cones import summarise_fibres
+from .draws import Draws
 from .field import OrientationField
-from .sticks import choose_model, draw_sticks, work_per_voxel
+from .models import choose_model, work_per_voxel
+from .sticks import draw_sticks
+from .tensor_posterior import draw_tensors
 
 _CHUNK_SECONDS = 0.08
 _WIDEST_VECTOR = 16
+_CALIBRATION_VOXELS = 20_000
+
+_Draw = Callable[[NDArray[np.float32], NDArray[np.int64]], Draws]
+"""From the signal and the ids of some voxels."""
 
 
-def _usable_voxels(scan: Scan, mask: Image) -> Image:
+def usable_voxels(scan: Scan, mask: Image) -> Image:
     """The mask on the scan's grid, less voxels that hold no signal or are not finite."""
     inside = resample(mask.with_data(mask.data != 0), scan.image.grid, order=0).data
     data = scan.image.data
@@ -37,11 +48,48 @@ def _usable_voxels(scan: Scan, mask: Image) -> Image:
     return Image(usable, scan.image.affine)
 
 
+def _regularised(
+    scan: Scan, mask: Image, alpha: float, white_matter: Image | None
+) -> tuple[_Draw, dict[str, Any]]:
+    from .regularisation import TensorImage, regularise
+
+    whole = TensorImage.fit(scan, mask)
+    white = whole.in_white_matter(white_matter)
+    inside, directions = white.mask.data[whole.mask.data], whole.tensors.eigenvectors[:, 0].copy()
+    directions[inside], energies = regularise(white, alpha)
+    ids, fa = whole.mask.voxel_ids(), whole.tensors.fractional_anisotropy
+
+    def look_up(_: NDArray[np.float32], voxel_ids: NDArray[np.int64]) -> Draws:
+        rows = np.searchsorted(ids, voxel_ids)
+        maps = {"fa": fa[rows], "white_matter": inside[rows].astype(float)}
+        return Draws(directions[rows, None, None], np.ones((len(rows), 1, 1)), maps)
+
+    return look_up, {"Energies": [round(energy, 3) for energy in energies]}
+
+
+def _prepare(
+    scan: Scan, mask: Image, settings: FitSettings, seed: int, white_matter: Image | None
+) -> tuple[_Draw, dict[str, Any]]:
+    """Do what a model needs the whole scan for, and say what came of it."""
+    if settings.model == "regularised":
+        return _regularised(scan, mask, settings.alpha, white_matter)
+    if settings.model == "pico":
+        from .pico import Pico
+
+        voxels = np.argwhere(mask.canonical().data)
+        voxels = voxels[:: len(voxels) // _CALIBRATION_VOXELS + 1]
+        pico = Pico(scan.image.canonical().data[tuple(voxels.T)], scan.gradients, settings, seed)
+        return pico.draw, pico.describe()
+    draw = draw_tensors if settings.model == "tensor" else draw_sticks
+    return partial(draw, gradients=scan.gradients, settings=settings, seed=seed), {}
+
+
 def fit_orientations(
     scan: Scan,
     mask: Image,
     settings: FitSettings | None = None,
     *,
+    white_matter: Image | None = None,
     random_seed: int = 0,
     n_threads: int | None = None,
     progress: Progress | None = None,
@@ -52,6 +100,8 @@ def fit_orientations(
     ----------
     mask : Image
         On any grid, in the scan's world space.
+    white_matter : Image, optional
+        Where the model ``regularised`` acts. By default, where FA exceeds 0.25.
     n_threads : int, optional
         By default, all that are available. The result does not depend on it.
     progress : callable, optional
@@ -59,14 +109,16 @@ def fit_orientations(
     """
     require_fittable(scan.gradients, "The scan")
     settings = choose_model(settings or FitSettings(), scan.gradients)
-    mask = _usable_voxels(scan, mask)
+    mask = usable_voxels(scan, mask)
     voxels, voxel_ids = np.argwhere(mask.data), mask.voxel_ids()
     shape = (len(voxels), settings.samples, settings.fibres or 1)
     directions, fractions = np.empty(shape, np.uint32), np.empty(shape, np.float16)
+    with threadpool_limits(1):
+        draw, findings = _prepare(scan, mask, settings, random_seed, white_matter)
 
     def fit_chunk(rows: slice) -> tuple[slice, dict[str, NDArray[np.floating]]]:
         signal = scan.image.data[tuple(voxels[rows].T)].astype(np.float32, copy=False)
-        draws = draw_sticks(signal, voxel_ids[rows], scan.gradients, settings, random_seed)
+        draws = draw(signal, voxel_ids[rows])
         directions[rows], fractions[rows] = pack_directions(draws.directions), draws.fractions
         return rows, draws.maps | summarise_fibres(draws.directions, draws.fractions)
 
@@ -88,5 +140,8 @@ def fit_orientations(
         "Directions": scan.gradients.n_directions,
         "Shells": [round(b) for b in scan.gradients.shells],
         "SIMD": simd_level(),
+        **findings,
     }
+    if settings.model == "regularised":  # one direction says nothing of its uncertainty
+        del maps["cone1"]
     return OrientationField(mask, directions, fractions, maps, description)

@@ -9,21 +9,6 @@ from ..kernels.sampler import Sticks, sample_sticks
 from ..settings import FitSettings
 from .draws import Draws
 
-# Distinct directions needed for a second and a third stick.
-_DIRECTIONS_FOR_MORE_STICKS = (30, 90)
-
-
-def choose_model(settings: FitSettings, gradients: Gradients) -> FitSettings:
-    """Fill in the number of sticks and the kind of diffusivity from the acquisition."""
-    supported = 1 + sum(gradients.n_directions >= n for n in _DIRECTIONS_FOR_MORE_STICKS)
-    diffusivity = "gamma" if len(gradients.shells) > 1 else "single"
-    return settings.model_copy(
-        update={
-            "fibres": settings.fibres or supported,
-            "diffusivity": settings.diffusivity or diffusivity,
-        }
-    )
-
 
 def _start_from_tensor(signal: NDArray[np.floating], gradients: Gradients, n_sticks: int) -> Sticks:
     tensors = fit_tensors(signal, gradients)
@@ -81,10 +66,3 @@ def draw_sticks(
         fractions = np.take_along_axis(fractions, order, axis=2)
         directions = np.take_along_axis(directions, order[..., None], axis=2)
     return Draws(directions, fractions, maps)
-
-
-def work_per_voxel(gradients: Gradients, settings: FitSettings) -> float:
-    """Roughly the seconds that one voxel takes, to size chunks and jobs."""
-    sweeps = settings.burn_in + settings.samples * settings.thinning
-    weight = (settings.fibres or 1) * (2 if settings.diffusivity == "gamma" else 1)
-    return 1e-9 * sweeps * (len(gradients) + 10) * weight

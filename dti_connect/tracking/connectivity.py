@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..errors import InputError, warn
-from ..io.images import Image, apply_affine
+from ..io.images import Grid, Image
 from ..io.resampling import resample
 from ..kernels.tracker import Course, Regions, Tally, Tracker
 from ..orientation.field import OrientationField
 from ..parallel import Progress, available_cpus, map_chunks, slices
 from ..settings import TrackingSettings
+from .deterministic import follow_tensors
 from .regions import common_grid, merge_masks
-from .seeds import Seeds, as_seeds
+from .seeds import Seeds, as_seeds, check_seeds_in_brain
 
 # A chunk takes at most this many steps, a second or so, even if no streamline ends early.
 _CHUNK_STEPS = 80_000_000
@@ -41,6 +41,11 @@ class Connectivity:
     """Streamlines through each voxel; with distance correction, their summed mm from the seed."""
     streamlines: Sequence[NDArray[np.float32]] = ()
     """A sample of the kept streamlines, each (points, 3) in world mm."""
+
+    @property
+    def reach(self) -> NDArray[np.floating]:
+        """(seeds,) the share of streamlines that reached any target."""
+        return self.reached / self.settings.per_seed
 
     @property
     def scores(self) -> NDArray[np.number]:
@@ -69,19 +74,6 @@ def lay_course(field: OrientationField, regions: Regions, settings: TrackingSett
         max_steps=settings.max_steps,
         loop_check=settings.loop_check,
     )
-
-
-def _check_seeds_in_brain(seeds: Seeds, brain: Image) -> None:
-    voxels = np.rint(apply_affine(np.linalg.inv(brain.affine), seeds.points))
-    voxels = voxels[((voxels >= 0) & (voxels < brain.data.shape)).all(axis=1)].astype(int)
-    share = brain.data[tuple(voxels.T)].sum() / len(seeds.points)
-    if share == 0:
-        raise InputError(
-            "No seed lies inside the mask of the fit. The seeds must be in the scan's world "
-            "space, or come with a transform to it."
-        )
-    if share < 0.95:
-        warn(f"{1 - share:.0%} of the seeds lie outside the mask of the fit, and reach nothing.")
 
 
 def _sample_streamlines(
@@ -113,6 +105,38 @@ def _sample_streamlines(
     return found[:wanted]
 
 
+def _track_once(
+    field: OrientationField,
+    seeds: Seeds,
+    regions: Regions,
+    settings: TrackingSettings,
+    paths_on: Grid | None,
+    sample: int,
+    n_threads: int,
+) -> Connectivity:
+    counts, steps = np.zeros((2, len(seeds.points), regions.n_targets), np.uint64)
+    kept, visits = np.zeros(len(seeds.points), np.uint64), np.zeros(regions.labels.size)
+    lines, n_steps = [], 0
+    for line in follow_tensors(field, seeds.points, regions, settings, n_threads):
+        kept[line.seed], n_steps = 1, n_steps + len(line.points)
+        for target, step in line.arrivals.items():
+            counts[line.seed, target], steps[line.seed, target] = 1, step
+        visits[line.voxels] += line.steps * settings.step if settings.distance_correction else 1
+        if sample:
+            lines.append(line.points)
+    paths = Image(visits.reshape(regions.labels.shape), regions.affine)
+    return Connectivity(
+        counts,
+        steps * settings.step,
+        counts.max(axis=1, initial=0),
+        kept,
+        settings,
+        n_steps,
+        resample(paths, paths_on, order=0) if paths_on else None,
+        [lines[n] for n in np.linspace(0, len(lines) - 1, min(sample, len(lines))).astype(int)],
+    )
+
+
 def track(
     field: OrientationField,
     seeds: Image | ArrayLike,
@@ -128,7 +152,7 @@ def track(
     n_threads: int | None = None,
     progress: Progress | None = None,
 ) -> Connectivity:
-    """Draw probabilistic streamlines both ways from each seed.
+    """Draw streamlines both ways from each seed.
 
     All masks are in the field's world space, on any grids.
 
@@ -155,11 +179,16 @@ def track(
     """
     settings = settings or TrackingSettings()
     starts = as_seeds(seeds, field.mask)
-    _check_seeds_in_brain(starts, field.mask)
+    check_seeds_in_brain(starts, field.mask)
     masks = [mask for mask in (*targets, *waypoints, stop, avoid) if mask is not None]
     masks = masks or [seeds if isinstance(seeds, Image) else field.mask]
     grid = common_grid(masks, also_covering=[field.mask] if paths else [])
     regions = merge_masks(grid, targets, waypoints, stop, avoid)
+    n_threads = n_threads or available_cpus()
+    if settings.deterministic:
+        return _track_once(
+            field, starts, regions, settings, grid if paths else None, sample, n_threads
+        )
     course = lay_course(field, regions, settings)
 
     per_seed, n_seeds = settings.streamlines, len(starts.points)
@@ -189,7 +218,7 @@ def track(
         n_seeds * per_seed,
         min(_CHUNK_STEPS // (2 * settings.max_steps * (settings.draws or 1)), 100_000),
     )
-    for chunk, rows, tally in map_chunks(run, chunks, n_threads or available_cpus()):
+    for chunk, rows, tally in map_chunks(run, chunks, n_threads):
         counts[rows] += tally.counts
         steps[rows] += tally.steps
         reached[rows] += tally.reached

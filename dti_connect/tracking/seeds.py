@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..errors import InputError
-from ..io.images import Image
+from ..errors import InputError, warn
+from ..io.images import Image, apply_affine
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,3 +33,16 @@ def as_seeds(seeds: Image | ArrayLike, default_voxel: Image) -> Seeds:
     if not len(found.points):
         raise InputError("The seed mask is empty. Check its threshold or label.")
     return found
+
+
+def check_seeds_in_brain(seeds: Seeds, brain: Image) -> None:
+    voxels = np.rint(apply_affine(np.linalg.inv(brain.affine), seeds.points))
+    voxels = voxels[((voxels >= 0) & (voxels < brain.data.shape)).all(axis=1)].astype(int)
+    share = brain.data[tuple(voxels.T)].sum() / len(seeds.points)
+    if share == 0:
+        raise InputError(
+            "No seed lies inside the mask of the fit. The seeds must be in the scan's world "
+            "space, or come with a transform to it."
+        )
+    if share < 0.95:
+        warn(f"{1 - share:.0%} of the seeds lie outside the mask of the fit, and reach nothing.")

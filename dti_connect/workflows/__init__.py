@@ -5,11 +5,12 @@ from .diffusion import init_diffusion_wf
 from .group import init_atlas_wf, init_reproducibility_wf
 from .masking import init_masking_wf
 from .registration import init_registration_wf
-from .segmentation import init_segmentation_wf
+from .segmentation import init_clustering_wf, init_segmentation_wf
 
 __all__ = [
     "init_anatomy_wf",
     "init_atlas_wf",
+    "init_clustering_wf",
     "init_diffusion_wf",
     "init_masking_wf",
     "init_registration_wf",

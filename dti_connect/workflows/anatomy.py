@@ -3,16 +3,20 @@
 from nipype import Node, Workflow
 
 from ..interfaces import ClassifyTissues, ExtractBrain
-from .graph import gather_warnings, link, ports
+from .graph import gather_warnings, given, link, ports
 
 
-def init_anatomy_wf(*, t1_map: bool = False, name: str = "anatomy_wf") -> Workflow:
+def init_anatomy_wf(
+    *, t1_map: bool = False, voxel_mm: float | None = None, name: str = "anatomy_wf"
+) -> Workflow:
     """Extract the brain from a T1w, and classify its tissues.
 
     Parameters
     ----------
     t1_map : bool
         The image is a map of T1, whose contrast is first inverted.
+    voxel_mm : float, optional
+        Of the outputs. By default 1, or finer for a small brain.
 
     Inputs
     ------
@@ -30,7 +34,9 @@ def init_anatomy_wf(*, t1_map: bool = False, name: str = "anatomy_wf") -> Workfl
     inputnode = ports("inputnode", "t1w template mask grey fluid")
     outputnode = ports("outputnode", "brain grey fluid warnings")
     extract = Node(ExtractBrain(t1_map=t1_map), name="extract_brain", mem_gb=1.0)
-    classify = Node(ClassifyTissues(), name="classify_tissues", mem_gb=1.0)
+    classify = Node(
+        ClassifyTissues(**given(voxel_mm=voxel_mm)), name="classify_tissues", mem_gb=1.0
+    )
 
     link(workflow, inputnode, extract, "t1w template mask")
     link(workflow, inputnode, classify, "grey fluid")

@@ -5,7 +5,7 @@ from nipype import Node, Workflow
 from ..interfaces import CheckGradients, DiffusionAnatomy, MaskBrain, PrepareScan
 from ..interfaces.diffusion import ReleaseGradients
 from ..settings import Settings
-from .graph import gather, gather_warnings, link, ports
+from .graph import gather, gather_warnings, given, link, ports
 
 _FILES = ("dwi", "bval", "bvec", "grad")
 
@@ -48,7 +48,8 @@ def init_diffusion_wf(
         Its anatomy.
     fa, md, motion, motion_record, gradient_fixes, warnings
     """
-    preparation = (settings or Settings()).preparation
+    settings = settings or Settings()
+    preparation = settings.preparation
     workflow, suffixes = Workflow(name), ["", *map(str, range(2, n_parts + 1))]
     inputnode = ports("inputnode", "mask " + " ".join(f + n for n in suffixes for f in _FILES))
     outputnode = ports(
@@ -59,7 +60,11 @@ def init_diffusion_wf(
     prepare = Node(
         PrepareScan(correct_motion=preparation.correct_motion), name="prepare_scan", mem_gb=mem_gb
     )
-    anatomy = Node(DiffusionAnatomy(), name="map_tissues", mem_gb=mem_gb)
+    anatomy = Node(
+        DiffusionAnatomy(**given(voxel_mm=settings.anatomy.voxel_mm)),
+        name="map_tissues",
+        mem_gb=mem_gb,
+    )
     mask = inputnode
     if not masked:
         mask = Node(MaskBrain(), name="mask_brain", mem_gb=mem_gb)

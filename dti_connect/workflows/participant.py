@@ -8,7 +8,9 @@ from typing import Any
 from nipype import Node, Workflow
 
 from ..dataset.inputs import Participant, ScanInputs, Structural
+from ..dataset.results import recorded_settings
 from ..interfaces import BedpostxAnatomy, CheckCoverage, CorrectDistortion, Denoise, FitOrientations
+from ..interfaces.masks import MaskWhiteMatter
 from ..interfaces.outputs import PublishAnatomy, PublishScan
 from ..orientation.bedpostx import require_in
 from ..settings import Settings
@@ -18,7 +20,7 @@ from .graph import gather, given, link
 from .masking import MASKS, init_masking_wf
 from .registration import init_registration_wf
 from .resources import size_of
-from .segmentation import RESULTS, init_segmentation_wf
+from .segmentation import RESULTS, SPECTRA, init_clustering_wf, init_segmentation_wf
 
 
 def node_name(text: str) -> str:
@@ -36,12 +38,13 @@ class _ParticipantGraph:
         self.workflow = Workflow(node_name(f"sub-{participant.label}"))
         self.template = given(template=settings.anatomy.template)
         self.prepared = {scan: self._prepare(scan) for scan in participant.scans}
+        self.coverage: dict[ScanInputs, Node] = {}
         self.anatomy = self._anatomy()
         self.registration = init_registration_wf(n_scans=len(participant.scans))
         self.registration.inputs.inputnode.trait_set(**self.template)
         self.masking = self._masking()
 
-        publish = self._publisher(PublishAnatomy(), "write_anatomy")
+        publish = self._publisher(PublishAnatomy(zones=settings.masking.zones), "write_anatomy")
         self._link(self.anatomy, self.registration, "brain")
         self._link(self.anatomy, self.masking, "brain grey fluid")
         self._link(self.registration, self.masking, "from_template")
@@ -59,7 +62,11 @@ class _ParticipantGraph:
         )
         if scan.bedpostx:
             return Node(
-                BedpostxAnatomy(fit_dir=str(scan.bedpostx)), name=name, mem_gb=0.6 + scan_gb
+                BedpostxAnatomy(
+                    **given(fit_dir=scan.bedpostx, voxel_mm=self.settings.anatomy.voxel_mm)
+                ),
+                name=name,
+                mem_gb=0.6 + scan_gb,
             )
         settings = self.settings
         if scan.preprocessed:
@@ -85,7 +92,9 @@ class _ParticipantGraph:
         if isinstance(source, ScanInputs):
             return self.prepared[source] if source in self.prepared else self._prepare(source)
         assert source is not None
-        workflow = init_anatomy_wf(t1_map=source.kind == "T1map")
+        workflow = init_anatomy_wf(
+            t1_map=source.kind == "T1map", voxel_mm=self.settings.anatomy.voxel_mm
+        )
         files = given(t1w=source.image, mask=source.mask, grey=source.grey, fluid=source.fluid)
         workflow.inputs.inputnode.trait_set(**files, **self.template)
         return workflow
@@ -108,7 +117,6 @@ class _ParticipantGraph:
             participant=self.participant.label,
             space=self.participant.space,
             template_space=self.settings.anatomy.space,
-            zones=self.settings.masking.zones,
             provenance={"Anatomy": list(map(str, self.participant.anatomy_paths)), **provenance},
         )
         return Node(interface, name=name, run_without_submitting=True)
@@ -123,7 +131,7 @@ class _ParticipantGraph:
             return given(flirt_source=raw_t1w, **files)
         return {f"aligned{n}": scan.aligned_with == anatomy.image.parent}
 
-    def _undistorted(self, scan: ScanInputs, n: int, publish: Node) -> Node | Workflow:
+    def _undistorted(self, scan: ScanInputs, n: int) -> Node | Workflow:
         """The source of the scan's dwi, mask, fa and md."""
         prepared = self.prepared[scan]
         wanted = self.settings.preparation.correct_distortion and self.participant.space == "T1w"
@@ -137,7 +145,6 @@ class _ParticipantGraph:
         self._link(prepared, node, "dwi mask fa md brain>moving")
         self._link(self.anatomy, node, "brain")
         self._link(self.registration, node, f"transform{n}>transform")
-        self._link(node, publish, "record>distortion_record")
         return node
 
     def _denoised(self, scan: ScanInputs, source: Any) -> Any:
@@ -150,7 +157,7 @@ class _ParticipantGraph:
             self._link(self.prepared[scan], node, "grad")
         return self.workflow.get_node(name) or source
 
-    def _fit(self, scan: ScanInputs, source: Any, settings: Settings, name: str) -> Node:
+    def _fit(self, scan: ScanInputs, n: int, source: Any, settings: Settings, name: str) -> Node:
         size = size_of(scan, settings.fit)
         fit = Node(
             FitOrientations(settings=settings.fit.model_dump(), random_seed=settings.random_seed),
@@ -158,15 +165,26 @@ class _ParticipantGraph:
             mem_gb=0.4 + size.scan_gb + size.field_gb,
         )
         fit.n_procs = size.fit_threads(self.n_threads)
+        if settings.fit.model == "regularised":
+            white = Node(MaskWhiteMatter(), name=f"{name}_white_matter", mem_gb=0.6)
+            self._link(self.anatomy, white, "brain grey fluid")
+            self._link(self.registration, white, f"transform{n}>transform")
+            self._link(white, fit, "mask>white_matter")
         self._link(self._denoised(scan, source), fit, "dwi")
         self._link(source, fit, "mask")
         self._link(self.prepared[scan], fit, "grad")
         return fit
 
     def _segmentation(
-        self, scan: ScanInputs, n: int, fit: Node | None, settings: Settings, name: str
+        self,
+        scan: ScanInputs,
+        n: int,
+        fit: Node | None,
+        settings: Settings,
+        name: str,
+        factory: Any = init_segmentation_wf,
     ) -> Workflow:
-        segmentation = init_segmentation_wf(
+        segmentation: Workflow = factory(
             settings=settings,
             n_threads=max(1, self.n_threads // 2),
             field_gb=size_of(scan, settings.fit).field_gb,
@@ -194,56 +212,76 @@ class _ParticipantGraph:
             }
             settings = self.settings.model_copy(update=changes)
             if fit and repeats.refit:
-                fit = self._fit(scan, source, settings, f"{name}_fit{repeat}")
+                fit = self._fit(scan, n, source, settings, f"{name}_fit{repeat}")
             again = self._segmentation(scan, n, fit, settings, f"{name}_segmentation{repeat}")
             images += [(again, "dseg"), (again, "probseg")]
         if images:
             self._link(gather(self.workflow, f"{name}_repeats", images), publish, "out>repeats")
 
-    def add_scan(self, scan: ScanInputs, n: int) -> None:
-        settings, prepared, name = self.settings, self.prepared[scan], node_name(scan.name)
-        self.registration.inputs.inputnode.trait_set(**self._known_alignment(scan, n))
-        self._link(prepared, self.registration, f"brain>scan{n}")
+    def _publish(
+        self, scan: ScanInputs, n: int, source: Any, fit: Node | None, parcels: Workflow, zones: str
+    ) -> Node:
+        kind = "clusters" if zones == self.settings.clusters.scheme else "parcels"
+        prepared, name = (
+            self.prepared[scan],
+            f"{node_name(scan.name)}_{kind}",
+        )
         publish = self._publisher(
-            PublishScan(scan=scan.name),
+            PublishScan(scan=scan.name, zones=zones),
             f"{name}_write",
             Inputs=list(map(str, scan.paths)),
-            Settings=settings.model_dump(mode="json", exclude={"group"}),
+            Settings=recorded_settings(self.settings, zones),
         )
-        source = self._undistorted(scan, n, publish)
-        fit = None if scan.bedpostx else self._fit(scan, source, settings, f"{name}_fit")
-        segmentation = self._segmentation(scan, n, fit, settings, f"{name}_segmentation")
-        self._add_repeats(scan, n, source, fit, publish)
         if fit:
-            self._link(source, segmentation, "fa md")
+            self._link(source, parcels, "fa md")
             self._link(source, publish, "fa md")
+            self._link(fit, publish, "cone")
             self._link(prepared, publish, "motion motion_record gradient_fixes")
-
-        coverage = Node(CheckCoverage(zones=settings.masking.zones), name=f"{name}_check_coverage")
-        self._link(self.masking, coverage, "regions")
-        self._link(self.registration, coverage, f"transform{n}>transform")
-        self._link(prepared, coverage, "mask")
-
-        self._link(fit or prepared, publish, "description>fit")
+        else:
+            self._link(prepared, publish, "fa>stick_fa")
+        if source is not prepared:
+            self._link(source, publish, "record>distortion_record")
+        coverage = self.coverage[scan]
+        self._link(fit or prepared, publish, "direction description>fit")
         self._link(self.anatomy, publish, "brain")
         self._link(coverage, publish, "cut_off")
-        self._link(segmentation, publish, f"{RESULTS} left_paths right_paths")
+        self._link(parcels, publish, RESULTS)
         self._link(
             self.registration, publish, f"transform{n}>transform correlation{n}>scan_correlation"
         )
         self._link(self.registration, publish, "correlation>template_correlation")
-        steps = [
-            self.anatomy,
-            prepared,
-            self.registration,
-            self.masking,
-            fit,
-            segmentation,
-            coverage,
-        ]
+        steps = [self.anatomy, prepared, self.registration, self.masking, fit, parcels, coverage]
         sources = [(step, "warnings") for step in dict.fromkeys(steps) if step]
         sources.append((self.registration, f"warnings{n}"))
         self._link(gather(self.workflow, f"{name}_warnings", sources), publish, "out>warnings")
+        return publish
+
+    def add_scan(self, scan: ScanInputs, n: int) -> None:
+        settings, prepared, name = self.settings, self.prepared[scan], node_name(scan.name)
+        self.registration.inputs.inputnode.trait_set(**self._known_alignment(scan, n))
+        self._link(prepared, self.registration, f"brain>scan{n}")
+        coverage = self.coverage[scan] = Node(
+            CheckCoverage(zones=settings.masking.zones),
+            name=f"{name}_check_coverage",
+            run_without_submitting=True,
+        )
+        self._link(self.masking, coverage, "regions")
+        self._link(self.registration, coverage, f"transform{n}>transform")
+        self._link(prepared, coverage, "mask")
+
+        source = self._undistorted(scan, n)
+        fit = None if scan.bedpostx else self._fit(scan, n, source, settings, f"{name}_fit")
+        parcels = self._segmentation(scan, n, fit, settings, f"{name}_segmentation")
+        publish = self._publish(scan, n, source, fit, parcels, settings.masking.zones)
+        self._link(parcels, publish, "left_paths right_paths")
+        self._add_repeats(scan, n, source, fit, publish)
+        if settings.clusters.enabled:
+            clusters = self._segmentation(
+                scan, n, fit, settings, f"{name}_clustering", init_clustering_wf
+            )
+            self._link(parcels, clusters, "left_reach right_reach")
+            publish = self._publish(scan, n, source, fit, clusters, settings.clusters.scheme)
+            self._link(clusters, publish, SPECTRA)
 
 
 def init_participant_wf(

@@ -10,7 +10,7 @@ from ..io.gradients import Gradients
 from ..io.images import Grid
 from ..io.nifti import inspect_image
 from ..orientation.bedpostx import inspect_bedpostx
-from ..orientation.sticks import choose_model, work_per_voxel
+from ..orientation.models import choose_model, work_per_voxel
 from ..settings import FitSettings
 
 _BRAIN_MM3 = 1.6e6

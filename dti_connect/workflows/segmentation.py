@@ -5,14 +5,31 @@ from typing import Any
 from nipype import Node, Workflow
 
 from ..anatomy.zones import load_scheme
-from ..interfaces import MapParcelPaths, Parcellate, Track
+from ..interfaces import ClusterSeeds, MapParcelPaths, Parcellate, Track
 from ..settings import Settings
 from .graph import gather_warnings, link, ports
 from .masking import MASKS
 
 _IMAGES = ("dseg", "probseg", "reach", "certainty", "connected")
 RESULTS = " ".join([*_IMAGES, *(f"template_{name}" for name in _IMAGES), "labels stats summary"])
+SPECTRA = "left_matrix right_matrix left_spectrum right_spectrum"
 _CONTEXT = "brain to_template from_template transform template fa md"
+_SIDES = ("left", "right")
+
+
+def _tracking_node(
+    interface: Any, name: str, settings: Settings, n_threads: int, mem_gb: float
+) -> Node:
+    interface.inputs.trait_set(
+        settings=settings.segmentation_tracking.model_dump(), random_seed=settings.random_seed
+    )
+    node = Node(interface, name=name, mem_gb=mem_gb)
+    node.n_procs = n_threads
+    return node
+
+
+def _masks_of(side: str, kinds: str) -> str:
+    return " ".join(["fit_dir transform", *(f"{side}_{kind}>{kind}" for kind in kinds.split())])
 
 
 def init_segmentation_wf(
@@ -46,18 +63,22 @@ def init_segmentation_wf(
     -------
     dseg, probseg, reach, certainty, connected, and each as template_dseg and so on
     labels, stats, summary, warnings
+    left_reach, right_reach
+        For the clustering workflow.
     left_paths, right_paths
         If the settings ask for paths.
     """
     settings = settings or Settings()
     workflow = Workflow(name)
     inputnode = ports("inputnode", f"fit_dir {MASKS} {_CONTEXT}")
-    outputnode = ports("outputnode", f"{RESULTS} left_paths right_paths warnings")
+    outputnode = ports(
+        "outputnode", f"{RESULTS} left_reach right_reach left_paths right_paths warnings"
+    )
     parcellate = Node(
         Parcellate(
             zones=settings.masking.zones,
             settings=settings.segmentation.model_dump(exclude={"paths"}),
-            streamlines=settings.tracking.streamlines,
+            streamlines=settings.tracking.per_seed,
         ),
         name="label_parcels",
         mem_gb=0.8,
@@ -66,20 +87,16 @@ def init_segmentation_wf(
     link(workflow, parcellate, outputnode, RESULTS)
 
     def tracking_node(interface: Any, step: str, side: str) -> Node:
-        interface.inputs.trait_set(
-            settings=settings.segmentation_tracking.model_dump(), random_seed=settings.random_seed
-        )
-        node = Node(interface, name=f"{step}_{side}", mem_gb=0.6 + 2 * field_gb)
-        node.n_procs = n_threads
-        masks = (f"{side}_{kind}>{kind}" for kind in ("seeds", "targets", "stop", "avoid"))
-        link(workflow, inputnode, node, " ".join(["fit_dir transform", *masks]))
+        node = _tracking_node(interface, f"{step}_{side}", settings, n_threads, 0.6 + 2 * field_gb)
+        link(workflow, inputnode, node, _masks_of(side, "seeds targets stop avoid"))
         return node
 
     steps = [parcellate]
     n_zones = len(load_scheme(settings.masking.zones).zones)
-    for side, first_label in (("left", 1), ("right", n_zones + 1)):
+    for side, first_label in zip(_SIDES, (1, n_zones + 1), strict=True):
         steps.append(tracking_node(Track(), "track", side))
         link(workflow, steps[-1], parcellate, f"counts>{side}_counts reach>{side}_reach")
+        link(workflow, steps[-1], outputnode, f"reach>{side}_reach")
         if not settings.tracking.distance_correction:  # which asks for the opposite
             link(workflow, steps[-1], parcellate, f"distances>{side}_distances")
         if settings.segmentation.paths:
@@ -87,4 +104,53 @@ def init_segmentation_wf(
             link(workflow, parcellate, paths, "dseg>parcels")
             link(workflow, paths, outputnode, f"paths>{side}_paths")
     gather_warnings(workflow, steps, outputnode)
+    return workflow
+
+
+def init_clustering_wf(
+    *,
+    settings: Settings | None = None,
+    n_threads: int = 1,
+    field_gb: float = 0.1,
+    name: str = "clustering_wf",
+) -> Workflow:
+    """Divide both hemispheres' seeds by where their streamlines go, with no targets.
+
+    Parameters and inputs are those of `init_segmentation_wf`, with its outputs ``left_reach`` and
+    ``right_reach``.
+
+    Outputs
+    -------
+    dseg, probseg, and so on to warnings
+        As for `init_segmentation_wf`; the proportions are memberships.
+    left_matrix, right_matrix, left_spectrum, right_spectrum
+        A picture of each matrix, and its eigenvalues.
+    """
+    settings, workflow = settings or Settings(), Workflow(name)
+    inputnode = ports("inputnode", f"fit_dir {MASKS} {_CONTEXT} left_reach right_reach")
+    outputnode = ports("outputnode", f"{RESULTS} {SPECTRA} warnings")
+    as_they_are = {
+        "smoothing_mm": 0,
+        "balance_zones": False,
+        "connected_share": settings.segmentation.connected_share,
+    }
+    parcellate = Node(
+        Parcellate(zones=settings.clusters.scheme, settings=as_they_are),
+        name="label_clusters",
+        mem_gb=0.8,
+    )
+    link(
+        workflow, inputnode, parcellate, f"left_seeds right_seeds left_reach right_reach {_CONTEXT}"
+    )
+    link(workflow, parcellate, outputnode, RESULTS)
+    steps = []
+    for side in _SIDES:
+        cluster = ClusterSeeds(clusters=settings.clusters.model_dump())
+        steps.append(
+            _tracking_node(cluster, f"cluster_{side}", settings, n_threads, 1.6 + 2 * field_gb)
+        )
+        link(workflow, inputnode, steps[-1], _masks_of(side, "seeds stop avoid"))
+        link(workflow, steps[-1], parcellate, f"memberships>{side}_counts")
+        link(workflow, steps[-1], outputnode, f"picture>{side}_matrix summary>{side}_spectrum")
+    gather_warnings(workflow, [*steps, parcellate], outputnode)
     return workflow

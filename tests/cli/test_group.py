@@ -219,3 +219,22 @@ def test_different_settings_are_not_pooled_silently(cli, tmp_path):
     assert status == 2
     assert "tracking.streamlines is 5000 for sub-1 but 100 for sub-3" in printed
     assert not (tmp_path / "group").exists()
+
+
+def test_clusters_are_matched_across_scans_and_people(cli, tmp_path):
+    rng, places = np.random.default_rng(0), np.array([14.2, 6.2, -8.2])
+    orders = {"1_ses-1": [0, 1, 2], "1_ses-2": [2, 0, 1], "2": [1, 2, 0], "3": [0, 2, 1]}
+    for scan, order in orders.items():
+        write_result(
+            tmp_path, f"sub-{scan}", rng, centres=places[order], wobble=0.3, zones="clusters3"
+        )
+    assert cli(tmp_path / "bids", tmp_path, "group")[0] == 0
+
+    def read(name):
+        return pd.read_csv(tmp_path / f"group/seg-clusters3_{name}.tsv", sep="\t")
+
+    assert read("matching")["index"].tolist() == [
+        k + side for order in orders.values() for side in (1, 4) for k in order
+    ]
+    assert read("overlap")[["tao_unweighted", "fuzzy_tao_unweighted"]].min(axis=None) > 0.9
+    assert read("measures").groupby("name").centre_y.std().max() < 0.5

@@ -14,7 +14,7 @@ from dti_connect import (
 )
 from dti_connect.io.scans import Scan
 from dti_connect.kernels.packing import unpack_directions
-from dti_connect.orientation.sticks import choose_model
+from dti_connect.orientation.models import choose_model
 from dti_connect.simulate.signal import spiral_gradients
 from tests.phantoms import QUICK_FIT, Fan, degrees_between, reoriented, uniform_field, unit
 

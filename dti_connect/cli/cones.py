@@ -1,0 +1,39 @@
+"""``dti-connect cones``"""
+
+from argparse import Namespace
+
+from ..io.config import load_settings
+from ..io.files import require_writable_folder
+from ..io.scans import find_scan_files
+from ..orientation.bootstrap import read_repeats
+from ..orientation.comparison import compare_cones
+from ..report.folders import save_cones
+from .flags import overrides
+from .scans import brain_of, optional_mask
+from .terminal import print_table, progress_bar, say
+
+
+def run(arguments: Namespace) -> int:
+    seed = load_settings(arguments.config, overrides(arguments)).random_seed
+    require_writable_folder(arguments.out_dir)
+    files = [
+        find_scan_files(dwi, arguments.bval, arguments.bvec, arguments.grad)
+        for dwi in arguments.dwi
+    ]
+    mask, scan = optional_mask(arguments.mask), read_repeats(files)
+    with progress_bar("Sampling") as progress:
+        found = compare_cones(
+            scan,
+            brain_of(scan, mask),
+            random_seed=seed,
+            n_threads=arguments.nprocs,
+            progress=progress,
+        )
+    inputs = [*(path for part in files for path in part.paths), *filter(None, [arguments.mask])]
+    save_cones(found, arguments.out_dir, {"RandomSeed": seed}, inputs)
+    print_table(
+        list(found.rows[0]),
+        [[f"{v:.2f}" if isinstance(v, float) else v for v in row.values()] for row in found.rows],
+    )
+    say(f"Wrote the cones and their deviations into {arguments.out_dir}")
+    return 0

@@ -1,0 +1,95 @@
+"""Sparse matrices of connectivity (Behrens 2004, chapter 7)."""
+
+import threading
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..io.images import Grid, Image
+from ..io.resampling import resample
+from ..kernels.tracker import Regions, Tracker
+from ..orientation.field import OrientationField
+from ..parallel import Progress, available_cpus, map_chunks, slices
+from ..settings import TrackingSettings
+from .connectivity import lay_course
+from .regions import common_grid, merge_masks
+from .seeds import as_seeds, check_seeds_in_brain
+
+if TYPE_CHECKING:
+    from scipy import sparse
+
+
+def _cells(
+    seeds: Image, field: OrientationField, regions: Regions, cell_mm: float | None
+) -> NDArray[np.integer]:
+    """The column, from 1, of each voxel of the regions' grid."""
+    if cell_mm is None:
+        numbered = seeds.filled(np.arange(1, seeds.data.sum() + 1, dtype=np.int32))
+    else:
+        brain = field.mask.canonical()
+        coarse = brain.cropped(brain.data).grid.with_voxel_size(cell_mm)
+        numbers = np.arange(1, np.prod(coarse.shape) + 1, dtype=np.int32)
+        numbered = Image(numbers.reshape(coarse.shape), coarse.affine)
+    return resample(numbered, Grid(regions.labels.shape, regions.affine), order=0).data
+
+
+def connectivity_matrix(
+    field: OrientationField,
+    seeds: Image,
+    settings: TrackingSettings | None = None,
+    *,
+    cell_mm: float | None = 5.0,
+    stop: Image | None = None,
+    avoid: Image | None = None,
+    random_seed: int = 0,
+    n_threads: int | None = None,
+    progress: Progress | None = None,
+) -> "sparse.csr_array":
+    """The share of each seed's streamlines that pass through each cell of the brain.
+
+    Rows follow ``seeds.data[seeds.data != 0]``. Other parameters are those of `track`.
+
+    Parameters
+    ----------
+    cell_mm : float or None
+        The columns are cubes of this size; with None, they are the seed voxels themselves.
+    """
+    from scipy import sparse
+
+    settings, seeds = settings or TrackingSettings(), seeds.with_data(seeds.data != 0)
+    if settings.deterministic:
+        raise InputError(
+            "A matrix needs probabilistic streamlines. Turn tracking.deterministic off."
+        )
+    starts = as_seeds(seeds, field.mask)
+    check_seeds_in_brain(starts, field.mask)
+    grid = common_grid([seeds, *filter(None, [stop, avoid])], also_covering=[field.mask])
+    regions = merge_masks(grid, [], [], stop, avoid)
+    course, cells = lay_course(field, regions, settings), _cells(seeds, field, regions, cell_mm)
+    local, per_seed = threading.local(), settings.streamlines
+
+    def run(rows: slice) -> "sparse.csr_array":
+        if not hasattr(local, "tracker"):
+            local.tracker = Tracker(course, cells=cells)
+        counts = []
+        for row in range(rows.start, rows.stop):
+            local.tracker.run(
+                starts.points[[row]],
+                starts.ids[[row]],
+                per_seed=per_seed,
+                skip=0,
+                total=per_seed,
+                seed=random_seed,
+                jitter=starts.box if settings.jitter else None,
+            )
+            counts.append(local.tracker.take_cells())
+        return sparse.csr_array((np.array(counts) / per_seed).astype(np.float32))
+
+    parts, chunks = [], list(slices(len(starts.points), int(np.clip(20_000 // per_seed, 1, 50))))
+    for part in map_chunks(run, chunks, n_threads or available_cpus()):
+        parts.append(part)
+        if progress:
+            progress(len(parts), len(chunks))
+    return sparse.vstack(parts, format="csr")
