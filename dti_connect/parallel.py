@@ -1,10 +1,11 @@
-"""Threads over chunks of work whose kernels release the GIL."""
+"""What this process may use, and threads over chunks of work whose kernels release the GIL."""
 
 import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -14,38 +15,59 @@ Progress = Callable[[int, int], None]
 Chunk = TypeVar("Chunk")
 Result = TypeVar("Result")
 
-CGROUP = Path("/sys/fs/cgroup")
+CGROUP, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
-def _numbers_in(*names: str) -> list[int]:
-    """The integers in these cgroup files; none where a file is absent or says 'max'."""
-    try:
-        return [int(word) for name in names for word in (CGROUP / name).read_text().split()]
-    except (OSError, ValueError):
-        return []
+def _cgroup_numbers(controller: str, *names: str) -> Iterator[list[int]]:
+    """The integers in these files, for this process's control group and each one above it."""
+    folders = {CGROUP, CGROUP / controller}
+    with suppress(OSError):
+        for line in OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own = Path(controller if controllers else "", path.lstrip("/"))
+                folders |= {CGROUP / folder for folder in (own, *own.parents)}
+    for folder in folders:
+        with suppress(OSError, ValueError):  # no such file, or 'max'
+            yield [int(word) for name in names for word in (folder / name).read_text().split()]
+
+
+def _allocated(*names: str) -> list[int]:
+    """The positive numbers that a scheduler has put in these variables."""
+    values = (os.environ.get(name, "") for name in names)
+    return [int(value) for value in values if value.isdigit() and int(value)]
 
 
 def available_cpus() -> int:
     """The CPUs of this allocation or container, which may be fewer than the host's."""
     affinity = getattr(os, "sched_getaffinity", None)
     limits = [len(affinity(0)) if affinity else os.cpu_count() or 1]
-    quota = _numbers_in("cpu.max") or _numbers_in("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")
-    if quota and quota[0] > 0:
-        limits.append(math.ceil(quota[0] / quota[1]))
-    if os.environ.get("SLURM_CPUS_PER_TASK", "").isdigit():
-        limits.append(int(os.environ["SLURM_CPUS_PER_TASK"]))
-    return max(1, min(limits))
+    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+        limits += [math.ceil(q / period) for q, period in _cgroup_numbers("cpu", *names) if q > 0]
+    return min(
+        limits
+        + _allocated("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NSLOTS", "NCPUS", "PBS_NUM_PPN")
+    )
 
 
 def available_memory_gb() -> float:
     """The memory of this allocation or container, which may be less than the host's."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    limits += _numbers_in("memory.max") + _numbers_in("memory/memory.limit_in_bytes")
-    for name, count in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", available_cpus())):
-        megabytes = os.environ.get(name, "")
-        if megabytes.isdigit() and int(megabytes):
-            limits.append(int(megabytes) * count * 2**20)
+    for name in ("memory.max", "memory.limit_in_bytes"):
+        limits += [limit for found in _cgroup_numbers("memory", name) for limit in found]
+    limits += [mb * 2**20 for mb in _allocated("SLURM_MEM_PER_NODE")]
+    limits += [mb * 2**20 * available_cpus() for mb in _allocated("SLURM_MEM_PER_CPU")]
     return min(limits) / 2**30
+
+
+def limit_library_threads() -> None:
+    """The kernels bring their own threads; a library's pool would only compete with them.
+
+    It must be called before NumPy is imported.
+    """
+    for library in ("OMP", "OPENBLAS", "MKL", "NUMEXPR"):
+        os.environ[f"{library}_NUM_THREADS"] = "1"
+    os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
 
 
 def map_chunks(

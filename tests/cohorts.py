@@ -81,13 +81,13 @@ def write_result(
             "brain": brain,
         }
         describe_dataset(out_dir)
-        PublishAnatomy(**common, masks=results["dseg"], to_template=warp, from_template=warp).run(
-            cwd=name
-        )
+        masks = stored(SEEDS * (2 * len(centres) + 1 + (X > 0)), "masks")
+        anatomy = PublishAnatomy(**common, masks=masks, to_template=warp, from_template=warp)
         PublishScan(
             **common,
             **results,
             scan=scan,
+            anatomy_files=anatomy.run(cwd=name).outputs.files,
             transform=str(write_affine(np.eye(4), folder / "transform.txt")),
             scan_correlation=0.9,
             template_correlation=0.9,

@@ -6,7 +6,9 @@ from hypothesis import settings
 
 from dti_connect.cli import terminal
 from dti_connect.cli.main import main
+from dti_connect.io.locks import locked
 from dti_connect.kernels.dispatch import supported_levels
+from tests import small_study
 
 settings.register_profile(
     "repeatable", derandomize=True, deadline=None, max_examples=40, database=None
@@ -27,10 +29,28 @@ def real_data():
     return Path(os.environ["DTI_CONNECT_TEST_DATA"]).resolve()
 
 
+@pytest.fixture(scope="session")
+def study(tmp_path_factory):
+    """A small cohort, with both levels run into ``out``. The test processes share one."""
+    base = tmp_path_factory.getbasetemp()
+    root = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "our study's files"
+    with locked(root / "lock"):
+        if not (root / "out/group.html").exists():
+            small_study.write_study(root)
+            for level in ("participant", "group"):
+                small_study.run(root, root / "out", level)
+    return root
+
+
 @pytest.fixture(params=supported_levels())
 def simd_level(request, monkeypatch):
     monkeypatch.setenv("DTI_CONNECT_SIMD", request.param)
     return request.param
+
+
+@pytest.fixture(autouse=True)
+def _nothing_said_yet():
+    terminal._said.clear()
 
 
 @pytest.fixture

@@ -185,3 +185,20 @@ def add_app_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="for intermediate files (default: OUT_DIR/.work)",
     )
+    group.add_argument(
+        "--clean-work",
+        action="store_true",
+        help="delete each participant's work files as it finishes",
+    )
+    group.add_argument(
+        "--engine", choices=["nipype", "pydra"], default="nipype", help="(default: nipype)"
+    )
+    group.add_argument(
+        "--use-plugin",
+        type=Path,
+        metavar="FILE",
+        help="run on a cluster; --nprocs is then the most that one job asks for",
+    )
+    group.add_argument(
+        "--dry-run", action="store_true", help="list the scans, the steps and their cost, and stop"
+    )

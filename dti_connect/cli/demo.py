@@ -38,4 +38,7 @@ def run(arguments: Namespace) -> int:
     if status := main([str(bids), str(results), "participant", "--streamlines", "1000", *cpus]):
         return status
     _print_agreement(bids, results)
-    return main([str(bids), str(results), "group", *cpus])
+    if status := main([str(bids), str(results), "group", *cpus]):
+        return status
+    print("The reports:", *sorted(results.glob("*.html")), sep="\n  ")
+    return 0

@@ -46,7 +46,7 @@ def add_running(parser: argparse.ArgumentParser) -> Group:
     group.add_argument(
         "--config",
         metavar="FILE|PRESET",
-        help="TOML or JSON settings, or behrens2003, traynor2010, parker2003 or poupon1999; "
+        help="settings, a run's record, or behrens2003, traynor2010, parker2003 or poupon1999; "
         "flags override it",
     )
     add_setting(group, "--random-seed", ".random_seed", "of all sampling (default: 0)", type=int)

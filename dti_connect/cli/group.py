@@ -1,22 +1,28 @@
 """``dti-connect BIDS_DIR OUT_DIR group``"""
 
+import warnings
 from argparse import Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..anatomy.zones import load_scheme
 from ..dataset.derivatives import check_output_folder
 from ..dataset.discovery import choose_labels
+from ..dataset.ledger import Ledger
 from ..dataset.naming import entities_of
 from ..dataset.people import read_exclusions, read_people, split_by, without
+from ..dataset.provenance import checksums
 from ..dataset.results import Result, find_results, pool_results
-from ..errors import InputError, warn
+from ..errors import DataWarning, InputError, warn
 from ..io.config import load_settings
 from ..io.files import require_file
 from ..io.tables import read_table
-from ..parallel import available_cpus
 from .flags import overrides
-from .running import run_graphs, work_dir_of
+from .running import Run, restore_choices
 from .terminal import print_table, say
+
+if TYPE_CHECKING:
+    from ..workflows.group import Pool
 
 
 def _selected(arguments: Namespace, out_dir: Path) -> list[Result]:
@@ -50,11 +56,8 @@ def _print_overlap(table: Path) -> None:
         print_table(["design", "of", "side", "results", "TAO", "by 1/volume"], cells)
 
 
-def run(arguments: Namespace) -> int:
-    out_dir, table = arguments.out_dir.absolute(), arguments.bids_dir / "participants.tsv"
-    threshold = load_settings(arguments.config, overrides(arguments)).group.threshold
-    for folder in (out_dir, work_dir_of(arguments)):
-        check_output_folder(folder, [arguments.bids_dir])
+def _pools(arguments: Namespace, ledger: Ledger) -> list["Pool"]:
+    table = arguments.bids_dir / "participants.tsv"
     found = {"participants": table, "participants_json": table.with_suffix(".json")}
     files = {
         key: str(require_file(path).absolute()) for key, path in found.items() if path.exists()
@@ -63,18 +66,21 @@ def run(arguments: Namespace) -> int:
     expected = sorted(
         {*people, *(path.name for path in arguments.bids_dir.glob("sub-*") if path.is_dir())}
     )
-    results = without(_selected(arguments, out_dir), exclusions, expected)
+    results = without(_selected(arguments, ledger.out_dir), exclusions, expected)
     if not results:
         raise InputError(
             f"{arguments.out_dir} holds no participant result to pool. Run the participant level "
             "first."
         )
-    pools = pool_results(results, allow_mixed=arguments.allow_mixed_settings)
+    names = {result.name for result in results}
+    for failure in (failure for failure in ledger.failures() if failure.scan in names):
+        warn(f"The last run of {failure.scan} failed, so its result is from an earlier one.")
+    by_scheme = pool_results(results, allow_mixed=arguments.allow_mixed_settings)
 
-    from ..workflows.group import init_group_wf
+    from ..workflows.group import Pool
 
-    graphs = []
-    for pool in pools:
+    pools = []
+    for pool in by_scheme:
         for path in (image for result in pool for image in result.images()):
             require_file(path)
         included = sorted({result.participant for result in pool})
@@ -88,30 +94,60 @@ def run(arguments: Namespace) -> int:
             )
         if unlisted := [person for person in included if people and person not in people]:
             warn(f"{table} does not list {len(unlisted)} of the people, such as {unlisted[0]}.")
-        graphs.append(
-            init_group_wf(
-                results=pool,
-                out_dir=out_dir,
-                threshold=threshold,
-                groups=split_by(arguments.group_by, people, included, table)
-                if arguments.group_by
-                else {},
-                people={**files, "missing": missing},
-                provenance={
-                    "Scans": [result.name for result in pool],
-                    "Excluded": exclusions,
-                    "MixedSettingsAllowed": arguments.allow_mixed_settings,
-                },
-                n_threads=arguments.nprocs or available_cpus(),
-            )
-        )
-    if run_graphs("group", graphs, arguments).failures:
+        groups = split_by(arguments.group_by, people, included, table) if arguments.group_by else {}
+        provenance = {
+            "Scans": [result.name for result in pool],
+            "Excluded": exclusions,
+            "MixedSettingsAllowed": arguments.allow_mixed_settings,
+        }
+        pools.append(Pool(pool, groups, {**files, "missing": missing}, provenance))
+    return pools
+
+
+def run(arguments: Namespace) -> int:
+    restore_choices(arguments)
+    settings = load_settings(arguments.config, overrides(arguments))
+    this = Run(arguments, settings)
+    out_dir = this.ledger.out_dir
+    for folder in (out_dir, this.work_dir):
+        check_output_folder(folder, [arguments.bids_dir])
+    with warnings.catch_warnings(record=True) as caught:
+        pools = _pools(arguments, this.ledger)
+    messages = [str(warning.message) for warning in caught if warning.category is DataWarning]
+    for message in messages:
+        warn(message)
+    for pool in pools:
+        pool.provenance["Warnings"] = messages
+
+    from ..engines.plan import Plan
+    from ..workflows.group import init_group_wf
+    from .dry_run import print_steps
+
+    workflow = init_group_wf(
+        pools=pools, out_dir=out_dir, threshold=settings.group.threshold, n_threads=this.n_procs
+    )
+    plan = Plan.of(workflow, this.work_dir)
+    if arguments.dry_run:
+        print_table(["scan", "zones"], [[r.name, r.scheme.name] for p in pools for r in p.results])
+        print_steps([plan], this.n_procs)
+        return 0
+    inputs = [path for pool in pools for result in pool.results for path in result.images()]
+    this.record.add_inputs(
+        checksums(inputs, out_dir)
+        | checksums(arguments.bids_dir.glob("participants.*"), arguments.bids_dir)
+    )
+    this.say_what_differs()
+    with this.holding(["group"]), this.engine() as (engine, observer):
+        this.ledger.report_of("group").unlink(missing_ok=True)
+        plan.take_over()
+        observer.follow(plan)
+        engine.run([plan])
+        engine.wait()
+    if observer.failures:
         return 1
     for pool in pools:
-        scheme, n_people = pool[0].scheme.name, len({result.participant for result in pool})
-        say(
-            f"Pooled {len(pool)} {scheme} result(s) of {n_people} participant(s) into "
-            f"{arguments.out_dir / 'group'}"
-        )
+        scheme, n_people = pool.results[0].scheme.name, len({r.participant for r in pool.results})
+        say(f"Pooled {len(pool.results)} {scheme} result(s) of {n_people} participant(s).")
         _print_overlap(out_dir / f"group/seg-{scheme}_overlap.tsv")
+    say(f"Look at {arguments.out_dir / 'group.html'}.")
     return 0

@@ -1,7 +1,6 @@
 """The entry point: parse, run one command, and turn expected failures into one clear line."""
 
 import io
-import os
 import signal
 import sys
 import warnings
@@ -9,6 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from ..errors import DataWarning, InputError
+from ..parallel import limit_library_threads
 from .parser import parse
 from .terminal import say
 
@@ -18,9 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a zone's name may not fit the locale
         sys.stdout.reconfigure(errors="backslashreplace")
-    # The kernels bring their own threads; idle BLAS pools would only compete with them.
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ[variable] = "1"
+    limit_library_threads()
     # A scheduler ends a job with SIGTERM; unwinding removes partial files and stops workers.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

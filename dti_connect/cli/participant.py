@@ -4,68 +4,162 @@ import time
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
+from ..anatomy.zones import load_scheme
 from ..dataset.derivatives import check_output_folder, describe_dataset
 from ..dataset.discovery import Selection, find_participants
 from ..dataset.inputs import Participant
+from ..dataset.ledger import Failure
 from ..dataset.preflight import check_participants, check_study
+from ..dataset.provenance import Expected, checksums, expected_results, schemes_of
 from ..errors import DataWarning
 from ..io.config import load_settings
-from ..kernels.dispatch import simd_level
-from ..parallel import available_cpus
+from ..parallel import map_chunks, slices
 from ..settings import Settings
 from .flags import overrides
-from .observer import TerminalObserver
-from .running import run_graphs, work_dir_of
-from .terminal import say
+from .observer import TerminalObserver, describe
+from .running import Run, restore_choices
+from .terminal import print_table, say
+
+if TYPE_CHECKING:
+    from ..engines.plan import Plan
+
+_AT_A_TIME = 64
+"""Participants in one graph: Nipype's scheduler slows with the square of a graph's size."""
 
 
-def _compute(
-    participants: Sequence[Participant], settings: Settings, arguments: Namespace
-) -> list[tuple[str, str]]:
-    """Run the graph, and return each scan that did not finish, with the reason."""
-    from ..workflows.participant import init_participant_wf
+class _Cohort:
+    """Takes checked participants to their results."""
 
-    n_procs = arguments.nprocs or available_cpus()
-    n_scans = sum(len(participant.scans) for participant in participants)
-    say(f"Segmenting {n_scans} scan(s) of {len(participants)} participant(s) on {n_procs} CPU(s).")
-    graphs = [
-        init_participant_wf(
-            participant=participant,
-            out_dir=arguments.out_dir,
-            settings=settings,
-            threads_per_scan=max(1, n_procs // n_scans),
+    def __init__(
+        self, people: Sequence[Participant], settings: Settings, run: Run, arguments: Namespace
+    ) -> None:
+        self.people, self.settings, self.run, self.ledger = people, settings, run, run.ledger
+        self.root, self.filter_file = arguments.bids_dir.resolve(), arguments.bids_filter_file
+        self.names = {zones: load_scheme(zones).name for zones in schemes_of(settings)}
+        self.n_scans = sum(len(person.scans) for person in people)
+        self.threads = max(1, run.n_procs // self.n_scans) if run.options.is_local else run.n_procs
+
+    def plan(self, person: Participant, expected: Expected) -> "Plan":
+        from ..engines.plan import Plan
+        from ..workflows.participant import build_participant_wf
+
+        workflow = build_participant_wf(
+            participant=person,
+            out_dir=self.ledger.out_dir,
+            settings=self.settings,
+            provenance=expected,
+            threads_per_scan=self.threads,
         )
-        for participant in participants
-    ]
-    describe_dataset(arguments.out_dir)
-    observer = run_graphs("participants", graphs, arguments)
+        return Plan.of(workflow, self.run.work_dir / "participants")
 
-    return [failure for person in participants for failure in _unfinished(person, observer)]
+    def preview(self) -> None:
+        from ..workflows.resources import size_of
+        from .dry_run import print_steps
+
+        rows = []
+        for person in self.people:
+            for scan in person.scans:
+                size = size_of(scan, self.settings.fit)
+                rows.append(
+                    [scan.name, person.space, size.n_volumes, size.model, f"{size.disk_gb:.2f}"]
+                )
+        print_table(["scan", "anatomy", "volumes", "model", "disk GB"], rows)
+        print()
+        print_steps((self.plan(person, {}) for person in self.people), self.run.n_procs)
+
+    def _expected(self, person: Participant) -> Expected:
+        return expected_results(person, self.settings, self.root)
+
+    def _stale(self, expected: Expected) -> list[tuple[str, str]]:
+        return [
+            (scan, self.names[zones])
+            for (scan, zones), content in expected.items()
+            if not self.ledger.is_current(
+                scan, self.names[zones], self.settings.anatomy.space, content
+            )
+        ]
+
+    def _prepare(self, person: Participant, expected: Expected) -> "Plan | None":
+        """Clear the way for whatever is not up to date."""
+        stale, report = self._stale(expected), self.ledger.report_of(person.name)
+        if sum(self.ledger.forget_failure(scan.name) for scan in person.scans) or stale:
+            report.unlink(missing_ok=True)
+        for scan, scheme in stale:
+            self.ledger.withdraw(scan, scheme)
+        self.ledger.sweep(person.name)
+        if report.exists():
+            return None
+        plan = self.plan(person if stale else replace(person, scans=()), expected)
+        plan.take_over()
+        return plan
+
+    def _failures(
+        self, person: Participant, expected: Expected, observer: TerminalObserver
+    ) -> Iterator[Failure]:
+        from ..workflows.participant import node_name
+
+        stale = self._stale(expected)
+        for scan, scheme in {(scan, self.names[zones]) for scan, zones in expected} - {*stale}:
+            self.ledger.drop_withdrawn(scan, scheme)
+        steps = [
+            step for step in observer.failures if step.startswith(f"{node_name(person.name)}.")
+        ]
+        for scan in dict.fromkeys(scan for scan, _ in stale):
+            # The cause is a step of the scan's own, or one that all the person's scans need.
+            own = [step for step in steps if describe(step)[0] == node_name(scan)]
+            shared = [step for step in steps if describe(step)[0] == node_name(person.name)]
+            if step := next(iter([*own, *shared, *steps]), None):
+                yield Failure(scan, describe(step)[1], observer.failures[step])
+            else:
+                yield Failure(
+                    scan, "write", "Another run, with other settings, replaced the result."
+                )
+
+    def compute(self) -> tuple[list[Failure], bool]:
+        """Return the scans that did not finish, and whether every step did."""
+        expected = dict(
+            zip(self.people, map_chunks(self._expected, self.people, self.run.n_procs), strict=True)
+        )
+        inputs = checksums(filter(None, [self.filter_file]), self.root)
+        for content in (content for each in expected.values() for content in each.values()):
+            inputs |= content["Checksums"]
+        self.run.record.add_inputs(inputs)
+        self.run.say_what_differs()
+        self.ledger.sweep()
+        with self.run.engine() as (engine, observer):
+            for people in (self.people[some] for some in slices(len(self.people), _AT_A_TIME)):
+                with self.run.holding([person.name for person in people]):
+                    plans = [plan for p in people if (plan := self._prepare(p, expected[p]))]
+                    if len(plans) < len(people):
+                        say(f"{len(people) - len(plans)} participant(s) are up to date already.")
+                    for plan in plans:
+                        observer.follow(plan)
+                    if plans:
+                        engine.run(plans)
+            engine.wait()
+        failures: list[Failure] = []
+        for person in self.people:
+            with self.run.holding([person.name]):
+                failures += self._failures(person, expected[person], observer)
+        return failures, not observer.failures
 
 
-def _unfinished(participant: Participant, observer: TerminalObserver) -> Iterator[tuple[str, str]]:
-    from ..workflows.participant import node_name
+def _report_failures(failures: Sequence[Failure], run: Run) -> None:
+    for failure in failures:
+        run.ledger.record_failure(failure)
+    for name in dict.fromkeys(failure.scan.partition("_")[0] for failure in failures):
+        from ..report.participant import write_participant_report
 
-    person = f"sub-{participant.label}"
-    graph = f"participants.{node_name(person)}"
-    reasons = {owner: why for owner, why in observer.failures if owner.split("_")[0] == person}
-    for scan in participant.scans:
-        if (
-            not {f"{graph}.{node_name(scan.name)}_parcels_write", f"{graph}.write_anatomy"}
-            <= observer.done
-        ):
-            fallback = reasons.get(person) or next(iter(reasons.values()), "see the errors above")
-            yield scan.name, reasons.get(scan.name, fallback)
+        with run.holding([name]):
+            write_participant_report(run.ledger.out_dir, name)
 
 
-def run(arguments: Namespace) -> int:
-    started = time.monotonic()
-    settings = load_settings(arguments.config, overrides(arguments))
-    simd_level()
-    for folder in (arguments.out_dir, work_dir_of(arguments)):
-        check_output_folder(folder, [arguments.bids_dir, *arguments.derivatives])
-    check_study(settings)
+def _checked_participants(
+    arguments: Namespace, settings: Settings
+) -> tuple[list[Participant], list[Failure]]:
     selection = Selection(
         arguments.participant_label,
         arguments.session_label,
@@ -75,21 +169,45 @@ def run(arguments: Namespace) -> int:
     found = find_participants(arguments.bids_dir, selection, settings)
     for participant in found:
         if not participant.scans:
-            say(f"warning: sub-{participant.label} has no diffusion scan that matches.")
+            say(f"warning: {participant.name} has no diffusion scan that matches.")
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the steps give them
-        participants, failures = check_participants(found, settings)
-    for message in dict.fromkeys(message for _, message in failures):
+        participants, refused = check_participants(found, settings)
+    for message in dict.fromkeys(message for _, message in refused):
         say(f"error: {message}")
+    return participants, [Failure(scan, "check inputs", message) for scan, message in refused]
+
+
+def run(arguments: Namespace) -> int:
+    started = time.monotonic()
+    restore_choices(arguments)
+    settings = load_settings(arguments.config, overrides(arguments))
+    this = Run(arguments, settings)
+    for folder in (arguments.out_dir, this.work_dir):
+        check_output_folder(folder, [arguments.bids_dir, *arguments.derivatives])
+    check_study(settings)
+    participants, refused = _checked_participants(arguments, settings)
+    if not arguments.dry_run:
+        describe_dataset(arguments.out_dir)
+        _report_failures(refused, this)
     if not participants:
         return 2
+    cohort = _Cohort(participants, settings, this, arguments)
+    if arguments.dry_run:
+        cohort.preview()
+        return 1 if refused else 0
 
-    failures += _compute(participants, settings, arguments)
-    n_scans = sum(len(participant.scans) for participant in found)
-    minutes = (time.monotonic() - started) / 60
-    say(
-        f"{n_scans - len(failures)} of {n_scans} scan(s) finished in {minutes:.1f} min: "
-        f"{arguments.out_dir}"
+    where = (
+        f"on {this.n_procs} CPU(s)" if this.options.is_local else f"through {this.options.plugin}"
     )
-    for name, message in failures:
-        say(f"  failed: {name}: {message}")
-    return 1 if failures else 0
+    say(f"Segmenting {cohort.n_scans} scan(s) of {len(participants)} participant(s) {where}.")
+    failures, all_went_well = cohort.compute()
+    _report_failures(failures, this)
+    first = arguments.out_dir / f"{participants[0].name}.html"
+    say(
+        f"{cohort.n_scans - len(failures)} of {cohort.n_scans + len(refused)} scan(s) finished in "
+        f"{(time.monotonic() - started) / 60:.1f} min. Look at "
+        f"{first}{' and the others' * (len(participants) > 1)}."
+    )
+    for failure in (*refused, *failures):
+        say(f"  failed: {failure.scan}: {failure.reason}")
+    return 0 if all_went_well and not refused and not failures else 1

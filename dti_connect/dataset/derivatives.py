@@ -31,7 +31,10 @@ _NOT_YET_BIDS = (
     "*_matrix.*",
     "*_motion.*",
     "*_agreement.*",
+    "/*.html",
+    "/colours",
     "/group",
+    "/logs",
 )
 
 

@@ -75,6 +75,10 @@ class Participant:
     raw_t1w: Path | None = None
 
     @property
+    def name(self) -> str:
+        return f"sub-{self.label}"
+
+    @property
     def space(self) -> str:
         return "T1w" if isinstance(self.anatomy, Structural) else "dwiref"
 

@@ -1,19 +1,20 @@
 """Find participant results in a derivatives folder, and decide which may be pooled."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ..anatomy.zones import Scheme
 from ..errors import InputError, warn
+from ..io.config import flattened
 from ..io.files import PathLike
 from ..io.tables import read_table
 from ..io.text import read_record
 from ..settings import RepeatSettings, Settings
 from .derivatives import FORMAT, FORMAT_VERSION
-from .naming import entities_of
+from .naming import entities_of, scan_folder
 
 _OWN_SPACES = ("T1w", "dwiref")
 # These do not change what a result means.
@@ -23,6 +24,7 @@ _FREE_TO_DIFFER = (
     "Settings.segmentation.paths",
     "Settings.preparation.gradients",
     "Settings.masking.zones",
+    "Software.SIMD",
 )
 
 
@@ -56,6 +58,10 @@ class Result:
     def scheme(self) -> Scheme:
         return Scheme.model_validate(self.record["Scheme"])
 
+    def of_scan(self, ending: str) -> Path:
+        """A file that all the scan's schemes share."""
+        return self.sidecar.with_name(f"{self.name}_{ending}")
+
     def _beside(self, middle: str, ending: str) -> Path:
         return self.sidecar.with_name(
             f"{self.name}{middle}_seg-{self.record['Scheme']['name']}_{ending}"
@@ -70,6 +76,18 @@ class Result:
             for kind in ("dseg", "probseg")
         )
         return dseg, probseg
+
+    def anatomy_images(self) -> tuple[Path, Path]:
+        """The brain that defines its space, and the zones and seeds in it."""
+        root = self.sidecar.parents[len(scan_folder(self.name).parts)]
+        brain, regions = (
+            root / next(name for name in self.record["Files"] if name.endswith(ending))
+            for ending in ("_T1w.nii.gz", "Targets_dseg.nii.gz")
+        )
+        return brain, regions
+
+    def own_map(self, kind: str) -> Path:
+        return self._beside(f"_space-{self.record['OwnSpace']}", f"{kind}.nii.gz")
 
     @property
     def anatomy_source(self) -> str:
@@ -103,11 +121,11 @@ def recorded_settings(settings: Settings, zones: str) -> dict[str, Any]:
     return settings.model_copy(update=changes).model_dump(mode="json", exclude=unrelated)
 
 
-def find_results(out_dir: Path) -> list[Result]:
+def find_results(out_dir: Path, participant: str = "sub-*") -> list[Result]:
     sidecars = [
         path
         for level in ("", "ses-*/")
-        for path in out_dir.glob(f"sub-*/{level}dwi/sub-*_seg-*_dseg.json")
+        for path in out_dir.glob(f"{participant}/{level}dwi/sub-*_seg-*_dseg.json")
     ]
     return [
         Result.read(path)
@@ -116,18 +134,15 @@ def find_results(out_dir: Path) -> list[Result]:
     ]
 
 
-def _flattened(content: Any, prefix: str) -> Iterator[tuple[str, str]]:
-    if isinstance(content, dict):
-        for key, value in content.items():
-            yield from _flattened(value, f"{prefix}.{key}")
-    elif not prefix.startswith(_FREE_TO_DIFFER):
-        yield prefix, str(content)
+def _comparable(result: Result, section: str) -> dict[str, str]:
+    values = flattened(result.record.get(section, {}), section)
+    return {key: str(value) for key, value in values.items() if not key.startswith(_FREE_TO_DIFFER)}
 
 
 def _first_difference(results: Sequence[Result], section: str) -> str:
-    first = dict(_flattened(results[0].record[section], section))
+    first = _comparable(results[0], section)
     for other in results[1:]:
-        values = dict(_flattened(other.record[section], section))
+        values = _comparable(other, section)
         for key in (key for key in {**first, **values} if first.get(key) != values.get(key)):
             what = key.removeprefix("Settings.")
             sides = ((results[0], first), (other, values))
@@ -162,6 +177,8 @@ def pool_results(results: Sequence[Result], *, allow_mixed: bool) -> list[list[R
                     "--allow-mixed-settings."
                 )
             warn(f"Pooling {name} results of different settings: {difference}.")
+        if other_software := _first_difference(pool, "Software"):
+            warn(f"The {name} results were made with different software: {other_software}.")
         if len({result.anatomy_source for result in pool}) > 1:
             sources = "; ".join(sorted({result.anatomy_source for result in pool}))
             warn(

@@ -60,6 +60,7 @@ class ExtractBrain(TemplateStep):
 
     input_spec = _ExtractInputs
     output_spec = _ExtractOutputs
+    cpu_seconds = 35
 
     def compute(self, folder: Path) -> dict[str, Any]:
         head = load_volume(self.inputs.t1w)
@@ -108,6 +109,7 @@ class Normalise(TemplateStep):
 
     input_spec = _NormaliseInputs
     output_spec = _NormaliseOutputs
+    cpu_seconds = 55
 
     def compute(self, folder: Path) -> dict[str, Any]:
         found = normalise(load_volume(self.inputs.brain), self.template())
@@ -138,6 +140,7 @@ class Coregister(Step):
 
     input_spec = _CoregisterInputs
     output_spec = _CoregisterOutputs
+    cpu_seconds = 15
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs, brain = self.inputs, load_volume(self.inputs.brain)

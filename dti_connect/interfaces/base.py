@@ -2,7 +2,9 @@
 
 import ctypes
 import hashlib
+import os
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,10 +20,10 @@ from nipype.interfaces.base import (
 )
 from threadpoolctl import threadpool_limits
 
-from .._version import __version__
 from ..errors import DataWarning
 from ..io.images import Image
 from ..io.nifti import load_mask
+from ..software import versions
 
 
 def required_file(description: str) -> File:
@@ -42,19 +44,32 @@ def fit_folder() -> Directory:
     )
 
 
+def files_in(value: Any) -> Iterator[Path]:
+    """The absolute paths among a value's strings, however deep in lists and dicts."""
+    if isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from files_in(item)
+    elif isinstance(value, str) and value.startswith("/"):
+        yield Path(value)
+
+
+def _identity(path: Path) -> tuple[Any, ...]:
+    """Unlike its size and mtime, a file's ctime changes when an archive's copy replaces it."""
+    status = path.stat()
+    return str(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
 class StepInputs(BaseInterfaceInputSpec):
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
-        """Also hash the software's version and the files in folders, which Nipype overlooks."""
+        """Also hash the software, the files' paths and the files in folders, as Nipype does not."""
         described, digest = super().get_hashval(hash_method)
-        extra: list[Any] = [__version__]
-        # Two files from one archive can have the same size and time, so their paths count too.
-        extra += [value for _, value in sorted(self.get().items()) if isinstance(value, str)]
+        files = list(files_in([value for _, value in sorted(self.get().items())]))
         for name in sorted(self.traits(is_folder=True)):
             if isdefined(folder := getattr(self, name)):
-                files = sorted(path for path in Path(folder).iterdir() if path.is_file())
-                extra += [
-                    (path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files
-                ]
+                files += sorted(Path(folder).iterdir())
+        extra: list[Any] = [versions(), os.environ.get("DTI_CONNECT_SIMD", "")]
+        # A message may begin with a slash, and be too long for Path.is_file.
+        extra += [_identity(path) for path in files if os.path.isfile(path)]  # noqa: PTH113
         described.append(("dti_connect", extra))
         return described, hashlib.md5(
             f"{digest}{extra}".encode(), usedforsecurity=False
@@ -72,6 +87,9 @@ class StepOutputs(TraitedSpec):
 
 class Step(SimpleInterface):
     """An interface whose `compute` returns its outputs, and whose warnings are one of them."""
+
+    cpu_seconds: float = 5
+    """About what it takes on a 2 mm scan. A workflow sets it where it knows better."""
 
     def compute(self, folder: Path) -> dict[str, Any]:
         raise NotImplementedError

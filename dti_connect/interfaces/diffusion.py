@@ -69,6 +69,7 @@ class MaskBrain(ScanStep):
 
     input_spec = _ScanInputs
     output_spec = _MaskOutputs
+    cpu_seconds = 15
 
     def compute(self, folder: Path) -> dict[str, Any]:
         return {"mask": save_image(mask_brain(self.scan()), folder / "mask.nii.gz")}
@@ -120,6 +121,7 @@ class ReleaseGradients(Step):
 
     input_spec = _GateInputs
     output_spec = _GateOutputs
+    cpu_seconds = 0
 
     def compute(self, folder: Path) -> dict[str, Any]:
         for objection in filter(None, self.inputs.objections):
@@ -250,6 +252,7 @@ class CorrectDistortion(Step):
 
     input_spec = _DistortionInputs
     output_spec = _DistortionOutputs
+    cpu_seconds = 20
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs

@@ -148,20 +148,24 @@ class _PublishInputs(StepInputs):
     scheme = traits.Str(mandatory=True)
     files = existing_files("from the other steps", mandatory=True)
     provenance = traits.Dict(usedefault=True)
+    warnings = traits.List(traits.Str(), usedefault=True)
+
+
+class _PublishOutputs(_FilesOutputs):
+    record = existing_file("the list of the files, and what they were made from")
 
 
 class PublishGroup(Step):
     input_spec = _PublishInputs
-    output_spec = _FilesOutputs
+    output_spec = _PublishOutputs
+    cpu_seconds = 1
     _always_run = True
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
-        return {
-            "files": publish_group(
-                Path(inputs.out_dir),
-                inputs.scheme,
-                list(map(Path, inputs.files)),
-                inputs.provenance,
-            )
-        }
+        warnings = [*inputs.provenance.get("Warnings", []), *inputs.warnings]
+        provenance = {**inputs.provenance, "Warnings": list(dict.fromkeys(warnings))}
+        files = publish_group(
+            Path(inputs.out_dir), inputs.scheme, list(map(Path, inputs.files)), provenance
+        )
+        return {"files": files, "record": files[-1]}

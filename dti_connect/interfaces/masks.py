@@ -80,6 +80,7 @@ class PropagateAtlas(TemplateStep):
 
     input_spec = _PropagateInputs
     output_spec = _LabelsOutputs
+    cpu_seconds = 90
 
     def compute(self, folder: Path) -> dict[str, Any]:
         labels, brain = load_labels(self.inputs.labels), load_volume(self.inputs.brain)
@@ -211,6 +212,7 @@ class CheckCoverage(Step):
 
     input_spec = _CoverageInputs
     output_spec = _CoverageOutputs
+    cpu_seconds = 1
 
     def compute(self, folder: Path) -> dict[str, Any]:
         regions = load_labels(self.inputs.regions).moved(read_affine(self.inputs.transform))

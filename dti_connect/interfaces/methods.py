@@ -19,7 +19,7 @@ from ..tracking.fascicles import fascicle_census, find_fascicles
 from ..tracking.matrices import connectivity_matrix
 from .base import Step, StepOutputs, ThreadedInputs, existing_file, existing_files, required_file
 from .diffusion import MaskedScanInputs, ScanStep
-from .segmentation import SeedInputs, TrackStep
+from .segmentation import SeedInputs, TrackStep, to_scan
 
 
 class _FolderOutputs(StepOutputs):
@@ -29,6 +29,7 @@ class _FolderOutputs(StepOutputs):
 class _FascicleInputs(MaskedScanInputs, ThreadedInputs):
     white_matter = existing_file("mask; by default where FA exceeds 0.25")
     seeds = existing_file("a region to propagate from")
+    transform = existing_file("ITK affine that resamples the scan to the space of those two")
     alpha = traits.Either(traits.Float, None, default=1.0, usedefault=True, desc="None: as fitted")
     census = traits.List(traits.Float(), usedefault=True, desc="weights at which to count sites")
     settings = traits.Dict(usedefault=True, desc="fields of FascicleSettings")
@@ -51,8 +52,8 @@ class FindFascicles(ScanStep):
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs, scan, out = self.inputs, self.scan(), folder / "fascicles"
         settings = validate(FascicleSettings, inputs.settings, "FindFascicles")
-        mask, white, region = map(self.optional_mask, ("mask", "white_matter", "seeds"))
-        assert mask
+        mask, given = load_mask(inputs.mask), map(self.optional_mask, ("white_matter", "seeds"))
+        white, region = (image.moved(to_scan(self)) if image else None for image in given)
         found = find_fascicles(scan, mask, settings, alpha=inputs.alpha, white_matter=white)
         census = inputs.census and fascicle_census(
             scan,

@@ -31,6 +31,7 @@ class _PublishOutputs(StepOutputs):
 
 class _Publish(Step):
     output_spec = _PublishOutputs
+    cpu_seconds = 1
     _always_run = True  # the output folder may have been emptied since
 
     def anatomy_stem(self) -> str:
@@ -78,6 +79,7 @@ class PublishAnatomy(_Publish):
 
 class _ScanInputs(_PublishInputs):
     brain = required_file("the person's anatomy")
+    anatomy_files = existing_files("from PublishAnatomy", usedefault=True)
     repeats = existing_files("dseg and probseg of each further repeat, in turn", usedefault=True)
     scan = traits.Str(mandatory=True, desc="all the scan's entities")
     dseg = required_file("from Parcellate")
@@ -116,8 +118,13 @@ class _ScanInputs(_PublishInputs):
     warnings = traits.List(traits.Str(), usedefault=True)
 
 
+class _ScanOutputs(_PublishOutputs):
+    sidecar = existing_file("the dseg.json in template space, which marks the result as finished")
+
+
 class PublishScan(_Publish):
     input_spec = _ScanInputs
+    output_spec = _ScanOutputs
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs, scheme = self.inputs, load_scheme(self.inputs.zones)
@@ -184,4 +191,8 @@ class PublishScan(_Publish):
             files[f"{base}_dseg.tsv"] = inputs.labels
             sidecars[f"{base}_probseg.json"] = {"LabelMap": names, **reference}
             sidecars[f"{base}_dseg.json"] = {**reference, **record}
-        return {"files": publish(inputs.out_dir, files, sidecars)}
+        anatomy = [str(Path(path).relative_to(inputs.out_dir)) for path in inputs.anatomy_files]
+        written = [*anatomy, *(name for name in files if files[name]), *sidecars]
+        sidecars[f"{base}_dseg.json"]["Files"] = written
+        published = publish(inputs.out_dir, files, sidecars)
+        return {"files": published, "sidecar": published[-1]}

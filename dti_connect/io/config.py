@@ -6,6 +6,32 @@ from typing import Any
 
 from ..settings import Settings
 from .documents import bundled, locate, read_document, validate
+from .text import read_mapping, read_record
+
+RUN_FORMAT, RUN_FORMAT_VERSION = "dti-connect run", 1
+
+
+def read_run_record(config: str | Path | None) -> dict[str, Any]:
+    """The content of what --config names, if that is the record of a run; or else nothing."""
+    if config is None or "Format" not in read_mapping(path := locate(config, "presets", "preset")):
+        return {}
+    return read_record(path, RUN_FORMAT, RUN_FORMAT_VERSION)
+
+
+def _settings_in(path: Path) -> dict[str, Any]:
+    return (
+        dict(record.get("Settings", {}))
+        if (record := read_run_record(path))
+        else read_document(path)
+    )
+
+
+def flattened(content: Any, prefix: str = "") -> dict[str, Any]:
+    """Nested dicts as one, with dotted keys."""
+    if not isinstance(content, dict):
+        return {prefix: content}
+    parts = (flattened(value, f"{prefix}.{key}".lstrip(".")) for key, value in content.items())
+    return {key: value for part in parts for key, value in part.items()}
 
 
 def load_settings(
@@ -16,14 +42,14 @@ def load_settings(
     Parameters
     ----------
     config : str or path, optional
-        The name of a preset, or a TOML or JSON file.
+        The name of a preset, a TOML or JSON file, or the record of a run.
     overrides : mapping, optional
         Values by dotted key, such as ``{"tracking.streamlines": 1000}``. None changes nothing.
     """
     content: dict[str, Any] = {}
     if config is not None:
         path = locate(config, "presets", "preset")
-        content = _anchored(validate(Settings, read_document(path), path), path.parent).model_dump()
+        content = _anchored(validate(Settings, _settings_in(path), path), path.parent).model_dump()
     for key, value in (overrides or {}).items():
         if value is not None:
             section, _, name = key.rpartition(".")

@@ -7,7 +7,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +51,15 @@ def require_writable_folder(folder: PathLike) -> Path:
             "Choose another folder."
         )
     return folder
+
+
+def ensure_scratch_space(fallback: Path) -> None:
+    """In a read-only container, put this process's and its workers' temporary files here."""
+    with suppress(FileNotFoundError):
+        if Path(tempfile.gettempdir()) != Path.cwd() or Path.cwd() == Path("/tmp"):
+            return
+    fallback.mkdir(parents=True, exist_ok=True)
+    os.environ["TMPDIR"] = tempfile.tempdir = str(fallback.absolute())
 
 
 @contextmanager

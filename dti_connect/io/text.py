@@ -75,9 +75,24 @@ def _number(word: str, path: PathLike, line: int) -> float:
         ) from None
 
 
+def _yaml_mapping(text: str, path: PathLike) -> dict[str, Any]:
+    import yaml
+
+    try:
+        content = yaml.safe_load(text)
+    except yaml.YAMLError as error:
+        problem = " ".join(str(error).split()).replace('in "<unicode string>", ', "")
+        raise InputError(f"{path} is not valid YAML: {problem}. Correct it there.") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path} must hold lines of the form key: value.")
+    return content
+
+
 def read_mapping(path: PathLike) -> dict[str, Any]:
-    """Read a JSON object or a TOML document, whichever the file holds."""
+    """Read a JSON object or a TOML document, whichever the file holds, or YAML by its name."""
     text = read_text(path)
+    if str(path).lower().endswith((".yml", ".yaml")):
+        return _yaml_mapping(text, path)
     is_json = str(path).lower().endswith(".json") or text.lstrip().startswith("{")
     try:
         content = json.loads(text) if is_json else tomllib.loads(text)

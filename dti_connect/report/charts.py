@@ -6,6 +6,9 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ..anatomy.zones import PALETTE
 from ..parcellation.clusters import Clusters
 
@@ -61,4 +64,55 @@ def census_chart(rows: Sequence[Mapping[str, Any]]) -> bytes:
         axes.axhline(plain[kind], color=colour, linestyle=":")
     axes.set(xlabel="alpha (dotted: no regularisation)", ylabel="sites", ylim=(0, None))
     figure.legend(loc="outside right upper", frameon=False)
+    return as_png(figure)
+
+
+def motion_chart(rows: Sequence[Mapping[str, str]]) -> bytes:
+    figure = new_figure(10, 2.2)
+    moved, turned = figure.subplots(1, 2)
+    volumes = range(1, len(rows) + 1)
+    for axis, colour in zip("xyz", PALETTE, strict=False):
+        moved.plot(volumes, [float(row[f"trans_{axis}"]) for row in rows], color=colour, label=axis)
+        turned.plot(volumes, np.degrees([float(row[f"rot_{axis}"]) for row in rows]), color=colour)
+    for axes, label in ((moved, "shift, mm"), (turned, "turn, degrees")):
+        limit = max(1, *np.abs(axes.get_ylim()))  # so that a still head looks still
+        axes.set(xlabel="volume", ylabel=label, ylim=(-limit, limit))
+    figure.legend(loc="outside right upper", frameon=False)
+    return as_png(figure)
+
+
+def volumes_chart(
+    volumes: Mapping[tuple[str, str], Sequence[float]], colours: Mapping[str, str]
+) -> bytes:
+    """A dot for each scan, by zone and hemisphere."""
+    figure = new_figure(10, 1 + 0.42 * min(len(colours), 60))
+    rng = np.random.default_rng(0)
+    for axes, side in zip(figure.subplots(1, 2, sharex=True, sharey=True), "LR", strict=True):
+        for row, (zone, colour) in enumerate(colours.items()):
+            values = volumes[zone, side]
+            heights = row + rng.uniform(-0.25, 0.25, len(values))
+            few = len(values) < 100
+            axes.scatter(
+                values, heights, 24 if few else 4, colour, edgecolors="0.3", linewidths=0.4 * few
+            )
+            axes.plot([np.median(values)] * 2, [row - 0.4, row + 0.4], color="black")
+        axes.set_xscale("symlog", linthresh=100)
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.set_yticks(range(len(colours)), [name[:30] for name in colours], parse_math=False)
+        axes.set(
+            title={"L": "Left", "R": "Right"}[side],
+            xlabel="mm³",
+            ylim=(len(colours) - 0.5, -0.5),
+            xlim=(0, None),
+        )
+    return as_png(figure)
+
+
+def pairs_chart(overlaps: NDArray[np.floating], people: Sequence[str]) -> bytes:
+    figure = new_figure(6.5, 5.2)
+    axes = figure.subplots()
+    figure.colorbar(axes.imshow(overlaps, vmin=0, vmax=1), label="overlap by pair (OBP)")
+    named = range(0, len(people), len(people) // 25 + 1)
+    axes.set_xticks(named, [people[n] for n in named], rotation=90)
+    axes.set_yticks(named, [people[n] for n in named])
     return as_png(figure)

@@ -1,6 +1,7 @@
-"""Factories of Nipype workflows. Each has an ``inputnode`` and an ``outputnode``."""
+"""Factories of Nipype workflows. Each docstring lists the ``inputnode`` and ``outputnode``."""
 
 from .anatomy import init_anatomy_wf
+from .bids import init_participant_wf
 from .diffusion import init_diffusion_wf
 from .group import init_atlas_wf, init_reproducibility_wf
 from .masking import init_masking_wf
@@ -13,6 +14,7 @@ __all__ = [
     "init_clustering_wf",
     "init_diffusion_wf",
     "init_masking_wf",
+    "init_participant_wf",
     "init_registration_wf",
     "init_reproducibility_wf",
     "init_segmentation_wf",

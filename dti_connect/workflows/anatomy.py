@@ -1,9 +1,9 @@
 """From a T1w of the whole head to a brain and its tissues."""
 
-from nipype import Node, Workflow
+from nipype import Workflow
 
 from ..interfaces import ClassifyTissues, ExtractBrain
-from .graph import gather_warnings, given, link, ports
+from .graph import gather_warnings, given, link, ports, step
 
 
 def init_anatomy_wf(
@@ -33,10 +33,8 @@ def init_anatomy_wf(
     workflow = Workflow(name)
     inputnode = ports("inputnode", "t1w template mask grey fluid")
     outputnode = ports("outputnode", "brain grey fluid warnings")
-    extract = Node(ExtractBrain(t1_map=t1_map), name="extract_brain", mem_gb=1.0)
-    classify = Node(
-        ClassifyTissues(**given(voxel_mm=voxel_mm)), name="classify_tissues", mem_gb=1.0
-    )
+    extract = step(ExtractBrain(t1_map=t1_map), "extract_brain", gb=1.0)
+    classify = step(ClassifyTissues(**given(voxel_mm=voxel_mm)), "classify_tissues", gb=1.0)
 
     link(workflow, inputnode, extract, "t1w template mask")
     link(workflow, inputnode, classify, "grey fluid")

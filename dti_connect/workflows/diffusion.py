@@ -1,11 +1,11 @@
 """From a raw diffusion scan to one that is ready to fit and to register."""
 
-from nipype import Node, Workflow
+from nipype import Workflow
 
 from ..interfaces import CheckGradients, DiffusionAnatomy, MaskBrain, PrepareScan
 from ..interfaces.diffusion import ReleaseGradients
 from ..settings import Settings
-from .graph import gather, gather_warnings, given, link, ports
+from .graph import gather, gather_warnings, given, light, link, ports, step
 
 _FILES = ("dwi", "bval", "bvec", "grad")
 
@@ -57,26 +57,29 @@ def init_diffusion_wf(
         "dwi grad mask brain grey fluid fa md motion motion_record gradient_fixes warnings",
     )
     mem_gb = 0.6 + 1.5 * scan_gb
-    prepare = Node(
-        PrepareScan(correct_motion=preparation.correct_motion), name="prepare_scan", mem_gb=mem_gb
+    prepare = step(
+        PrepareScan(correct_motion=preparation.correct_motion),
+        "prepare_scan",
+        gb=mem_gb,
+        seconds=5 + 300 * scan_gb * preparation.correct_motion,
     )
-    anatomy = Node(
+    anatomy = step(
         DiffusionAnatomy(**given(voxel_mm=settings.anatomy.voxel_mm)),
-        name="map_tissues",
-        mem_gb=mem_gb,
+        "map_tissues",
+        gb=mem_gb,
     )
     mask = inputnode
     if not masked:
-        mask = Node(MaskBrain(), name="mask_brain", mem_gb=mem_gb)
+        mask = step(MaskBrain(), "mask_brain", gb=mem_gb)
         link(workflow, inputnode, mask, " ".join(_FILES))
 
     checks = []
     for n in suffixes:
         checks.append(
-            Node(
+            step(
                 CheckGradients(action=preparation.gradients, defer=shares_anatomy),
-                name=f"check_gradients{n}",
-                mem_gb=mem_gb,
+                f"check_gradients{n}",
+                gb=mem_gb,
             )
         )
         link(workflow, inputnode, checks[-1], " ".join(f"{field}{n}>{field}" for field in _FILES))
@@ -102,7 +105,7 @@ def init_diffusion_wf(
     link(workflow, mask, prepare, "mask")
     link(workflow, prepare, anatomy, "dwi grad mask")
     link(workflow, prepare, outputnode, "dwi mask motion record>motion_record")
-    release = Node(ReleaseGradients(), name="accept_gradients", run_without_submitting=True)
+    release = light(ReleaseGradients(), "accept_gradients")
     objections = gather(workflow, "objections", [(check, "objection") for check in checks])
     link(workflow, objections, release, "out>objections")
     link(workflow, prepare, release, "grad")

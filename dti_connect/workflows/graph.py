@@ -11,6 +11,26 @@ from typing import Any
 from nipype import IdentityInterface, Merge, Node, Workflow
 
 
+def step(
+    interface: Any, name: str, *, gb: float, seconds: float | None = None, threads: int = 1
+) -> Node:
+    """A node that is worth a job, with its memory, and its CPU time where that varies."""
+    node = Node(interface, name=name, mem_gb=gb)
+    node.n_procs = threads
+    if seconds is not None:
+        interface.cpu_seconds = seconds
+    return node
+
+
+def light(interface: Any, name: str) -> Node:
+    """A node that never becomes a job."""
+    return Node(interface, name=name, run_without_submitting=True)
+
+
+def cpu_seconds(node: Node) -> float:
+    return float(getattr(node.interface, "cpu_seconds", 0))
+
+
 def ports(name: str, fields: str) -> Node:
     return Node(IdentityInterface(fields=fields.split()), name=name)
 
@@ -19,9 +39,8 @@ def link(workflow: Workflow, source: Any, target: Any, fields: str) -> None:
     """Connect fields, each written ``name`` or ``output>input``. Workflows go by their ports."""
     out_of = "outputnode." if isinstance(source, Workflow) else ""
     into = "inputnode." if isinstance(target, Workflow) else ""
-    for field in fields.split():
-        output, _, renamed = field.partition(">")
-        workflow.connect(source, out_of + output, target, into + (renamed or output))
+    pairs = (field.partition(">")[::2] for field in fields.split())
+    workflow.connect([(source, target, [(out_of + a, into + (b or a)) for a, b in pairs])])
 
 
 def gather(workflow: Workflow, name: str, sources: Sequence[tuple[Any, str]]) -> Node:

@@ -1,6 +1,7 @@
 """From participant results to an atlas and to tables."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +10,17 @@ from nipype import Node, Workflow
 from ..dataset.results import Result
 from ..interfaces import BuildAtlas, MeasureReproducibility, StackResults, TabulateMeasures
 from ..interfaces.group import PublishGroup
-from .graph import gather, gather_warnings, link, ports
+from ..interfaces.reports import ReportGroup
+from .graph import gather, gather_warnings, light, link, ports, step
 
 _GB_A_RESULT = 0.0015
 
 
 def _stacking_node(workflow: Workflow, inputnode: Node, n_results: int, n_threads: int) -> Node:
-    node = Node(StackResults(), name="read_results", mem_gb=0.5 + _GB_A_RESULT * n_results)
-    node.n_procs = n_threads
+    gb = 0.5 + _GB_A_RESULT * n_results
+    node = step(
+        StackResults(), "read_results", gb=gb, seconds=5 + 0.4 * n_results, threads=n_threads
+    )
     link(workflow, inputnode, node, "results")
     return node
 
@@ -57,12 +61,12 @@ def init_atlas_wf(
     inputnode = ports("inputnode", "results participants participants_json missing")
     outputnode = ports("outputnode", "atlas_files table_files stack warnings")
     stack = _stacking_node(workflow, inputnode, n_results, n_threads)
-    atlas = Node(
+    atlas = step(
         BuildAtlas(threshold=threshold, groups=dict(groups or {})),
-        name="build_atlas",
-        mem_gb=mem_gb,
+        "build_atlas",
+        gb=mem_gb,
     )
-    measures = Node(TabulateMeasures(), name="tabulate_measures", mem_gb=mem_gb)
+    measures = step(TabulateMeasures(), "tabulate_measures", gb=mem_gb)
 
     link(workflow, inputnode, atlas, "results")
     link(workflow, inputnode, measures, "results participants participants_json missing")
@@ -98,8 +102,11 @@ def init_reproducibility_wf(
     inputnode = ports("inputnode", "results stack")
     outputnode = ports("outputnode", "table_files warnings")
     stack = inputnode if stacked else _stacking_node(workflow, inputnode, n_results, n_threads)
-    measure = Node(
-        MeasureReproducibility(), name="measure_overlap", mem_gb=0.6 + _GB_A_RESULT * n_results
+    measure = step(
+        MeasureReproducibility(),
+        "measure_overlap",
+        gb=0.6 + _GB_A_RESULT * n_results,
+        seconds=5 + 0.5 * n_results + 2e-4 * n_results**2,
     )
     link(workflow, inputnode, measure, "results")
     link(workflow, stack, measure, "stack")
@@ -107,31 +114,55 @@ def init_reproducibility_wf(
     return workflow
 
 
+@dataclass(frozen=True)
+class Pool:
+    """Results of one scheme, and what the group level is to make of them."""
+
+    results: Sequence[Result]
+    groups: Mapping[str, Sequence[str]]
+    people: dict[str, Any]
+    """The atlas workflow's optional inputs."""
+    provenance: dict[str, Any]
+
+
 def init_group_wf(
-    *,
-    results: Sequence[Result],
-    out_dir: Path,
-    threshold: float,
-    groups: Mapping[str, Sequence[str]],
-    people: dict[str, Any],
-    provenance: dict[str, Any],
-    n_threads: int,
+    *, pools: Sequence[Pool], out_dir: Path, threshold: float, n_threads: int
 ) -> Workflow:
-    """The whole graph of one scheme. `people` are the atlas workflow's optional inputs."""
-    scheme, sidecars = results[0].scheme.name, [str(result.sidecar) for result in results]
-    workflow = Workflow(scheme)
-    atlas = init_atlas_wf(
-        threshold=threshold, groups=groups, n_results=len(results), n_threads=n_threads
+    """The whole graph of the group level."""
+    workflow, out, records, stacks = Workflow("group"), str(out_dir.absolute()), [], []
+    for pool in pools:
+        scheme, sidecars = pool.results[0].scheme.name, [str(r.sidecar) for r in pool.results]
+        atlas = init_atlas_wf(
+            threshold=threshold,
+            groups=pool.groups,
+            n_results=len(sidecars),
+            n_threads=n_threads,
+            name=f"{scheme}_atlas",
+        )
+        atlas.inputs.inputnode.trait_set(results=sidecars, **pool.people)
+        overlap = init_reproducibility_wf(
+            stacked=True, n_results=len(sidecars), name=f"{scheme}_reproducibility"
+        )
+        overlap.inputs.inputnode.results = sidecars
+        publish = light(
+            PublishGroup(out_dir=out, scheme=scheme, provenance=pool.provenance), f"write_{scheme}"
+        )
+        link(workflow, atlas, overlap, "stack")
+        sources = [(atlas, "atlas_files"), (atlas, "table_files"), (overlap, "table_files")]
+        link(workflow, gather(workflow, f"{scheme}_files", sources), publish, "out>files")
+        warned = gather(
+            workflow, f"{scheme}_warnings", [(atlas, "warnings"), (overlap, "warnings")]
+        )
+        link(workflow, warned, publish, "out>warnings")
+        records.append((publish, "record"))
+        stacks.append((atlas, "stack"))
+    n_results = max(len(pool.results) for pool in pools)
+    report = step(
+        ReportGroup(out_dir=out),
+        "write_report",
+        gb=0.6 + _GB_A_RESULT * n_results,
+        seconds=10 + 0.03 * n_results,
     )
-    atlas.inputs.inputnode.trait_set(results=sidecars, **people)
-    reproducibility = init_reproducibility_wf(stacked=True, n_results=len(results))
-    reproducibility.inputs.inputnode.results = sidecars
-    publish = Node(
-        PublishGroup(out_dir=str(out_dir.absolute()), scheme=scheme, provenance=provenance),
-        name="write_group",
-        run_without_submitting=True,
-    )
-    link(workflow, atlas, reproducibility, "stack")
-    sources = [(atlas, "atlas_files"), (atlas, "table_files"), (reproducibility, "table_files")]
-    link(workflow, gather(workflow, "files", sources), publish, "out>files")
+    link(workflow, gather(workflow, "records", records), report, "out>records")
+    link(workflow, gather(workflow, "stacks", stacks), report, "out>stacks")
     return workflow

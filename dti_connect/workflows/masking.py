@@ -4,7 +4,7 @@ from nipype import Node, Workflow
 
 from ..interfaces import Coregister, DefaultAtlas, FuseLabels, MakeMasks, PropagateAtlas, WarpLabels
 from ..settings import AnatomySettings, Settings
-from .graph import gather, gather_warnings, given, link, ports
+from .graph import gather, gather_warnings, given, link, ports, step
 
 MASKS = " ".join(
     f"{side}_{kind}" for side in ("left", "right") for kind in ("seeds", "targets", "stop", "avoid")
@@ -15,14 +15,14 @@ def _fused_atlases(workflow: Workflow, inputnode: Node, anatomy: AnatomySettings
     nodes = []
     for number, atlas in enumerate(anatomy.atlases, 1):
         nodes.append(
-            Node(
+            step(
                 PropagateAtlas(t1w=atlas.t1w, labels=atlas.labels),
-                name=f"register_atlas{number}",
-                mem_gb=1.2,
+                f"register_atlas{number}",
+                gb=1.2,
             )
         )
         link(workflow, inputnode, nodes[-1], "brain template")
-    fuse = Node(FuseLabels(), name="fuse_labels", mem_gb=0.5 + 0.03 * len(nodes))
+    fuse = step(FuseLabels(), "fuse_labels", gb=0.5 + 0.03 * len(nodes))
     link(
         workflow,
         gather(workflow, "candidates", [(node, "labels") for node in nodes]),
@@ -33,8 +33,8 @@ def _fused_atlases(workflow: Workflow, inputnode: Node, anatomy: AnatomySettings
 
 
 def _freesurfer_labels(workflow: Workflow, inputnode: Node) -> list[Node]:
-    register = Node(Coregister(), name="register_freesurfer", mem_gb=1.0)
-    warp = Node(WarpLabels(), name="warp_labels", mem_gb=0.8)
+    register = step(Coregister(), "register_freesurfer", gb=1.0)
+    warp = step(WarpLabels(), "warp_labels", gb=0.8)
     link(
         workflow,
         inputnode,
@@ -82,10 +82,10 @@ def init_masking_wf(
     inputnode.inputs.trait_set(**given(template=anatomy.template))
     outputnode = ports("outputnode", f"{MASKS} dseg regions warnings")
     names = "freesurfer" if freesurfer else anatomy.label_names
-    make = Node(
+    make = step(
         MakeMasks(settings=settings.masking.model_dump(), **given(names=names)),
-        name="make_masks",
-        mem_gb=1.0,
+        "make_masks",
+        gb=1.0,
     )
 
     if freesurfer:
@@ -93,10 +93,10 @@ def init_masking_wf(
     elif anatomy.atlases:
         steps = _fused_atlases(workflow, inputnode, anatomy)
     else:
-        steps = [Node(WarpLabels(**given(labels=anatomy.labels)), name="warp_labels", mem_gb=0.8)]
+        steps = [step(WarpLabels(**given(labels=anatomy.labels)), "warp_labels", gb=0.8)]
         link(workflow, inputnode, steps[0], "brain from_template>transform")
         if not anatomy.labels:
-            atlas = Node(DefaultAtlas(), name="load_atlas", mem_gb=0.5)
+            atlas = step(DefaultAtlas(), "load_atlas", gb=0.5)
             link(workflow, atlas, steps[0], "labels")
             link(workflow, atlas, make, "names")
     link(workflow, steps[-1], make, "labels")

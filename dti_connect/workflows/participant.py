@@ -8,15 +8,16 @@ from typing import Any
 from nipype import Node, Workflow
 
 from ..dataset.inputs import Participant, ScanInputs, Structural
-from ..dataset.results import recorded_settings
+from ..dataset.provenance import Expected, schemes_of
 from ..interfaces import BedpostxAnatomy, CheckCoverage, CorrectDistortion, Denoise, FitOrientations
 from ..interfaces.masks import MaskWhiteMatter
 from ..interfaces.outputs import PublishAnatomy, PublishScan
+from ..interfaces.reports import ReportParticipant
 from ..orientation.bedpostx import require_in
 from ..settings import Settings
 from .anatomy import init_anatomy_wf
 from .diffusion import init_diffusion_wf
-from .graph import gather, given, link
+from .graph import gather, given, light, link, ports, step
 from .masking import MASKS, init_masking_wf
 from .registration import init_registration_wf
 from .resources import size_of
@@ -30,12 +31,19 @@ def node_name(text: str) -> str:
 
 class _ParticipantGraph:
     def __init__(
-        self, participant: Participant, out_dir: Path, settings: Settings, n_threads: int
+        self,
+        workflow: Workflow,
+        participant: Participant,
+        out_dir: Path,
+        settings: Settings,
+        provenance: Expected,
+        n_threads: int,
     ) -> None:
-        self.n_threads = n_threads
+        self.workflow, self.provenance, self.n_threads = workflow, provenance, n_threads
+        self.publishers: list[Node] = []
+        self._outputs: list[tuple[Any, str]] = []
         settings = settings.model_copy(update={"tracking": settings.segmentation_tracking})
         self.participant, self.out_dir, self.settings = participant, out_dir, settings
-        self.workflow = Workflow(node_name(f"sub-{participant.label}"))
         self.template = given(template=settings.anatomy.template)
         self.prepared = {scan: self._prepare(scan) for scan in participant.scans}
         self.coverage: dict[ScanInputs, Node] = {}
@@ -44,7 +52,9 @@ class _ParticipantGraph:
         self.registration.inputs.inputnode.trait_set(**self.template)
         self.masking = self._masking()
 
-        publish = self._publisher(PublishAnatomy(zones=settings.masking.zones), "write_anatomy")
+        publish = self.write_anatomy = self._publisher(
+            PublishAnatomy(zones=settings.masking.zones), "write_anatomy"
+        )
         self._link(self.anatomy, self.registration, "brain")
         self._link(self.anatomy, self.masking, "brain grey fluid")
         self._link(self.registration, self.masking, "from_template")
@@ -61,12 +71,12 @@ class _ParticipantGraph:
             size_of(scan, self.settings.fit).scan_gb,
         )
         if scan.bedpostx:
-            return Node(
+            return step(
                 BedpostxAnatomy(
                     **given(fit_dir=scan.bedpostx, voxel_mm=self.settings.anatomy.voxel_mm)
                 ),
-                name=name,
-                mem_gb=0.6 + scan_gb,
+                name,
+                gb=0.6 + scan_gb,
             )
         settings = self.settings
         if scan.preprocessed:
@@ -119,7 +129,7 @@ class _ParticipantGraph:
             template_space=self.settings.anatomy.space,
             provenance={"Anatomy": list(map(str, self.participant.anatomy_paths)), **provenance},
         )
-        return Node(interface, name=name, run_without_submitting=True)
+        return light(interface, name)
 
     def _known_alignment(self, scan: ScanInputs, n: int) -> dict[str, Any]:
         anatomy, raw_t1w = self.participant.anatomy, self.participant.raw_t1w
@@ -137,10 +147,11 @@ class _ParticipantGraph:
         wanted = self.settings.preparation.correct_distortion and self.participant.space == "T1w"
         if not wanted or scan.phase_axis is None:
             return prepared
-        node = Node(
+        node = step(
             CorrectDistortion(phase_axis=scan.phase_axis),
-            name=f"{node_name(scan.name)}_correct_distortion",
-            mem_gb=0.8 + size_of(scan, self.settings.fit).scan_gb,
+            f"{node_name(scan.name)}_correct_distortion",
+            gb=0.8 + (scan_gb := size_of(scan, self.settings.fit).scan_gb),
+            seconds=15 + 100 * scan_gb,
         )
         self._link(prepared, node, "dwi mask fa md brain>moving")
         self._link(self.anatomy, node, "brain")
@@ -152,21 +163,22 @@ class _ParticipantGraph:
         name, sigma = f"{node_name(scan.name)}_denoise", self.settings.preparation.denoise_voxels
         if sigma and not self.workflow.get_node(name):
             mem_gb = 0.6 + size_of(scan, self.settings.fit).scan_gb
-            node = Node(Denoise(sigma_voxels=sigma), name=name, mem_gb=mem_gb)
+            node = step(Denoise(sigma_voxels=sigma), name, gb=mem_gb)
             self._link(source, node, "dwi mask")
             self._link(self.prepared[scan], node, "grad")
         return self.workflow.get_node(name) or source
 
     def _fit(self, scan: ScanInputs, n: int, source: Any, settings: Settings, name: str) -> Node:
         size = size_of(scan, settings.fit)
-        fit = Node(
+        fit = step(
             FitOrientations(settings=settings.fit.model_dump(), random_seed=settings.random_seed),
-            name=name,
-            mem_gb=0.4 + size.scan_gb + size.field_gb,
+            name,
+            gb=0.4 + size.scan_gb + size.field_gb,
+            seconds=size.fit_seconds,
+            threads=size.fit_threads(self.n_threads),
         )
-        fit.n_procs = size.fit_threads(self.n_threads)
         if settings.fit.model == "regularised":
-            white = Node(MaskWhiteMatter(), name=f"{name}_white_matter", mem_gb=0.6)
+            white = step(MaskWhiteMatter(), f"{name}_white_matter", gb=0.6)
             self._link(self.anatomy, white, "brain grey fluid")
             self._link(self.registration, white, f"transform{n}>transform")
             self._link(white, fit, "mask>white_matter")
@@ -230,8 +242,10 @@ class _ParticipantGraph:
             PublishScan(scan=scan.name, zones=zones),
             f"{name}_write",
             Inputs=list(map(str, scan.paths)),
-            Settings=recorded_settings(self.settings, zones),
+            **self.provenance.get((scan.name, zones), {}),
         )
+        self.publishers.append(publish)
+        self._link(self.write_anatomy, publish, "files>anatomy_files")
         if fit:
             self._link(source, parcels, "fa md")
             self._link(source, publish, "fa md")
@@ -260,10 +274,9 @@ class _ParticipantGraph:
         settings, prepared, name = self.settings, self.prepared[scan], node_name(scan.name)
         self.registration.inputs.inputnode.trait_set(**self._known_alignment(scan, n))
         self._link(prepared, self.registration, f"brain>scan{n}")
-        coverage = self.coverage[scan] = Node(
+        coverage = self.coverage[scan] = light(
             CheckCoverage(zones=settings.masking.zones),
-            name=f"{name}_check_coverage",
-            run_without_submitting=True,
+            f"{name}_check_coverage",
         )
         self._link(self.masking, coverage, "regions")
         self._link(self.registration, coverage, f"transform{n}>transform")
@@ -275,6 +288,14 @@ class _ParticipantGraph:
         publish = self._publish(scan, n, source, fit, parcels, settings.masking.zones)
         self._link(parcels, publish, "left_paths right_paths")
         self._add_repeats(scan, n, source, fit, publish)
+        if n == 1:
+            self._outputs += [
+                (self.registration, "transform1>transform"),
+                (parcels, "dseg probseg reach"),
+            ]
+            self._outputs += [(source, "dwi mask"), (prepared, "grad"), (fit, "fit_dir")] * bool(
+                fit
+            )
         if settings.clusters.enabled:
             clusters = self._segmentation(
                 scan, n, fit, settings, f"{name}_clustering", init_clustering_wf
@@ -283,12 +304,46 @@ class _ParticipantGraph:
             publish = self._publish(scan, n, source, fit, clusters, settings.clusters.scheme)
             self._link(clusters, publish, SPECTRA)
 
+    def add_outputs(self) -> None:
+        of_first = "dwi grad mask fit_dir transform dseg probseg reach"
+        outputnode = ports("outputnode", f"results cluster_results brain {MASKS} {of_first}")
+        for source, fields in [(self.anatomy, "brain"), (self.masking, MASKS), *self._outputs]:
+            self._link(source, outputnode, fields)
+        for zones, field in zip(
+            schemes_of(self.settings), ("results", "cluster_results"), strict=False
+        ):
+            sidecars = [(node, "sidecar") for node in self.publishers if node.inputs.zones == zones]
+            self._link(gather(self.workflow, f"list_{field}", sidecars), outputnode, f"out>{field}")
 
-def init_participant_wf(
-    *, participant: Participant, out_dir: Path, settings: Settings, threads_per_scan: int = 1
+
+def build_participant_wf(
+    *,
+    participant: Participant,
+    out_dir: Path,
+    settings: Settings,
+    provenance: Expected,
+    threads_per_scan: int = 1,
+    with_outputs: bool = False,
 ) -> Workflow:
-    """Take all of a participant's scans to parcels under `out_dir`."""
-    graph = _ParticipantGraph(participant, out_dir, settings, threads_per_scan)
-    for number, scan in enumerate(participant.scans, 1):
-        graph.add_scan(scan, number)
-    return graph.workflow
+    """Take all of a participant's scans to parcels and a report under `out_dir`.
+
+    With no scans, it reports on the results that are there.
+    """
+    workflow = Workflow(node_name(participant.name))
+    report = step(
+        ReportParticipant(out_dir=str(out_dir.absolute()), participant=participant.name),
+        "write_report",
+        gb=0.8,
+    )
+    workflow.add_nodes([report])
+    if participant.scans:
+        graph = _ParticipantGraph(
+            workflow, participant, out_dir, settings, provenance, threads_per_scan
+        )
+        for number, scan in enumerate(participant.scans, 1):
+            graph.add_scan(scan, number)
+        written = gather(workflow, "written", [(node, "files") for node in graph.publishers])
+        link(workflow, written, report, "out>after")
+        if with_outputs:
+            graph.add_outputs()
+    return workflow

@@ -1,9 +1,9 @@
 """Register a person's scans to their anatomy, and that to the template."""
 
-from nipype import Node, Workflow
+from nipype import Workflow
 
 from ..interfaces import Coregister, Normalise
-from .graph import link, ports
+from .graph import link, ports, step
 
 
 def init_registration_wf(*, n_scans: int = 1, name: str = "registration_wf") -> Workflow:
@@ -36,11 +36,11 @@ def init_registration_wf(*, n_scans: int = 1, name: str = "registration_wf") -> 
         "to_template from_template correlation warnings "
         + " ".join(f"transform{n} correlation{n} warnings{n}" for n in numbers),
     )
-    normalise = Node(Normalise(), name="register_to_template", mem_gb=1.0)
+    normalise = step(Normalise(), "register_to_template", gb=1.0)
     link(workflow, inputnode, normalise, "brain template")
     link(workflow, normalise, outputnode, "to_template from_template correlation warnings")
     for n in numbers:
-        coregister = Node(Coregister(), name=f"register_scan{n}", mem_gb=0.8)
+        coregister = step(Coregister(), f"register_scan{n}", gb=0.8)
         link(workflow, inputnode, coregister, f"brain flirt_source scan{n}>moving")
         link(workflow, inputnode, coregister, " ".join(f"{field}{n}>{field}" for field in known))
         fields = (f"{field}>{field}{n}" for field in ("transform", "correlation", "warnings"))

@@ -23,6 +23,13 @@ class ScanSize:
     field_gb: float
     fit_seconds: float
     """On one thread."""
+    n_volumes: int
+    model: str
+
+    @property
+    def disk_gb(self) -> float:
+        """Of work files and results: up to three copies of the scan, cut to the brain."""
+        return 0.12 + self.scan_gb + self.field_gb
 
     def fit_threads(self, share: int) -> int:
         """A short fit leaves a core to the registration that runs beside it."""
@@ -36,14 +43,16 @@ def size_of(scan: ScanInputs, settings: FitSettings) -> ScanSize:
             fibres = inspect_bedpostx(scan.bedpostx)[1]
             grid, n_samples = inspect_image(fibres[0][0])
             samples_gb = _voxels_in_brain(grid) * n_samples * 4 / 2**30
-            return ScanSize(6 * samples_gb, 3 * len(fibres) * samples_gb, 0)
+            return ScanSize(6 * samples_gb, 3 * len(fibres) * samples_gb, 0, n_samples, "bedpostx")
         headers = [part.inspect() for part in scan.parts]
     grid, gradients = headers[0][0], Gradients.joined([table for _, table in headers])
     model, voxels = choose_model(settings, gradients), _voxels_in_brain(grid)
     return ScanSize(
         math.prod(grid.shape) * len(gradients) * 4 / 2**30,
         voxels * model.samples * (model.fibres or 1) * 6 / 2**30,
-        voxels * work_per_voxel(gradients, model),
+        5 + voxels * work_per_voxel(gradients, model),
+        len(gradients),
+        f"{model.model}, {model.fibres} fibre(s)",
     )
 
 

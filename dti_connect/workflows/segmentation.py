@@ -7,25 +7,25 @@ from nipype import Node, Workflow
 from ..anatomy.zones import load_scheme
 from ..interfaces import ClusterSeeds, MapParcelPaths, Parcellate, Track
 from ..settings import Settings
-from .graph import gather_warnings, link, ports
+from .graph import gather_warnings, link, ports, step
 from .masking import MASKS
 
 _IMAGES = ("dseg", "probseg", "reach", "certainty", "connected")
 RESULTS = " ".join([*_IMAGES, *(f"template_{name}" for name in _IMAGES), "labels stats summary"])
 SPECTRA = "left_matrix right_matrix left_spectrum right_spectrum"
 _CONTEXT = "brain to_template from_template transform template fa md"
+_THALAMUS_MM3 = 8000
 _SIDES = ("left", "right")
 
 
 def _tracking_node(
-    interface: Any, name: str, settings: Settings, n_threads: int, mem_gb: float
+    interface: Any, name: str, settings: Settings, n_threads: int, gb: float, streamlines: int
 ) -> Node:
-    interface.inputs.trait_set(
-        settings=settings.segmentation_tracking.model_dump(), random_seed=settings.random_seed
-    )
-    node = Node(interface, name=name, mem_gb=mem_gb)
-    node.n_procs = n_threads
-    return node
+    tracking = settings.segmentation_tracking
+    interface.inputs.trait_set(settings=tracking.model_dump(), random_seed=settings.random_seed)
+    seeds = _THALAMUS_MM3 / (settings.anatomy.voxel_mm or 1) ** 3
+    seconds = 3 + 3e-7 * seeds * streamlines * (0.6 + 0.6 * (tracking.draws or 1)) / tracking.step
+    return step(interface, name, gb=gb, seconds=seconds, threads=n_threads)
 
 
 def _masks_of(side: str, kinds: str) -> str:
@@ -74,20 +74,27 @@ def init_segmentation_wf(
     outputnode = ports(
         "outputnode", f"{RESULTS} left_reach right_reach left_paths right_paths warnings"
     )
-    parcellate = Node(
+    parcellate = step(
         Parcellate(
             zones=settings.masking.zones,
             settings=settings.segmentation.model_dump(exclude={"paths"}),
             streamlines=settings.tracking.per_seed,
         ),
-        name="label_parcels",
-        mem_gb=0.8,
+        "label_parcels",
+        gb=0.8,
     )
     link(workflow, inputnode, parcellate, f"left_seeds right_seeds {_CONTEXT}")
     link(workflow, parcellate, outputnode, RESULTS)
 
-    def tracking_node(interface: Any, step: str, side: str) -> Node:
-        node = _tracking_node(interface, f"{step}_{side}", settings, n_threads, 0.6 + 2 * field_gb)
+    def tracking_node(interface: Any, action: str, side: str) -> Node:
+        node = _tracking_node(
+            interface,
+            f"{action}_{side}",
+            settings,
+            n_threads,
+            0.6 + 2 * field_gb,
+            settings.tracking.per_seed,
+        )
         link(workflow, inputnode, node, _masks_of(side, "seeds targets stop avoid"))
         return node
 
@@ -134,10 +141,10 @@ def init_clustering_wf(
         "balance_zones": False,
         "connected_share": settings.segmentation.connected_share,
     }
-    parcellate = Node(
+    parcellate = step(
         Parcellate(zones=settings.clusters.scheme, settings=as_they_are),
-        name="label_clusters",
-        mem_gb=0.8,
+        "label_clusters",
+        gb=0.8,
     )
     link(
         workflow, inputnode, parcellate, f"left_seeds right_seeds left_reach right_reach {_CONTEXT}"
@@ -147,7 +154,14 @@ def init_clustering_wf(
     for side in _SIDES:
         cluster = ClusterSeeds(clusters=settings.clusters.model_dump())
         steps.append(
-            _tracking_node(cluster, f"cluster_{side}", settings, n_threads, 1.6 + 2 * field_gb)
+            _tracking_node(
+                cluster,
+                f"cluster_{side}",
+                settings,
+                n_threads,
+                1.6 + 2 * field_gb,
+                5 * settings.clusters.streamlines,
+            )
         )
         link(workflow, inputnode, steps[-1], _masks_of(side, "seeds stop avoid"))
         link(workflow, steps[-1], parcellate, f"memberships>{side}_counts")

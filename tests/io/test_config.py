@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from dti_connect import InputError, Settings, load_settings
@@ -5,7 +7,9 @@ from dti_connect.anatomy.zones import load_scheme
 from dti_connect.io.documents import bundled
 
 
-@pytest.mark.parametrize("name", bundled("presets"))
+@pytest.mark.parametrize(
+    "name", [*bundled("presets"), *Path(__file__).parents[2].glob("configs/*.toml")]
+)
 def test_each_preset_loads(name):
     settings = load_settings(name)
     assert settings != Settings()

@@ -163,6 +163,7 @@ def test_one_failed_scan_stops_no_other_and_the_log_is_short(forms):
     assert "Traceback" not in done.stderr
     assert len((done.stdout + done.stderr).splitlines()) < 8
     assert not (out / "sub-wrong").exists()
+    assert "at the step <b>check gradients</b>" in (out / "sub-wrong.html").read_text()
 
 
 def test_the_outputs_agree_with_each_other(forms):

@@ -1,0 +1,125 @@
+"""What a worker does, in a local pool or as a scheduler's job: ``python -m`` this, and a file."""
+
+import ctypes
+import json
+import logging
+import multiprocessing
+import pickle
+import resource
+import shlex
+import shutil
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..io.files import write_bytes, write_json
+from ..io.locks import locked
+from ..parallel import limit_library_threads
+
+_PR_SET_PDEATHSIG = 1
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A run's hold on a work folder, which lasts until a later run takes it."""
+
+    path: Path
+    token: str
+
+    def holds(self) -> bool:
+        try:
+            return self.path.read_text() == self.token
+        except FileNotFoundError:
+            return False
+
+    def clear(self) -> None:
+        """Delete the work folder, unless it has passed to another run."""
+        if self.holds():
+            self.path.unlink()
+            shutil.rmtree(self.path.parent, ignore_errors=True)
+
+
+@dataclass(frozen=True)
+class Job:
+    claim: Claim
+    steps: Sequence[tuple[str, Callable[[], list[str]]]]
+    """Each step's name, and what runs it and returns its warnings."""
+
+    def run(self) -> dict[str, Any]:
+        """The warnings of the steps that ``finished``; any that ``failed``, and its ``error``."""
+        outcome: dict[str, Any] = {"finished": {}, "failed": None}
+        for name, step in self.steps:
+            try:
+                with locked(self.claim.path.parent / ".locks" / name):
+                    if not self.claim.holds():
+                        raise InputError("A later run has taken over this work folder.")
+                    outcome["finished"][name] = step()
+            except Exception:
+                return outcome | {"failed": name, "error": traceback.format_exc()}
+        return outcome
+
+
+@dataclass(frozen=True)
+class JobFiles:
+    """A job on a shared disk, for a scheduler."""
+
+    stem: Path
+
+    @property
+    def log(self) -> Path:
+        return self.stem.with_suffix(".log")
+
+    def write(self, job: Job) -> str:
+        """Return the line of shell that runs it."""
+        path = write_bytes(self.stem.with_suffix(".pickle"), pickle.dumps(job))
+        command = shlex.join([sys.executable, "-m", "dti_connect.engines.jobs", str(path)])
+        return f"exec {command} >>{shlex.quote(str(self.log))} 2>&1\n"
+
+    def outcome(self) -> dict[str, Any] | None:
+        try:
+            return dict(json.loads(self.stem.with_suffix(".json").read_bytes()))
+        except FileNotFoundError:
+            return None
+
+
+def _become_worker() -> None:
+    """Failures reach the log through the main process, which also handles Ctrl-C."""
+    import_module("nipype")  # it installs the handler that is replaced here
+    logging.getLogger("nipype").handlers = [logging.NullHandler()]
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    with suppress(AttributeError):  # Linux can end a worker whose run was killed
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def new_pool(n_procs: int) -> ProcessPoolExecutor:
+    # Forking a process that has threads, as the progress display does, can deadlock.
+    return ProcessPoolExecutor(n_procs, multiprocessing.get_context("spawn"), _become_worker)
+
+
+def kill_workers() -> None:
+    for worker in multiprocessing.active_children():
+        worker.kill()
+
+
+def _main(path: Path) -> int:
+    limit_library_threads()
+    started = time.monotonic()
+    outcome = pickle.loads(path.read_bytes()).run()
+    outcome["seconds"] = round(time.monotonic() - started, 1)
+    outcome["peak_mb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+    print(outcome.get("error", "finished"))
+    write_json(path.with_suffix(".json"), outcome)
+    return 1 if outcome["failed"] else 0
+
+
+if __name__ == "__main__":
+    sys.exit(_main(Path(sys.argv[1])))

@@ -1,0 +1,51 @@
+"""Interfaces that write the reports. They are internal to the BIDS App's workflows."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import traits
+
+from .base import Step, StepInputs, StepOutputs, existing_file, existing_files
+
+# The reports are imported where they are used: every other step would pay for their libraries.
+
+
+class _ReportOutputs(StepOutputs):
+    report = existing_file("one HTML file")
+
+
+class _ParticipantInputs(StepInputs):
+    out_dir = traits.Str(mandatory=True)
+    participant = traits.Str(mandatory=True, desc="with sub-")
+    after = existing_files("what must be written first")
+
+
+class ReportParticipant(Step):
+    input_spec = _ParticipantInputs
+    output_spec = _ReportOutputs
+    _always_run = True
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        from ..report.participant import write_participant_report
+
+        return {
+            "report": write_participant_report(Path(self.inputs.out_dir), self.inputs.participant)
+        }
+
+
+class _GroupInputs(StepInputs):
+    out_dir = traits.Str(mandatory=True)
+    records = existing_files("of each scheme, from PublishGroup", mandatory=True)
+    stacks = existing_files("of each scheme, from StackResults", mandatory=True)
+
+
+class ReportGroup(Step):
+    input_spec = _GroupInputs
+    output_spec = _ReportOutputs
+    _always_run = True
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        from ..report.group import write_group_report
+
+        pools = zip(map(Path, self.inputs.records), map(Path, self.inputs.stacks), strict=True)
+        return {"report": write_group_report(Path(self.inputs.out_dir), list(pools))}

@@ -1,0 +1,149 @@
+"""The group report."""
+
+import csv
+import io
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image as Pillow
+
+from ..anatomy.default_atlas import template_file
+from ..cohort.stack import Stack, load_stack
+from ..dataset.atlases import read_atlas
+from ..dataset.ledger import Ledger
+from ..dataset.naming import entities_of
+from ..io.images import Image
+from ..io.nifti import load_labels, load_volume
+from ..io.resampling import resample
+from ..io.tables import read_table
+from ..io.text import read_mapping
+from .charts import pairs_chart, volumes_chart
+from .pages import write_page
+from .scenes import Scene
+from .slices import AXIAL, rgb
+
+
+def _pair_matrix(path: Path, people: Sequence[str]) -> NDArray[np.floating]:
+    """The overlap of each two people, averaged over the hemispheres. The table can be huge."""
+    place = {name: n for n, name in enumerate(people)}
+    sums, counts = np.zeros((2, len(people), len(people)))
+    with path.open(encoding="utf-8", newline="") as file:
+        for row in csv.DictReader(file, delimiter="\t"):
+            if row["design"] == "between_people" and row["obp_unweighted"] != "n/a":
+                pair = tuple(place[row[key].partition("_")[0]] for key in ("first", "second"))
+                sums[pair] += float(row["obp_unweighted"])
+                counts[pair] += 1
+    return (sums + sums.T) / np.where(counts + counts.T, counts + counts.T, np.nan)
+
+
+def _same_slices(
+    stack: Stack, scene: Scene, colours: NDArray[np.floating]
+) -> tuple[Any, list[bytes]]:
+    """One background, and each result's labels as a tiny transparent picture to lay over it."""
+    background = scene.near(200).cut(AXIAL, scene.centre[2]).grey(scene.anatomy, scene.white)
+    cut = scene.near(100).cut(AXIAL, scene.centre[2])
+    columns = cut.sample(stack.image(np.arange(1, len(stack.voxels) + 1)))
+    # A palette has 256 entries, and there are never more distinct colours.
+    palette, entry = np.unique(
+        np.rint(255 * colours[1:]).astype(np.uint8), axis=0, return_inverse=True
+    )
+    entries, pictures = np.append(0, entry.ravel() % 255 + 1).astype(np.uint8), []
+    for labels in stack.labels:
+        picture, buffer = Pillow.fromarray(entries[np.append(0, labels)[columns]]), io.BytesIO()
+        picture.putpalette(bytes(3) + palette[:255].tobytes())
+        picture.save(buffer, "PNG", transparency=0)
+        pictures.append(buffer.getvalue())
+    return background.picture(), pictures
+
+
+def _atlas_pictures(dseg: Path, stack: Stack, others: Sequence[Path]) -> dict[str, Any]:
+    stem = str(dseg).removesuffix("_dseg.nii.gz")
+    record, rows = read_mapping(f"{stem}_dseg.json"), read_table(f"{stem}_dseg.tsv", ["zone"])
+    inside, colours = (
+        stack.image(np.ones(len(stack.voxels), bool)),
+        rgb([row["color"] for row in rows]),
+    )
+    template = Path(record["Settings"]["anatomy"]["template"] or template_file())
+    scene = Scene(
+        load_volume(template) if template.exists() else inside.with_data(0.0 * inside.data), inside
+    )
+    labels = resample(load_labels(dseg), inside.grid, 0)
+    labelled = labels.with_data(labels.data > 0)
+    agreement = resample(load_volume(f"{stem}_agreement.nii.gz"), inside.grid, 0)
+    zones: dict[str, Image] = {}
+    if labelled.data.any():
+        frequency = read_atlas(dseg).frequency
+        both = frequency.data.reshape(*frequency.grid.shape, 2, -1).sum(axis=3)
+        for row, volume in zip(rows, np.moveaxis(both, 3, 0), strict=False):
+            if volume.any():
+                zones[row["zone"]] = resample(frequency.with_data(volume), inside.grid, 0)
+    background, slices = _same_slices(stack, scene, colours)
+    return {
+        "space": entities_of(dseg)["tpl"],
+        "threshold": record["Threshold"],
+        "legend": {row["zone"]: row["color"] for row in rows},
+        "planes": scene.planes(labels, colours),
+        "mosaic": scene.mosaic(labels, colours),
+        "zones": scene.each_at_its_peak(zones, inside),
+        "agreement": scene.shaded(
+            agreement.with_data(agreement.data / len(record["Participants"])), labelled
+        ),
+        "groups": {
+            entities_of(path)["atlas"]: scene.planes(load_labels(path), colours)
+            for path in others[:20]
+        },
+        "background": background,
+        "slices": slices,
+    }
+
+
+def _section(out_dir: Path, record_file: Path, stack_file: Path) -> dict[str, Any]:
+    record, scheme = read_mapping(record_file), entities_of(record_file)["seg"]
+
+    def table(name: str) -> list[dict[str, str]]:
+        return read_table(
+            out_dir / f"group/seg-{scheme}_{name}.tsv", ["scan" if name != "icc" else "icc"]
+        )
+
+    cohort, *others = (out_dir / name for name in record["Files"] if name.endswith("_dseg.nii.gz"))
+    atlas, quality = _atlas_pictures(cohort, load_stack(stack_file), others), table("quality")
+    people = list(dict.fromkeys(scan.partition("_")[0] for scan in record["Scans"]))
+    volumes: dict[tuple[str, str], list[float]] = defaultdict(list)
+    for row in table("measures"):
+        volumes[row["zone"], row["hemisphere"]].append(float(row["volume_mm3"]))
+    overlap = table("overlap")
+    pairs = (
+        _pair_matrix(out_dir / f"group/seg-{scheme}_pairs.tsv", people) if len(people) > 1 else None
+    )
+    return {
+        "scheme": scheme,
+        "people": people,
+        "record": record,
+        "atlas": atlas,
+        "scans": list(zip(quality, atlas["slices"], strict=False)),
+        "flagged": [row for row in quality if row["flags"] != "none"],
+        "volumes": volumes_chart(volumes, atlas["legend"]),
+        "pairs": None if pairs is None else pairs_chart(pairs, people),
+        "overlap": sorted((r for r in overlap if r["n_results"] != "1"), key=lambda r: r["design"]),
+        "parcels": [
+            r for r in table("parcels") if r["design"] == "between_people" and len(people) > 1
+        ],
+        "icc": [row for row in table("icc") if row["icc"] != "n/a"],
+    }
+
+
+def write_group_report(out_dir: Path, pools: Sequence[tuple[Path, Path]]) -> Path:
+    """`pools` holds, for each scheme, its record in ``group/`` and its stack."""
+    ledger = Ledger(out_dir)
+    return write_page(
+        ledger.report_of("group"),
+        "group.html",
+        title="Group",
+        sections=[_section(out_dir, *pool) for pool in pools],
+        failures=ledger.failures(),
+        reports={path.stem for path in out_dir.glob("sub-*.html")},
+    )

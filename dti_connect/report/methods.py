@@ -1,0 +1,181 @@
+"""A methods paragraph, from the record of what was really done."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+Record = Mapping[str, Any]
+
+REFERENCES = {
+    "Avants et al. 2008": "Symmetric diffeomorphic image registration with cross-correlation. "
+    "Medical Image Analysis 12, 26-41.",
+    "Behrens et al. 2003": "Non-invasive mapping of connections between human thalamus and cortex "
+    "using diffusion imaging. Nature Neuroscience 6, 750-757.",
+    "Behrens 2004": "DPhil thesis, University of Oxford.",
+    "Behrens et al. 2007": "Probabilistic diffusion tractography with multiple fibre orientations: "
+    "what can we gain? NeuroImage 34, 144-155.",
+    "Desikan et al. 2006": "An automated labeling system for subdividing the human cerebral cortex "
+    "on MRI scans into gyral based regions of interest. NeuroImage 31, 968-980.",
+    "Jbabdi et al. 2012": "Model-based analysis of multishell diffusion MR data for tractography. "
+    "Magnetic Resonance in Medicine 68, 1846-1855.",
+    "Parker and Alexander 2003": "Probabilistic Monte Carlo based mapping of cerebral connections "
+    "utilising whole-brain crossing fibre information. Information Processing in Medical Imaging.",
+    "Poupon et al. 1999": "Inferring the brain connectivity from MR diffusion tensor data. "
+    "Information Processing in Medical Imaging.",
+    "Traynor et al. 2010": "NeuroImage 52, 69-85.",
+}
+
+
+def _preparation(record: Record) -> Iterator[str]:
+    fit, names = record["Fit"], " ".join(Path(path).name for path in record.get("Inputs", []))
+    if "Directions" in fit:
+        shells = " and ".join(map(str, fit["Shells"]))
+        yield f"The scan had {fit['Directions']} distinct directions at b = {shells} s/mm²."
+    if "desc-preproc" in names:
+        yield "It had been preprocessed by another tool."
+    for fix in set(record["GradientFixes"]) - {"none", "unclear", "not checked", "no directions"}:
+        yield f"Its gradient directions were corrected ({fix})."
+    if record["Motion"]:
+        yield "Head motion and eddy currents were corrected by affine registration of each volume."
+    if record["Distortion"].get("Applied"):
+        yield (
+            "EPI distortion was corrected by registration to the anatomy along the "
+            "phase-encoding axis."
+        )
+    if (
+        sigma := record["Settings"]["preparation"]["denoise_voxels"]
+    ) and "bedpost" not in names.lower():
+        yield f"It was denoised by edge-preserving smoothing (sigma {sigma:g} voxels)."
+
+
+def _anatomy(record: Record, space: str) -> Iterator[str]:
+    anatomy, names = (
+        record["Settings"]["anatomy"],
+        " ".join(Path(path).name for path in record.get("Anatomy", [])),
+    )
+    image = (
+        "A T1-like image drawn from diffusivity and anisotropy"
+        if record["OwnSpace"] == "dwiref"
+        else "The structural image"
+    )
+    yield f"{image} was registered to the {space} template with ANTs SyN (Avants et al. 2008)."
+    if anatomy["atlases"]:
+        source = (
+            f"a majority vote of {len(anatomy['atlases'])} registered atlases (Traynor et al. 2010)"
+        )
+    elif anatomy["labels"]:
+        source = f"the label image {Path(anatomy['labels']).name}"
+    elif "aparc" in names:
+        source = "FreeSurfer's labels (Desikan et al. 2006)"
+    else:
+        source = "the Harvard-Oxford atlas (Desikan et al. 2006)"
+    drawn = ", except where masks had been drawn" * (
+        "_label-" in names.replace("_label-GM", "").replace("_label-CSF", "")
+    )
+    yield f"The seed and the cortical zones came from {source}{drawn}."
+
+
+def _model(fit: Record) -> str:
+    if "Settings" not in fit:
+        return "Fibre directions had been sampled by FSL's bedpostx (Behrens et al. 2007)."
+    model = fit["Settings"]
+    chain = (
+        f"by Markov chain Monte Carlo ({model['samples']} samples after {model['burn_in']} sweeps)"
+    )
+    if model["model"] == "tensor":
+        return f"The posterior of the diffusion tensor was sampled {chain} (Behrens 2004)."
+    if model["model"] == "regularised":
+        return (
+            f"The white matter's principal directions were regularised with a weight of "
+            f"{model['alpha']:g} (Poupon et al. 1999)."
+        )
+    if model["model"] == "pico":
+        tensors = "one tensor" if model["fibres"] == 1 else "one or two tensors"
+        return (
+            f"Each voxel was given {tensors}, with their uncertainty calibrated at an SNR "
+            f"of {fit['SNR']:g} (Parker and Alexander 2003)."
+        )
+    sticks = (
+        "one stick (Behrens et al. 2003)"
+        if model["fibres"] == 1
+        else f"up to {model['fibres']} sticks (Behrens et al. 2007)"
+    )
+    spread = " and a gamma distribution of diffusivities (Jbabdi et al. 2012)" * (
+        model["diffusivity"] == "gamma"
+    )
+    return f"A model of a ball with {sticks}{spread} was sampled {chain}."
+
+
+def _tracking(settings: Record, streamlines: int) -> str:
+    tracking = settings["tracking"]
+    how = (
+        "One deterministic streamline was drawn through the interpolated tensors (Parker and "
+        "Alexander 2003)"
+        if tracking["deterministic"]
+        else f"{streamlines:,} probabilistic streamlines were drawn"
+    )
+    straight = f", each following the straightest of {tracking['draws']} samples" * (
+        tracking["draws"] > 1 and not tracking["deterministic"]
+    )
+    barred = (
+        "any fluid or the brain stem"
+        if settings["masking"]["block_false_routes"]
+        else "a ventricle"
+    )
+    return (
+        f"{how} from each seed voxel, in steps of {tracking['step_mm']:g} mm{straight}. They "
+        "ended in "
+        f"cortex, and halves that entered the other hemisphere or {barred} were discarded."
+    )
+
+
+def _labelling(record: Record) -> Iterator[str]:
+    settings, scheme = record["Settings"], record["Scheme"]
+    if scheme.get("data_driven"):
+        clusters = settings["clusters"]
+        yield _tracking(settings, clusters["streamlines"])
+        matrix = (
+            f"Binarised connections to a {clusters['cell_mm']:g} mm grid were cross-correlated"
+            if clusters["matrix"] == "brain"
+            else "The logarithm of the seed-to-seed matrix was made symmetric"
+        )
+        count = clusters["count"] or "as many as the largest gap in its eigenvalues showed"
+        yield (
+            f"{matrix}, and the result was spectrally reordered (Behrens 2004) and cut "
+            f"into clusters: {count}."
+        )
+        return
+    yield _tracking(settings, settings["tracking"]["streamlines"])
+    parcels, by_length = settings["segmentation"], settings["tracking"]["distance_correction"]
+    steps = {
+        "weighed by path length": by_length,
+        "discounted for detours": parcels["discount_detours"] and not by_length,
+        f"pooled over neighbours (sigma {parcels['smoothing_mm']:g} mm)": parcels["smoothing_mm"],
+        "balanced between zones": parcels["balance_zones"],
+    }
+    if done := [text for text, used in steps.items() if used]:
+        yield f"Counts were {', '.join(done[:-1])}{' and ' * (len(done) > 1)}{done[-1]}."
+    least = f" if at least {parcels['min_reach']:.0%} of its streamlines reached one" * bool(
+        parcels["min_reach"]
+    )
+    yield (
+        f"Each voxel took the label of the likeliest of {len(scheme['zones'])} zones "
+        f"({scheme['name']}){least} (Behrens et al. 2003)."
+    )
+
+
+def describe_methods(record: Record, space: str) -> str:
+    opening = f"Connectivity parcels were computed with dti-connect {record['SoftwareVersion']}."
+    return " ".join(
+        [
+            opening,
+            *_preparation(record),
+            *_anatomy(record, space),
+            _model(record["Fit"]),
+            *_labelling(record),
+        ]
+    )
+
+
+def references_in(text: str) -> list[str]:
+    return [f"{name}. {rest}" for name, rest in REFERENCES.items() if f"({name})" in text]

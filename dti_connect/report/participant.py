@@ -1,0 +1,160 @@
+"""A participant's report, made from the derivatives alone."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..cohort.stack import read_stack
+from ..dataset.ledger import Ledger
+from ..dataset.results import Result, find_results
+from ..io.images import Image, rotation_of
+from ..io.nifti import load_image, load_labels, load_volume
+from ..io.resampling import resample
+from ..io.tables import read_table
+from ..io.transforms import read_affine
+from .charts import motion_chart
+from .colour_tables import write_colour_tables
+from .methods import describe_methods, references_in
+from .pages import write_page
+from .scenes import Scene
+from .slices import rgb
+from .verdict import concerns
+
+_IN_FULL = 5
+"""Results beyond so many get only their main pictures, so that the page stays small."""
+
+_GRADIENT_CHECKS = {
+    "none": "Fibres are most coherent with the gradient directions as they were given.",
+    "unclear": "Fibre coherence could not confirm the gradient directions.",
+    "not checked": "The gradient directions were not checked.",
+    "no directions": "One file has only b=0 volumes.",
+}
+
+
+def _diffusion_pictures(
+    result: Result, scene: Scene, targets: Image, colours: Any
+) -> dict[str, Any]:
+    """FA and directions lie in the scan's space, and are shown in the anatomy's."""
+    candidates = (result.of_scan(f"model-{m}_param-fa_dwimap.nii.gz") for m in ("tensor", "sticks"))
+    fa_file, direction_file = (
+        next(filter(Path.exists, candidates), None),
+        result.of_scan("param-direction_dwimap.nii.gz"),
+    )
+    if not (fa_file and direction_file.exists()):
+        return {}
+    to_scan = read_affine(
+        result.of_scan(f"from-dwi_to-{result.record['OwnSpace']}_mode-image_xfm.txt")
+    )
+    fa, directions = (
+        load_image(p).moved(np.linalg.inv(to_scan)) for p in (fa_file, direction_file)
+    )
+    directions = directions.with_data(directions.data @ rotation_of(to_scan).astype(np.float32))
+    return {
+        "on_fa": scene.outlined(fa, targets, colours),
+        "colour_fa": scene.colour_fa(fa, directions),
+        "fibres": scene.fibres(fa, directions),
+    }
+
+
+class _Sections:
+    """Each result's part of the page. A person's results share their anatomy."""
+
+    def __init__(self) -> None:
+        self._anatomy = cache(self._read_anatomy)
+
+    @staticmethod
+    def _read_anatomy(brain: Path, regions: Path) -> tuple[Scene, Image, Any]:
+        targets, rows = (
+            load_labels(regions),
+            read_table(str(regions).replace(".nii.gz", ".tsv"), ["color"]),
+        )
+        seeds = targets.with_data(targets.data > len(rows) - 2)
+        return Scene(load_volume(brain), seeds), targets, rgb([row["color"] for row in rows])
+
+    def _pictures(self, result: Result, in_full: bool) -> dict[str, Any]:
+        scene, targets, zone_colours = self._anatomy(*result.anatomy_images())
+        scheme, (dseg, probseg) = result.scheme, result.images(own_space=True)
+        colours = rgb([row["color"] for row in scheme.parcels()])
+        stack = read_stack([dseg], [probseg] if in_full else [])
+        labels = stack.image(stack.labels[0])
+        pictures: dict[str, Any] = {"planes": scene.planes(labels, colours)}
+        if not in_full:
+            return pictures
+        shares = (
+            np.vstack([m.toarray() for m in stack.shares])
+            .reshape(2, len(scheme.zones), -1)
+            .sum(axis=0)
+        )
+        inside = stack.image(np.ones(len(stack.voxels), bool))
+        maps = {
+            zone.name: stack.image(row)
+            for zone, row in zip(scheme.zones, shares, strict=True)
+            if row.any()
+        }
+        pictures |= {
+            "mosaic": scene.mosaic(labels, colours),
+            "zones": scene.each_at_its_peak(maps, inside),
+        }
+        if scheme.data_driven:
+            files = (
+                result.of_scan(f"seg-{scheme.name}_desc-{s}_matrix.png") for s in ("left", "right")
+            )
+            return pictures | {"matrices": [path.read_bytes() for path in files if path.exists()]}
+        for kind in ("reach", "certainty"):
+            pictures[kind] = scene.shaded(
+                resample(load_volume(result.own_map(kind)), inside.grid, 0), inside
+            )
+        if (motion := result.of_scan("motion.tsv")).exists():
+            pictures["motion"] = motion_chart(read_table(motion, ["framewise_displacement"]))
+        pictures["on_anatomy"] = scene.outlined(scene.anatomy, targets, zone_colours)
+        return pictures | _diffusion_pictures(result, scene, targets, zone_colours)
+
+    def describe(self, result: Result, in_full: bool) -> dict[str, Any]:
+        record, scheme = result.record, result.scheme
+        methods, parcels = describe_methods(record, result.template_space), scheme.parcels()
+        rows = [
+            row | {"color": parcel["color"]}
+            for row, parcel in zip(result.stats(), parcels, strict=True)
+        ]
+        rows = [row for row in rows if float(row["volume_mm3"]) or not scheme.data_driven]
+        return {
+            "name": result.name,
+            "scheme": scheme.name,
+            "space": result.template_space,
+            "concerns": concerns(result),
+            "quality": record["Quality"],
+            "motion": record["Motion"],
+            "distortion": record["Distortion"],
+            "gradients": [
+                _GRADIENT_CHECKS.get(
+                    fix, f"The gradient directions were wrong, and were corrected: {fix}."
+                )
+                for fix in dict.fromkeys(record["GradientFixes"])
+            ],
+            "legend": {row["zone"]: row["color"] for row in rows},
+            "rows": rows,
+            "methods": methods,
+            "references": references_in(methods),
+            "pictures": self._pictures(result, in_full),
+        }
+
+
+def write_participant_report(out_dir: Path, participant: str) -> Path:
+    """Report on all of a participant's results and failures. `participant` has its ``sub-``."""
+    ledger = Ledger(out_dir)
+    failures, results = ledger.failures(participant), find_results(out_dir, participant)
+    failed = {failure.scan for failure in failures}
+    shown = [result for result in results if result.name not in failed]
+    for scheme in {result.scheme for result in shown}:
+        write_colour_tables(scheme, out_dir / "colours")
+    sections = _Sections()
+    return write_page(
+        ledger.report_of(participant),
+        "participant.html",
+        title=participant,
+        failures=failures,
+        earlier=failed & {result.name for result in results},
+        results=[sections.describe(result, n < _IN_FULL) for n, result in enumerate(shown)],
+    )

@@ -1,0 +1,92 @@
+"""The pictures that both reports draw: parcels and maps over an anatomy."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..io.images import Image
+from .slices import AXIAL, CORONAL, SAGITTAL, Picture, View, tiled
+
+
+def white_level(image: Image) -> float:
+    inside = image.data[image.data > 0]
+    return (
+        1.1 * float(np.percentile(inside[:: len(inside) // 50_000 + 1], 99)) if len(inside) else 1.0
+    )
+
+
+class Scene:
+    """An anatomy, seen whole and round a seed region."""
+
+    def __init__(self, anatomy: Image, seeds: Image) -> None:
+        self.anatomy, self.white = anatomy, white_level(anatomy)
+        self.points = seeds.true_points() if seeds.data.any() else seeds.grid.corners()
+        brain = anatomy.cropped(anatomy.data > 0) if anatomy.data.any() else anatomy
+        self.whole = View.around(brain.grid.corners(), 0.02, 290)
+        self.centre = self.points.mean(axis=0)
+        # The left seed's outer half holds the small parcels, and the midline none.
+        self.centre[0] = np.percentile(self.points[:, 0], 15)
+
+    def near(self, pixels: int) -> View:
+        return View.around(self.points, 0.16, pixels)
+
+    def planes(self, labels: Image, colours: NDArray[np.floating]) -> Picture:
+        cuts = (
+            self.near(400).cut(plane, self.centre[plane]) for plane in (AXIAL, CORONAL, SAGITTAL)
+        )
+        return tiled(
+            [c.grey(self.anatomy, self.white).fill(labels, colours).picture() for c in cuts]
+        )
+
+    def mosaic(self, labels: Image, colours: NDArray[np.floating]) -> Picture:
+        levels = np.linspace(
+            np.percentile(self.points[:, 2], 2), np.percentile(self.points[:, 2], 98), 10
+        )
+        cuts = (self.near(220).cut(AXIAL, z) for z in levels)
+        return tiled(
+            [c.grey(self.anatomy, self.white).fill(labels, colours).picture() for c in cuts], 5
+        )
+
+    def shaded(
+        self, values: Image, inside: Image, levels: Sequence[float] | None = None
+    ) -> Picture:
+        if levels is None:
+            levels = np.percentile(self.points[:, 2], [15, 40, 60, 85]).tolist()
+        cuts = (self.near(260).cut(AXIAL, z) for z in levels)
+        return tiled(
+            [c.grey(self.anatomy, self.white).shade(values, inside).picture() for c in cuts]
+        )
+
+    def each_at_its_peak(self, maps: Mapping[str, Image], inside: Image) -> dict[str, Picture]:
+        """Each map in the axial slice where it is strongest."""
+        pictures, heights = {}, inside.true_points()[:, 2]
+        for name, image in maps.items():
+            weights = image.data[inside.data] ** 4 + 1e-12
+            level = np.percentile(heights, 50, weights=weights, method="inverted_cdf")
+            pictures[name] = self.shaded(image, inside, [float(level)])
+        return pictures
+
+    def outlined(self, image: Image, labels: Image, colours: NDArray[np.floating]) -> Picture:
+        high = self.centre[2] + 0.6 * (self.whole.high[2] - self.centre[2])
+        places = [
+            (AXIAL, self.centre[2]),
+            (AXIAL, high),
+            *((p, self.centre[p]) for p in (CORONAL, SAGITTAL)),
+        ]
+        cuts, white = (self.whole.cut(*place) for place in places), white_level(image)
+        return tiled([c.grey(image, white).outline(labels, colours).picture() for c in cuts])
+
+    def colour_fa(self, fa: Image, directions: Image) -> Picture:
+        pictures = []
+        for plane in (AXIAL, CORONAL, SAGITTAL):
+            cut = self.whole.cut(plane, self.centre[plane])
+            cut.pixels = np.abs(cut.sample(directions)) * (1.4 * cut.sample(fa, 1))[..., None]
+            pictures.append(cut.picture())
+        return tiled(pictures)
+
+    def fibres(self, fa: Image, directions: Image) -> Picture:
+        view = View.around(self.points, 0.55, 520)
+        above = self.centre[2] + 0.2 * np.ptp(self.points[:, 2])
+        cuts = (view.cut(AXIAL, above), view.cut(CORONAL, self.centre[1]))
+        return tiled([cut.grey(fa, 1.5).needles(directions, fa) for cut in cuts])

@@ -1,0 +1,55 @@
+"""What a person should know of a result before they use it, in plain words."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+from ..dataset.results import Result
+
+_FRONT_TO_BACK = ("prefrontal", "premotor", "motor", "somatosensory", "parietal")
+_SIDES = {"L": "left", "R": "right"}
+_FEW_ZONES = 10
+"""With more, some zone always wins no voxel."""
+_SMALL_MM3, _UNSURE = 20, 0.6
+
+Rows = Sequence[dict[str, str]]
+
+
+def _named(rows: Rows) -> str:
+    return ", ".join(f"{_SIDES[row['hemisphere']]} {row['zone']}" for row in rows)
+
+
+def _out_of_order(present: Rows) -> Iterator[str]:
+    for side, name in _SIDES.items():
+        y = {
+            row["zone"]: float(row["template_centre_y"])
+            for row in present
+            if row["hemisphere"] == side
+        }
+        for front, back in pairwise(zone for zone in _FRONT_TO_BACK if zone in y):
+            if y[front] < y[back]:
+                yield f"The {name} {front} parcel lies behind the {back}, against the known order."
+
+
+def concerns(result: Result) -> list[str]:
+    """The run's own warnings, and what the parcels themselves give away."""
+    found, rows, scheme = list(result.record["Warnings"]), result.stats(), result.scheme
+    if scheme.data_driven or len(scheme.zones) > _FEW_ZONES:
+        return found
+    present = [row for row in rows if float(row["volume_mm3"])]
+    usual = result.record["Settings"]["anatomy"]["template"] is None
+    for problem, chosen in (
+        ("These zones win no voxel", [row for row in rows if row not in present]),
+        (
+            f"These parcels are under {_SMALL_MM3} mm³",
+            [r for r in present if usual and float(r["volume_mm3"]) < _SMALL_MM3],
+        ),
+        (
+            "These parcels' labels are unsure",
+            [r for r in present if float(r["certainty"]) < _UNSURE],
+        ),
+    ):
+        if chosen:
+            found.append(f"{problem}: {_named(chosen)}.")
+    if scheme.name == "behrens7":
+        found += _out_of_order(present)
+    return found

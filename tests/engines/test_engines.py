@@ -1,0 +1,182 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from nipype import Node, Workflow
+
+from dti_connect import InputError, load_image, parallel, save_field, save_image
+from dti_connect.engines.jobs import Job
+from dti_connect.engines.plan import Plan
+from dti_connect.engines.schedulers import PluginFile, load_plugin_file
+from dti_connect.interfaces import Track
+from tests.engines.toys import Toy, misbehaving, run_toys
+from tests.phantoms import box, uniform_field
+
+ENGINES = pytest.mark.parametrize("engine", ["nipype", "pydra"])
+CONFIGS = Path(__file__).parents[2] / "configs"
+
+
+@ENGINES
+def test_failures_are_explained_and_stop_only_what_depends_on_them(engine, tmp_path, capfd):
+    observer = run_toys(misbehaving(), tmp_path, engine)
+    assert observer.failures["all.sub-1_refuse"] == "x.nii is wrong. Mend it."
+    assert "lack of memory" in observer.failures["all.sub-2_die"]
+    assert observer.done == {"all.sub-3_work", "all.sub-3_work_next"}
+    printed = "".join(capfd.readouterr())
+    assert "warning: sub-3: look at this" in printed
+    assert "Traceback" not in printed
+
+
+@ENGINES
+def test_a_replaced_file_reruns_just_what_depends_on_it_whatever_its_dates(engine, tmp_path):
+    def steps_run():
+        workflow = Workflow("all")
+        for name in "ab":
+            first = Node(Toy(file=str(tmp_path / name), diary=str(tmp_path)), name=name)
+            workflow.connect(
+                first, "file", Node(Toy(diary=str(tmp_path)), name=f"{name}_next"), "file"
+            )
+        assert not run_toys(workflow, tmp_path / "work", engine).failures
+        ran = [path.read_text() for path in tmp_path.glob("ran-*")]
+        for path in tmp_path.glob("ran-*"):
+            path.unlink()
+        return sorted(ran)
+
+    for name in "ab":
+        (tmp_path / name).write_text(name)
+    assert steps_run() == ["a", "a", "b", "b"]
+    before = (tmp_path / "b").stat()
+    (tmp_path / "b").write_text("c")
+    os.utime(tmp_path / "b", ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert steps_run() == ["c", "c"]
+
+
+def test_a_job_of_an_earlier_run_leaves_the_folder_alone(tmp_path):
+    earlier, later = (Plan.of(misbehaving(), tmp_path) for _ in range(2))
+    earlier.take_over()
+    assert Job(earlier.claim, [("step", list)]).run()["finished"] == {"step": []}
+    later.take_over()
+    assert "later run has taken over" in Job(earlier.claim, [("step", list)]).run()["error"]
+    earlier.claim.clear()
+    assert later.claim.holds()
+
+
+@pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.yml")), ids=lambda path: path.name)
+def test_each_plugin_file_loads_and_asks_for_what_a_node_needs(path):
+    flags = load_plugin_file(path, submitting=False).flags(4, 2, 4 * 3600)
+    assert "04:38:00" in flags
+    assert ("845M" if "sge" in path.name else "3380") in flags
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("plugin: Slurm", "It should be 'MultiProc'"),
+        ("plugin: [", "not valid YAML"),
+        ("request: '{cores}'", "request may hold only"),
+        ("plugin: PBS", "qsub is not on the PATH"),
+    ],
+)
+def test_mistakes_in_a_plugin_file(text, message, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    (tmp_path / "plugin.yml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        load_plugin_file(tmp_path / "plugin.yml")
+
+
+@pytest.mark.parametrize(
+    ("plugin", "answer", "expected"),
+    [
+        (
+            "SGE",
+            'Your job $$ (\\"x\\") has been submitted',
+            "-pe smp 1 -l h_rss=615M -l h_rt=00:08:00",
+        ),
+        ("PBS", "$$.server", "-l select=1:ncpus=1:mem=615mb -l walltime=00:08:00"),
+    ],
+)
+def test_sge_and_pbs_against_a_stand_in_for_qsub(plugin, answer, expected, tmp_path, monkeypatch):
+    scripts = {
+        "qsub": f'echo "$*" >>{tmp_path}/calls\nbash "${{@: -1}}"\necho "{answer}"',
+        "qstat": "echo '<job_info/>'",
+    }
+    for name, text in scripts.items():
+        (tmp_path / name).write_text(f"#!/bin/bash\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    monkeypatch.setenv("PYTHONPATH", str(CONFIGS.parent))
+    workflow = Workflow("all")
+    workflow.connect(
+        Node(Toy(), name="heavy"),
+        "warnings",
+        Node(Toy(), name="light", run_without_submitting=True),
+        "after",
+    )
+    observer = run_toys(workflow, tmp_path / "it's work", "nipype", PluginFile(plugin=plugin))
+    assert observer.done == {"all.heavy", "all.light"}
+    [call] = (tmp_path / "calls").read_text().splitlines()
+    assert expected in call
+
+
+def test_limits_come_from_the_allocation_and_the_control_groups_above(tmp_path, monkeypatch):
+    (tmp_path / "job/step").mkdir(parents=True)
+    files = {
+        "own": "0::/job/step",
+        "job/memory.max": 2**29,
+        "job/step/memory.max": "max",
+        "job/cpu.max": "50000 100000",
+    }
+    for name, content in files.items():
+        (tmp_path / name).write_text(str(content))
+    monkeypatch.setattr(parallel, "CGROUP", tmp_path)
+    monkeypatch.setattr(parallel, "OWN_CGROUPS", tmp_path / "own")
+    assert (parallel.available_cpus(), parallel.available_memory_gb()) == (1, 0.5)
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "256")
+    assert parallel.available_memory_gb() == 0.25
+
+
+def test_neither_engine_touches_the_network_or_starts_library_threads(tmp_path):
+    """Every process loads the hook, which notes any socket before it could connect."""
+    (tmp_path / "sitecustomize.py").write_text(
+        "import os, sys\n"
+        "def hook(event, _):\n"
+        "    if event in ('socket.connect', 'socket.getaddrinfo'):\n"
+        f"        os.makedirs({str(tmp_path / 'network')!r}, exist_ok=True)\n"
+        "        raise OSError\n"
+        "sys.addaudithook(hook)\n"
+    )
+    code = (
+        "from dti_connect.parallel import limit_library_threads as limit; limit()\n"
+        "from tests.engines.toys import *\n"
+        "for engine in ('nipype', 'pydra'):\n"
+        "    workflow = Workflow('all')\n"
+        "    workflow.add_nodes([Node(Toy(action='count threads'), name='count')])\n"
+        f"    run_toys(workflow, Path({str(tmp_path)!r}), engine)\n"
+    )
+    environment = {
+        "PYTHONPATH": f"{tmp_path}:{CONFIGS.parent}",
+        "HOME": str(tmp_path / "home"),
+        "PATH": os.environ["PATH"],
+    }
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True
+    )
+    assert "most threads: 1\n" in done.stderr
+    assert not (tmp_path / "network").exists()
+    assert not (tmp_path / "home").exists()
+
+
+def test_a_users_own_node_notices_a_new_fit_in_the_same_folder(tmp_path):
+    shape = (9, 9, 9)
+    seeds, target = (str(save_image(box(shape, x, 4, 4), tmp_path / f"{x}.nii.gz")) for x in (4, 7))
+    counts = []
+    for fibre in np.eye(3)[:2]:
+        fit = save_field(uniform_field(shape, fibre), tmp_path / "fit")
+        track = Track(fit_dir=str(fit), seeds=seeds, targets=[target], settings={"streamlines": 10})
+        counts.append(
+            load_image(Node(track, name="track", base_dir=tmp_path).run().outputs.counts).data.sum()
+        )
+    assert counts == [10, 0]

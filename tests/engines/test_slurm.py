@@ -1,0 +1,114 @@
+"""Against a real Slurm, such as scripts/local-slurm starts.
+
+DTI_CONNECT_TEST_SLURM lists the routes to try, or is ``all``. The jobs are real, so nothing runs
+without it.
+"""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from dti_connect.engines.schedulers import PluginFile
+from tests.engines.toys import misbehaving, run_toys
+from tests.small_study import differing, run
+
+pytestmark = pytest.mark.slow
+ROOT = Path(__file__).parents[2]
+ROUTES = {
+    "plugin": ("nipype", "slurm.yml"),
+    "graph": ("nipype", "slurm-graph.yml"),
+    "pydra": ("pydra", "slurm.yml"),
+}
+
+
+def needs(route):
+    if not {route, "all"} & set(os.environ.get("DTI_CONNECT_TEST_SLURM", "").split()):
+        pytest.skip(f"DTI_CONNECT_TEST_SLURM does not name {route}")
+
+
+def slurm(*command):
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+def requests():
+    """Each job's name, CPUs, memory and time limit, by its number."""
+    rows = slurm("squeue", "--me", "--states=all", "--noheader", "--format=%i|%j|%C|%m|%l")
+    return {number: rest for number, *rest in (row.split("|") for row in rows.splitlines())}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_cohort_equals_the_local_run_and_its_jobs_ask_for_what_they_need(route, study, tmp_path):
+    needs(route)
+    (engine, file), before, out = ROUTES[route], requests(), tmp_path / "the -o -e folder's name"
+    flags = ["--engine", engine, "--use-plugin", ROOT / "configs" / file, "--nprocs", 2]
+    run(study, out, "participant", *flags)
+    assert not differing(out, study / "out", "sub-*")
+    jobs = [job for number, job in requests().items() if number not in before]
+    assert len(jobs) == 2 * 14
+    assert not [name for name, *_ in jobs if re.search("warnings|accept|coverage|write_anat", name)]
+    assert [rest for name, *rest in jobs if "register_to_template" in name] == [
+        ["1", "1844M", "12:00"]
+    ] * 2
+    for path in out.glob(".work/logs/*/job*.json"):
+        assert json.loads(path.read_text())["peak_mb"] < 900
+    run(study, out, "group", *flags)
+    assert not differing(out, study / "out", "tpl-*")
+    assert {rest[0] for name, *rest in requests().values() if "read_results" in name} == {"2"}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_lost_job_is_reported_and_the_rest_go_on(route, tmp_path, monkeypatch):
+    needs(route)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    options = PluginFile(
+        plugin="SLURMGraph" if route == "graph" else "SLURM",
+        plugin_args={"job_finished_timeout": 1},
+    )
+    observer = run_toys(misbehaving(), tmp_path, ROUTES[route][0], options)
+    assert observer.failures["all.sub-1_refuse"] == "x.nii is wrong. Mend it."
+    assert "ended without a result" in observer.failures["all.sub-2_die"]
+    assert observer.done == {"all.sub-3_work", "all.sub-3_work_next"}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_refusal_is_passed_on(route, study, tmp_path):
+    needs(route)
+    engine, file = ROUTES[route]
+    text = (ROOT / "configs" / file).read_text().replace('args: ""', 'args: "--partition=none"')
+    (tmp_path / file).write_text(text)
+    printed = run(
+        study,
+        tmp_path / "out",
+        "participant",
+        "--engine",
+        engine,
+        "--use-plugin",
+        tmp_path / file,
+        status=2,
+    )
+    assert "invalid partition" in printed.lower()
+
+
+def test_the_job_array(study, tmp_path, monkeypatch):
+    needs("array")
+    monkeypatch.setenv("DTI_CONNECT", f"{sys.executable} -m dti_connect")
+    monkeypatch.setenv("CPUS", "1")
+    said = slurm(
+        ROOT / "configs/slurm-array.sh",
+        study / "bids",
+        tmp_path,
+        "--config",
+        study / "small.toml",
+        "--clean-work",
+    )
+    while slurm("squeue", "--noheader", "--jobs", re.findall(r"\d+", said)[-1]):
+        time.sleep(1)
+    for pattern in ("sub-*", "group"):
+        assert not differing(tmp_path, study / "out", pattern)
+    assert not list(tmp_path.glob(".work/participants/*"))

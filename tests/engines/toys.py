@@ -1,0 +1,74 @@
+"""Steps that do next to nothing, to test the engines with."""
+
+import os
+import signal
+import uuid
+from pathlib import Path
+
+from nipype import Node, Workflow
+from nipype.interfaces.base import traits
+from threadpoolctl import threadpool_info
+
+from dti_connect import InputError
+from dti_connect.cli.observer import TerminalObserver
+from dti_connect.engines.base import logging_to
+from dti_connect.engines.nipype_plugins import NipypeEngine
+from dti_connect.engines.plan import Plan
+from dti_connect.engines.pydra_engine import PydraEngine
+from dti_connect.engines.schedulers import PluginFile
+from dti_connect.engines.slurm_graph import SlurmGraphEngine
+from dti_connect.errors import warn
+from dti_connect.interfaces.base import Step, StepInputs, StepOutputs, existing_file
+
+
+class _Inputs(StepInputs):
+    action = traits.Str()
+    after = traits.Any()
+    file = existing_file("to copy")
+    diary = traits.Str(desc="a folder in which to note what was copied")
+
+
+class _Outputs(StepOutputs):
+    file = existing_file("the copy")
+
+
+class Toy(Step):
+    input_spec, output_spec = _Inputs, _Outputs
+
+    def compute(self, folder):
+        if self.inputs.action == "refuse":
+            raise InputError("x.nii is wrong. Mend it.")
+        if self.inputs.action == "die":
+            os.kill(os.getpid(), signal.SIGKILL)
+        if self.inputs.action == "count threads":
+            warn(f"most threads: {max(pool['num_threads'] for pool in threadpool_info())}")
+        warn("look at this")
+        if not self.optional("file"):
+            return {}
+        for path in (folder / "copy", Path(self.inputs.diary, f"ran-{uuid.uuid4()}")):
+            path.write_text(Path(self.inputs.file).read_text())
+        return {"file": folder / "copy"}
+
+
+def misbehaving():
+    workflow = Workflow("all")
+    for name in ("sub-1_refuse", "sub-2_die", "sub-3_work"):
+        first = Node(Toy(action=name.partition("_")[2]), name=name)
+        workflow.connect(first, "warnings", Node(Toy(), name=f"{name}_next"), "after")
+    return workflow
+
+
+def run_toys(workflow, folder, engine, options=None):
+    options, observer, plan = (
+        options or PluginFile(),
+        TerminalObserver(lambda *_: None),
+        Plan.of(workflow, folder),
+    )
+    kind = SlurmGraphEngine if options.plugin == "SLURMGraph" else NipypeEngine
+    plan.take_over()
+    observer.follow(plan)
+    with logging_to(log := folder / f"logs/{uuid.uuid4()}.log"):
+        running = (PydraEngine if engine == "pydra" else kind)(observer, log, options, 1, 2)
+        running.run([plan])
+        running.wait()
+    return observer

@@ -1,0 +1,80 @@
+"""A simulated cohort so coarse that the whole pipeline takes seconds."""
+
+import subprocess
+import sys
+
+from dti_connect import Image, load_image, save_image
+from dti_connect.anatomy.default_atlas import template_file
+from dti_connect.anatomy.labels import write_names
+from dti_connect.io.resampling import at_voxel_size, labels_at
+from dti_connect.simulate.cohort import CohortDesign, simulate_cohort
+from dti_connect.simulate.head import template_head
+
+CONFIG = """
+[preparation]
+correct_motion = false
+[anatomy]
+voxel_mm = 3
+template = "template.nii.gz"
+labels = "labels.nii.gz"
+label_names = "labels.tsv"
+[fit]
+burn_in = 200
+samples = 20
+thinning = 2
+[tracking]
+streamlines = 50
+[clusters]
+streamlines = 50
+"""
+
+
+def write_study(root):
+    """Two people with no T1w in ``bids``, a 3 mm template and labels, and ``small.toml``."""
+    design = CohortDesign(
+        people=2, rescanned=0, without_t1w=2, voxel_mm=4, directions=12, unweighted=1
+    )
+    simulate_cohort(root / "bids", design)
+    template, atlas = at_voxel_size(load_image(template_file()), 3), template_head().labels
+    save_image(template.with_data(template.data * (template.data > 500)), root / "template.nii.gz")
+    save_image(
+        Image(labels_at(atlas.image, template.grid.points()), template.affine),
+        root / "labels.nii.gz",
+    )
+    write_names(atlas.names, root / "labels.tsv")
+    (root / "small.toml").write_text(CONFIG)
+    return root
+
+
+def command(study, out, level="participant", *flags):
+    config = [] if "--config" in flags else ["--config", study / "small.toml"]
+    return [
+        sys.executable,
+        "-m",
+        "dti_connect",
+        *map(str, [study / "bids", out, level, *config, *flags]),
+    ]
+
+
+def run(*arguments, status=0, **options):
+    """Return all that the command printed."""
+    done = subprocess.run(
+        command(*arguments), capture_output=True, text=True, check=False, timeout=900, **options
+    )
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done.stdout + done.stderr
+
+
+def contents(out, pattern="sub-*"):
+    """The bytes of every image and table."""
+    paths = (
+        path for folder in out.glob(pattern) if folder.is_dir() for path in folder.rglob("*.*")
+    )
+    return {str(p.relative_to(out)): p.read_bytes() for p in paths if p.suffix != ".json"}
+
+
+def differing(out, reference, pattern="sub-01"):
+    ours, theirs = contents(out, pattern), contents(reference, pattern)
+    assert len(theirs) > 4
+    return sorted(name for name in {*ours, *theirs} if ours.get(name) != theirs.get(name))

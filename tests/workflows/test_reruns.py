@@ -1,0 +1,126 @@
+"""Whole runs on the small cohort: other engines, records, kills, and changes of mind."""
+
+import json
+import os
+import random
+import resource
+import shutil
+import signal
+import subprocess
+import time
+
+import numpy as np
+import pytest
+
+from dti_connect import load_image
+from dti_connect.io.tables import read_table
+from tests.small_study import command, differing, run
+
+pytestmark = pytest.mark.slow
+ONE = ("participant", "--participant-label", "01")
+DSEG = "sub-01/ses-1/dwi/sub-01_ses-1_space-MNI152NLin6Asym_seg-behrens7_dseg.nii.gz"
+
+
+def first_record(out):
+    return min(out.glob("logs/run-*.json"))
+
+
+def test_pydra_gives_the_same_bytes_as_nipype(study, tmp_path):
+    for level, patterns in (("participant", ["sub-*"]), ("group", ["group", "tpl-*"])):
+        run(study, tmp_path, level, "--engine", "pydra")
+        assert not [
+            name for pattern in patterns for name in differing(tmp_path, study / "out", pattern)
+        ]
+    assert len(list(tmp_path.glob(".work/participants/sub-01/pydra/*/_result.pklz"))) > 20
+
+
+def test_kills_and_a_full_disk_end_in_the_same_result_which_the_record_repeats(study, tmp_path):
+    """benchmarks/resume.py does the same at length. The study's run had both people and threads."""
+    out, rng = tmp_path / "out", random.Random(0)
+
+    def little_room():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+
+    printed = run(study, out, *ONE, status=1, preexec_fn=little_room)
+    assert "File too large" in printed
+    assert "File too large" in (out / "sub-01.html").read_text()
+    for kill in (os.kill, os.killpg):
+        with subprocess.Popen(command(study, out, *ONE), start_new_session=True) as process:
+            time.sleep(rng.uniform(5, 9))
+            kill(process.pid, signal.SIGKILL)
+    printed = run(study, out, "participant", "--config", first_record(out), "--nprocs", 1)
+    assert "those of the recorded run" in printed
+    assert "1 of 1 scan(s) finished" in printed
+    assert not differing(out, study / "out")
+    assert not [*out.glob("sub-*/**/.partial*"), *out.glob("logs/failures/*")]
+
+
+@pytest.fixture(scope="module")
+def twice_at_once(study, tmp_path_factory):
+    """Two runs of one participant at the same time, on a copy of the dataset."""
+    copy = tmp_path_factory.mktemp("copy")
+    shutil.copytree(study, copy, dirs_exist_ok=True, ignore=shutil.ignore_patterns("out"))
+    both = [
+        subprocess.Popen(command(copy, copy / "out", *ONE), stderr=subprocess.PIPE, text=True)
+        for _ in range(2)
+    ]
+    printed = "".join(process.communicate()[1] for process in both)
+    assert [process.returncode for process in both] == [0, 0], printed
+    return copy, printed
+
+
+def test_the_second_run_waits_and_finds_the_work_done(study, twice_at_once):
+    copy, printed = twice_at_once
+    assert "Waiting for another run" in printed
+    assert "up to date already" in printed
+    assert not differing(copy / "out", study / "out")
+
+
+def test_changes_rerun_what_depends_on_them_and_leave_nothing_stale(twice_at_once):
+    copy, out = twice_at_once[0], twice_at_once[0] / "out"
+    work = out / ".work/participants/sub-01"
+
+    def written():
+        return {p.parent.name: p.stat().st_mtime_ns for p in work.rglob("*.nii.gz")}
+
+    before = written()
+    printed = run(
+        copy,
+        out,
+        "participant",
+        "--config",
+        first_record(out),
+        "--streamlines",
+        60,
+        "--n-clusters",
+        3,
+    )
+    assert "tracking.streamlines was 50 and is 60" in printed
+    again = {name for name, when in written().items() if name in before and when != before[name]}
+    assert again == {"track_left", "track_right", "label_parcels"}
+    assert np.unique(load_image(out / DSEG.replace("behrens7", "clusters3")).data).tolist() == [
+        *range(7)
+    ]
+    run(copy, out, "group")
+    assert len(read_table(out / "group/seg-clusters3_matching.tsv", ["index"])) == 6
+
+    [bvec] = copy.glob("bids/sub-01/*/dwi/*.bvec")
+    np.savetxt(bvec, np.loadtxt(bvec)[[1, 0, 2]])
+    printed = run(copy, out, "participant", "--config", first_record(out), status=1)
+    assert "inputs changed: sub-01/ses-1/dwi/sub-01_ses-1_dwi.bvec" in printed
+    assert not (out / DSEG).exists()
+    assert (out / ".superseded" / DSEG).exists()
+    assert (
+        json.loads((out / "logs/failures/sub-01_ses-1.json").read_text())["Step"]
+        == "check gradients"
+    )
+
+
+def test_a_dry_run_lists_the_work_and_writes_nothing(study, tmp_path, cli):
+    status, printed = cli(
+        study / "bids", tmp_path / "out", "participant", "--dry-run", "--model", "regularised"
+    )
+    assert status == 0
+    for text in ("sub-02_ses-1", "register to template", "fit white matter", "CPU-minutes"):
+        assert text in printed
+    assert not list(tmp_path.iterdir())
