@@ -6,6 +6,8 @@ import sys
 from dti_connect import Image, load_image, save_image
 from dti_connect.anatomy.default_atlas import template_file
 from dti_connect.anatomy.labels import write_names
+from dti_connect.io.files import checksum
+from dti_connect.io.nifti import content_checksum
 from dti_connect.io.resampling import at_voxel_size, labels_at
 from dti_connect.simulate.cohort import CohortDesign, simulate_cohort
 from dti_connect.simulate.head import template_head
@@ -67,11 +69,15 @@ def run(*arguments, status=0, **options):
 
 
 def contents(out, pattern="sub-*"):
-    """The bytes of every image and table."""
+    """A checksum of every table, and of every image once it is inflated."""
     paths = (
         path for folder in out.glob(pattern) if folder.is_dir() for path in folder.rglob("*.*")
     )
-    return {str(p.relative_to(out)): p.read_bytes() for p in paths if p.suffix != ".json"}
+    return {
+        str(p.relative_to(out)): (content_checksum if p.suffix == ".gz" else checksum)(p)
+        for p in paths
+        if p.suffix != ".json"
+    }
 
 
 def differing(out, reference, pattern="sub-01"):

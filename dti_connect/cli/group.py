@@ -131,7 +131,12 @@ def run(arguments: Namespace) -> int:
         print_table(["scan", "zones"], [[r.name, r.scheme.name] for p in pools for r in p.results])
         print_steps([plan], this.n_procs)
         return 0
-    inputs = [path for pool in pools for result in pool.results for path in result.images()]
+    inputs = [
+        path
+        for pool in pools
+        for result in pool.results
+        for path in (result.sidecar, result.stats_file)
+    ]
     this.record.add_inputs(
         checksums(inputs, out_dir)
         | checksums(arguments.bids_dir.glob("participants.*"), arguments.bids_dir)

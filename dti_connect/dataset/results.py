@@ -101,8 +101,12 @@ class Result:
     def n_repeats(self) -> int:
         return int(self.record["Settings"]["repeats"]["count"])
 
+    @property
+    def stats_file(self) -> Path:
+        return self._beside("", "stats.tsv")
+
     def stats(self) -> list[dict[str, str]]:
-        rows = read_table(self._beside("", "stats.tsv"), ["index", "volume_mm3"])
+        rows = read_table(self.stats_file, ["index", "volume_mm3"])
         if not self.numbering:
             return rows
         by_number = dict(zip(self.numbering, rows, strict=True))

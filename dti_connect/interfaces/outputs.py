@@ -10,7 +10,7 @@ from .._version import __version__
 from ..anatomy.zones import load_scheme
 from ..dataset.derivatives import FORMAT, FORMAT_VERSION, publish
 from ..dataset.naming import scan_folder
-from ..io.files import checksum
+from ..io.nifti import content_checksum
 from ..io.tables import write_table
 from ..parcellation.measures import COLUMNS
 from .base import Step, StepInputs, StepOutputs, existing_file, existing_files, required_file
@@ -135,7 +135,7 @@ class PublishScan(_Publish):
             "SoftwareVersion": __version__,
             **inputs.provenance,
             "OwnSpace": own,
-            "AnatomyChecksum": checksum(inputs.brain),
+            "AnatomyChecksum": content_checksum(inputs.brain),
             "Scheme": scheme.model_dump(mode="json", exclude_defaults=True),
             "GradientFixes": inputs.gradient_fixes,
             "Motion": inputs.motion_record,

@@ -4,6 +4,7 @@ NiBabel reads the headers. The values stream a volume at a time through ISA-L's 
 several times as fast as zlib and never holds a second copy of a large scan.
 """
 
+import hashlib
 import math
 import zlib
 from collections.abc import Iterable, Iterator
@@ -174,6 +175,12 @@ def read_nonzero(path: PathLike) -> Iterator[tuple[NDArray[np.int32], NDArray[An
                     values.append(data[used])
             yield np.concatenate(indices).astype(np.int32), np.concatenate(values)
         stream.read()
+
+
+def content_checksum(path: PathLike) -> str:
+    """SHA-256 of an image's header and values. ISA-L may compress them in more than one way."""
+    with _reading(path), _open_stream(require_file(path), "rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def stack_volumes(volumes: Iterable[Image], grid: Grid, n_volumes: int) -> Image:

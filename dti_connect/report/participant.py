@@ -1,10 +1,12 @@
 """A participant's report, made from the derivatives alone."""
 
+from enum import IntEnum
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image as Pillow
 
 from ..cohort.stack import read_stack
 from ..dataset.ledger import Ledger
@@ -22,8 +24,18 @@ from .scenes import Scene
 from .slices import rgb
 from .verdict import concerns
 
-_IN_FULL = 5
-"""Results beyond so many get only their main pictures, so that the page stays small."""
+
+class _Detail(IntEnum):
+    """How many pictures a result gets. With many results it falls, to keep the page under 5 MB."""
+
+    PARCELS = 0
+    REGISTRATION = 1
+    ALL = 2
+
+    @classmethod
+    def of(cls, number: int, total: int) -> "_Detail":
+        return cls.ALL if total <= 3 or number == 0 else cls(total <= 12)
+
 
 _GRADIENT_CHECKS = {
     "none": "Fibres are most coherent with the gradient directions as they were given.",
@@ -34,7 +46,7 @@ _GRADIENT_CHECKS = {
 
 
 def _diffusion_pictures(
-    result: Result, scene: Scene, targets: Image, colours: Any
+    result: Result, scene: Scene, targets: Image, colours: Any, detail: _Detail
 ) -> dict[str, Any]:
     """FA and directions lie in the scan's space, and are shown in the anatomy's."""
     candidates = (result.of_scan(f"model-{m}_param-fa_dwimap.nii.gz") for m in ("tensor", "sticks"))
@@ -51,8 +63,10 @@ def _diffusion_pictures(
         load_image(p).moved(np.linalg.inv(to_scan)) for p in (fa_file, direction_file)
     )
     directions = directions.with_data(directions.data @ rotation_of(to_scan).astype(np.float32))
-    return {
-        "on_fa": scene.outlined(fa, targets, colours),
+    pictures = {"on_fa": scene.outlined(fa, targets, colours)}
+    if detail < _Detail.ALL:
+        return pictures
+    return pictures | {
         "colour_fa": scene.colour_fa(fa, directions),
         "fibres": scene.fibres(fa, directions),
     }
@@ -73,14 +87,16 @@ class _Sections:
         seeds = targets.with_data(targets.data > len(rows) - 2)
         return Scene(load_volume(brain), seeds), targets, rgb([row["color"] for row in rows])
 
-    def _pictures(self, result: Result, in_full: bool) -> dict[str, Any]:
+    def _pictures(self, result: Result, detail: _Detail) -> dict[str, Any]:
         scene, targets, zone_colours = self._anatomy(*result.anatomy_images())
         scheme, (dseg, probseg) = result.scheme, result.images(own_space=True)
         colours = rgb([row["color"] for row in scheme.parcels()])
-        stack = read_stack([dseg], [probseg] if in_full else [])
+        stack = read_stack([dseg], [probseg] if detail == _Detail.ALL else [])
         labels = stack.image(stack.labels[0])
         pictures: dict[str, Any] = {"planes": scene.planes(labels, colours)}
-        if not in_full:
+        if detail and not scheme.data_driven:
+            pictures |= _diffusion_pictures(result, scene, targets, zone_colours, detail)
+        if detail < _Detail.ALL:
             return pictures
         shares = (
             np.vstack([m.toarray() for m in stack.shares])
@@ -101,7 +117,9 @@ class _Sections:
             files = (
                 result.of_scan(f"seg-{scheme.name}_desc-{s}_matrix.png") for s in ("left", "right")
             )
-            return pictures | {"matrices": [path.read_bytes() for path in files if path.exists()]}
+            return pictures | {
+                "matrices": [Pillow.open(path).convert("RGB") for path in files if path.exists()]
+            }
         for kind in ("reach", "certainty"):
             pictures[kind] = scene.shaded(
                 resample(load_volume(result.own_map(kind)), inside.grid, 0), inside
@@ -109,9 +127,9 @@ class _Sections:
         if (motion := result.of_scan("motion.tsv")).exists():
             pictures["motion"] = motion_chart(read_table(motion, ["framewise_displacement"]))
         pictures["on_anatomy"] = scene.outlined(scene.anatomy, targets, zone_colours)
-        return pictures | _diffusion_pictures(result, scene, targets, zone_colours)
+        return pictures
 
-    def describe(self, result: Result, in_full: bool) -> dict[str, Any]:
+    def describe(self, result: Result, detail: _Detail) -> dict[str, Any]:
         record, scheme = result.record, result.scheme
         methods, parcels = describe_methods(record, result.template_space), scheme.parcels()
         rows = [
@@ -137,7 +155,7 @@ class _Sections:
             "rows": rows,
             "methods": methods,
             "references": references_in(methods),
-            "pictures": self._pictures(result, in_full),
+            "pictures": self._pictures(result, detail),
         }
 
 
@@ -156,5 +174,7 @@ def write_participant_report(out_dir: Path, participant: str) -> Path:
         title=participant,
         failures=failures,
         earlier=failed & {result.name for result in results},
-        results=[sections.describe(result, n < _IN_FULL) for n, result in enumerate(shown)],
+        results=[
+            sections.describe(result, _Detail.of(n, len(shown))) for n, result in enumerate(shown)
+        ],
     )

@@ -12,7 +12,7 @@ from .slices import AXIAL, CORONAL, SAGITTAL, Picture, View, tiled
 def white_level(image: Image) -> float:
     inside = image.data[image.data > 0]
     return (
-        1.1 * float(np.percentile(inside[:: len(inside) // 50_000 + 1], 99)) if len(inside) else 1.0
+        1.3 * float(np.percentile(inside[:: len(inside) // 50_000 + 1], 99)) if len(inside) else 1.0
     )
 
 
@@ -74,7 +74,7 @@ class Scene:
             (AXIAL, high),
             *((p, self.centre[p]) for p in (CORONAL, SAGITTAL)),
         ]
-        cuts, white = (self.whole.cut(*place) for place in places), white_level(image)
+        cuts, white = (self.whole.cut(*place) for place in places), 1.2 * white_level(image)
         return tiled([c.grey(image, white).outline(labels, colours).picture() for c in cuts])
 
     def colour_fa(self, fa: Image, directions: Image) -> Picture:

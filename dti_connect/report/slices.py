@@ -136,5 +136,5 @@ def tiled(pictures: Sequence[Picture], columns: int | None = None) -> Picture:
 def encoded(picture: Picture) -> bytes:
     """JPEG, with colour at full resolution so that outlines stay sharp."""
     buffer = io.BytesIO()
-    picture.save(buffer, "JPEG", quality=85, subsampling=0, optimize=True)
+    picture.save(buffer, "JPEG", quality=82, subsampling=0, optimize=True)
     return buffer.getvalue()

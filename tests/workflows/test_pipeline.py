@@ -16,7 +16,7 @@ from dti_connect.anatomy.zones import load_scheme
 from dti_connect.io.files import checksum
 from dti_connect.io.gradients import write_gradient_table
 from dti_connect.io.images import rotation_of
-from dti_connect.io.nifti import load_labels
+from dti_connect.io.nifti import content_checksum, load_labels
 from dti_connect.io.resampling import labels_at, values_at
 from dti_connect.io.scans import Scan
 from dti_connect.io.tables import read_table
@@ -194,11 +194,14 @@ def test_a_second_run_reuses_the_first_and_adds_repeats_and_paths(forms):
         out
         / ".work/participants/sub-qsiprep/registration_wf/register_to_template/to_template.nii.gz"
     )
-    before = warp.stat().st_mtime_ns, checksum(stem_of(out, "qsiprep") + "dseg.nii.gz")
+    before = warp.stat().st_mtime_ns, content_checksum(stem_of(out, "qsiprep") + "dseg.nii.gz")
     assert (
         run(*arguments, "--participant-label", "qsiprep", "--repeats", 2, "--paths").returncode == 0
     )
-    assert (warp.stat().st_mtime_ns, checksum(stem_of(out, "qsiprep") + "dseg.nii.gz")) == before
+    assert (
+        warp.stat().st_mtime_ns,
+        content_checksum(stem_of(out, "qsiprep") + "dseg.nii.gz"),
+    ) == before
     paths = load_image(stem_of(out, "qsiprep") + "desc-right_paths.nii.gz")
     prefrontal, occipital = (
         paths.with_data(paths.data[..., k] > 0.01).true_points().mean(axis=0) for k in (0, 5)

@@ -18,7 +18,7 @@ from tests.small_study import command, differing, run
 
 pytestmark = pytest.mark.slow
 ONE = ("participant", "--participant-label", "01")
-DSEG = "sub-01/ses-1/dwi/sub-01_ses-1_space-MNI152NLin6Asym_seg-behrens7_dseg.nii.gz"
+DSEG = "sub-01/ses-1/dwi/sub-01_ses-1_space-custom_seg-behrens7_dseg.nii.gz"
 
 
 def first_record(out):
