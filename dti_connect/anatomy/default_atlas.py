@@ -5,6 +5,7 @@ They are FSL's MNI152 brain and the Harvard-Oxford atlas, and are under FSL's li
 
 import csv
 import re
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 
@@ -20,6 +21,7 @@ _MIN_CORTEX, _MIN_DEEP = 20, 50
 _FIRST_DEEP_VOLUME = 96
 
 
+@cache
 def _data_file(name: str) -> Path:
     try:
         return Path(
@@ -36,6 +38,7 @@ def template_file() -> Path:
     return _data_file("templates/MNI152_T1_1mm_brain.nii.gz")
 
 
+@cache
 def _volume_names() -> list[tuple[str, str]]:
     """The structure and hemisphere of each volume of the atlas."""
     with _data_file("atlases/labels_harvard_oxford.csv").open(encoding="utf-8") as file:

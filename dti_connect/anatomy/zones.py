@@ -1,14 +1,16 @@
 """Zone schemes: which labels are the seed, and which make up each target."""
 
 import re
+from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from ..io.documents import locate, read_document, validate
+from ..io.documents import bundled, locate, read_document, validate
 
-HEMISPHERES = ("L", "R")
+SIDES = {"L": "left", "R": "right"}
+HEMISPHERES = tuple(SIDES)
 PALETTE = ("#0072b2", "#009e73", "#e69f00", "#56b4e9", "#f0e442", "#d55e00", "#cc79a7", "#999999")
 """Okabe and Ito's colours, which stay apart under the common kinds of colour blindness."""
 MAX_CLUSTERS = 8
@@ -101,10 +103,20 @@ def default_color(number: int) -> str:
     return "#" + bytes(round(part + share * (towards - part)) for part in rgb).hex()
 
 
+@cache
+def _built_in_scheme(name: str) -> Scheme:
+    return _read_scheme(bundled("anatomy/schemes")[name])
+
+
+def _read_scheme(path: Path) -> Scheme:
+    return validate(Scheme, read_document(path), path)
+
+
 def load_scheme(name_or_path: str | Path) -> Scheme:
     """Read a built-in scheme or a zone file, or make the scheme of so many clusters."""
     if clusters := re.fullmatch(r"clusters(\d*)", str(name_or_path)):
         zones = (Zone(name=f"cluster{n + 1}") for n in range(int(clusters[1] or MAX_CLUSTERS)))
         return Scheme(name=clusters[0], seed=Structure(), zones=tuple(zones), data_driven=True)
-    path = locate(name_or_path, "anatomy/schemes", "zone scheme")
-    return validate(Scheme, read_document(path), path)
+    if name_or_path in bundled("anatomy/schemes"):
+        return _built_in_scheme(name_or_path)
+    return _read_scheme(locate(name_or_path, "anatomy/schemes", "zone scheme"))

@@ -99,6 +99,11 @@ def _participant(
         anatomy = next(iter(scans), None)
 
     for scan in scans:
+        if scan.bedpostx and settings.fit.model != "sticks":
+            warn(
+                f"{scan.bedpostx} is fitted already, so the model {settings.fit.model} is not "
+                f"used for {scan.name}."
+            )
         if len(set(scan.phase_encoding)) > 1:
             warn(
                 f"{scan.name} joins files of different phase encoding, which are distorted "

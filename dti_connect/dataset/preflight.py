@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -20,11 +21,16 @@ from .inputs import Participant, ScanInputs, Structural
 from .naming import entities_of
 
 
+@cache
+def _built_in_labels() -> frozenset[str]:
+    tables = [default_names(), *map(read_names, bundled("anatomy/names"))]
+    halves = (f"{name}:{half}" for name in HALVED for half in ("anterior", "posterior"))
+    return frozenset([*halves, *(name for table in tables for name, _ in table.values())])
+
+
 def _check_scheme(scheme: Scheme, source: str, names: Names, drawn: Sequence[str] = ()) -> None:
     """Every name must be known, and the seed and each zone must have a label in this atlas."""
-    tables = [names, default_names(), *map(read_names, bundled("anatomy/names"))]
-    known = {name for table in tables for name, _ in table.values()}
-    known |= {f"{name}:{half}" for name in HALVED for half in ("anterior", "posterior")}
+    known = _built_in_labels() | {name for name, _ in names.values()}
     for structure in (scheme.seed, *scheme.zones, scheme.stop, scheme.avoid, scheme.barrier):
         for label in structure.labels:
             if label not in known:
@@ -49,6 +55,10 @@ def _check_scheme(scheme: Scheme, source: str, names: Names, drawn: Sequence[str
 def check_study(settings: Settings) -> None:
     """Check the files that all participants share."""
     anatomy, scheme = settings.anatomy, load_scheme(settings.masking.zones)
+    if settings.tracking.deterministic and settings.fit.model not in ("pico", "tensor"):
+        raise InputError(
+            "Deterministic streamlines follow tensors. Add --model pico or --model tensor."
+        )
     for image in filter(None, [anatomy.template, *(atlas.t1w for atlas in anatomy.atlases)]):
         inspect_volume(image)
     names = read_names(anatomy.label_names) if anatomy.label_names else {}

@@ -8,6 +8,7 @@ from itertools import count
 from pathlib import Path
 from typing import Protocol
 
+from ..workflows.graph import cpu_seconds
 from .jobs import JobFiles
 from .plan import Plan
 from .schedulers import PluginFile
@@ -57,6 +58,14 @@ class Engine:
     def wait(self) -> None:
         """Wait for any work that `run` only handed over."""
 
+    def check_acceptance(self, plans: Sequence[Plan]) -> None:
+        """Ask Slurm about the largest job first: the plugins would not notice a refusal."""
+        if self.options.is_slurm:
+            nodes = [node for plan in plans for node in plan.steps]
+            needs = ((node.n_procs, node.mem_gb, cpu_seconds(node)) for node in nodes)
+            self.options.try_out(max(needs, key=lambda need: need[1]))
+            self.options.try_out((max(node.n_procs for node in nodes), 0, 0))
+
     def fail(self, step: str, traceback: str) -> None:
         logger.error("%s failed:\n%s", step, traceback)
         last = traceback.strip().rpartition("\n")[2].strip()
@@ -83,7 +92,7 @@ def logging_to(path: Path) -> Iterator[None]:
     path.parent.mkdir(parents=True, exist_ok=True)
     handler = _Log(path, encoding="utf-8", errors="backslashreplace")
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-    loggers = [logging.getLogger(name) for name in ("nipype", "pydra")]
+    loggers = [logging.getLogger(name) for name in ("nipype", "pydra", "asyncio")]
     before = [(each.handlers, each.propagate) for each in loggers]
     for each in loggers:
         each.handlers, each.propagate = [handler], False

@@ -174,6 +174,10 @@ class _Batch(_Reporting):
                 task = self._submit_batchtask(f"./{script.name}", node)
         except RuntimeError as error:
             raise refusal(str(error)) from None
+        except (IndexError, AttributeError):  # it found no job's number in the answer
+            task = None
+        if not task:
+            raise refusal("it gave no job number; perhaps max_jobs is above your limit")
         self._jobs[task], self._asked[task] = (files, node), time.monotonic()
         return task
 
@@ -185,10 +189,12 @@ class _Batch(_Reporting):
                 outcome["failed"] or _result_file(node).exists() or waited > self.engine.patience
             )
             return _as_result(outcome) if ready else None
-        if task not in self._ended and now - self._asked[task] > _ASK_EVERY_SECONDS:
+        if now - self._asked[task] > _ASK_EVERY_SECONDS:
             self._asked[task] = now
-            if not self._is_pending(task):
-                self._ended[task] = now
+            if self._is_pending(task):  # a scheduler that failed to answer once may answer again
+                self._ended.pop(task, None)
+            else:
+                self._ended.setdefault(task, now)
         if now - self._ended.get(task, now) > self.engine.patience:
             return _as_result({"error": LOST.format(log=files.log)})
         return None
@@ -211,6 +217,7 @@ class _Pbs(_Batch, plugins.PBSPlugin):
 
 class NipypeEngine(Engine):
     def run(self, plans: Sequence[Plan]) -> None:
+        self.check_acceptance(plans)
         if self.options.is_local:
             plugin: _Reporting = _MultiProc({"n_procs": self.n_procs, "memory_gb": self.memory_gb})
         else:

@@ -59,6 +59,7 @@ class PydraEngine(Engine):
         os.environ["PYDRA_HASH_CACHE"] = str(
             self.log.parent / "pydra-hashes"
         )  # not the home folder
+        self.check_acceptance(plans)
         self._submitted: list[_Slurm] = []
         self._outputs: dict[Node, dict[str, Any]] = {}
         try:
@@ -137,16 +138,11 @@ class PydraEngine(Engine):
 
     async def _submit(self, job: Job, task: PydraJob, node: Node) -> dict[str, Any]:
         files = self.new_job_files()
-        header = self.options.plugin_args.get("template", "#!/bin/bash")
-        header = (
-            Path(header).read_text() if "\n" not in header and Path(header).is_file() else header
-        )
+        header = self.options.slurm_header
         flags = self.options.flags(node.n_procs, node.mem_gb, cpu_seconds(node))
         worker = _Slurm(
             sbatch_args=f"{self.options.plugin_args.get('sbatch_args', '')} {flags}",
-            script=write_text(
-                files.stem.with_suffix(".sh"), f"{header.strip()}\n{files.write(job)}"
-            ),
+            script=write_text(files.stem.with_suffix(".sh"), f"{header}\n{files.write(job)}"),
         )
         (task.cache_root / "slurm_scripts" / task.uid).mkdir(parents=True)  # for Slurm's own log
         self._submitted.append(worker)
@@ -157,5 +153,7 @@ class PydraEngine(Engine):
         ended = time.monotonic()
         while not (outcome := files.outcome()) and time.monotonic() - ended < self.patience:
             await asyncio.sleep(1)
+            if not await worker._poll_job(*worker.error):  # squeue had only failed to answer
+                ended = time.monotonic()
         worker.error.clear()
         return outcome or {"failed": node.fullname, "error": LOST.format(log=files.log)}

@@ -2,6 +2,7 @@
 
 import math
 import re
+import shlex
 import shutil
 import subprocess
 from collections.abc import Iterable
@@ -12,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from ..errors import InputError
 from ..io.documents import read_document, validate
+from ..io.text import read_text
 
 _SLURM = "--nodes=1 --ntasks=1 --cpus-per-task={threads} --mem={mem_mb}M --time={time}"
 _REQUESTS = {
@@ -64,6 +66,25 @@ class PluginFile(BaseModel):
             mem_per_thread_mb=math.ceil(mem_mb / threads),
             time=f"{hours:02d}:{minutes:02d}:00",
         )
+
+    @property
+    def slurm_header(self) -> str:
+        """The start of a job's script: Nipype's ``template``, which is text or a file."""
+        text = str(self.plugin_args.get("template", "#!/bin/bash"))
+        return (read_text(text) if "\n" not in text and Path(text).is_file() else text).strip()
+
+    def try_out(self, need: tuple[int, float, float]) -> None:
+        flags = shlex.split(f"{self.plugin_args.get('sbatch_args', '')} {self.flags(*need)}")
+        script = f"{self.slurm_header}\ntrue\n"
+        done = subprocess.run(
+            ["sbatch", "--test-only", *flags],
+            input=script,
+            capture_output=True,
+            text=True,
+            check=False,
+        )
+        if done.returncode:
+            raise refusal(done.stderr)
 
     def cancel(self, jobs: Iterable[object]) -> None:
         if ids := list(map(str, jobs)):

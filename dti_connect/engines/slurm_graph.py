@@ -4,7 +4,6 @@ That plugin makes a job of every node it is given, so each light node is folded 
 that need it.
 """
 
-import shlex
 import subprocess
 import time
 from collections.abc import Sequence
@@ -21,7 +20,6 @@ from .base import LOST, Engine
 from .jobs import JobFiles
 from .nipype_plugins import connect_results, job_of
 from .plan import Plan
-from .schedulers import refusal
 
 _POLL_SECONDS = 3
 
@@ -80,6 +78,7 @@ class SlurmGraphEngine(Engine):
         return list(jobs.values())
 
     def run(self, plans: Sequence[Plan]) -> None:
+        self.check_acceptance(plans)
         jobs = [job for plan in plans for job in self._submissions(plan)]
         if not jobs:
             return
@@ -88,21 +87,12 @@ class SlurmGraphEngine(Engine):
             {job: n for n, job in enumerate(jobs)},
         )
         with chdir(jobs[0].files.stem.parent):  # it hands paths to a shell without quoting them
-            largest = max(jobs, key=lambda job: (job.nodes[-1].n_procs, job.nodes[-1].mem_gb))
-            self._try(plugin._sbatch_args + largest.plugin_args["sbatch_args"])
             plugin._submit_graph(
                 [f"./{job.files.stem.name}.py" for job in jobs],
                 {number[job]: [number[other] for other in job.after] for job in jobs},
                 jobs,
             )
         self._waiting = [*self._waiting, *jobs]
-
-    def _try(self, arguments: str) -> None:
-        """The plugin would not notice that sbatch refused."""
-        command = ["sbatch", "--test-only", *shlex.split(arguments), "--wrap", "true"]
-        done = subprocess.run(command, capture_output=True, text=True, check=False)
-        if done.returncode:
-            raise refusal(done.stderr)
 
     def _any_queued(self) -> bool:
         """Each run submits from a folder of its own, which tells its jobs from others."""

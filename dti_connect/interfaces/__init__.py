@@ -2,7 +2,6 @@
 
 from .anatomy import ClassifyTissues, Coregister, ExtractBrain, Normalise
 from .diffusion import (
-    BedpostxAnatomy,
     CheckGradients,
     CorrectDistortion,
     Denoise,
@@ -12,21 +11,18 @@ from .diffusion import (
     PrepareScan,
 )
 from .group import BuildAtlas, MeasureReproducibility, StackResults, TabulateMeasures
-from .masks import CheckCoverage, DefaultAtlas, FuseLabels, MakeMasks, PropagateAtlas, WarpLabels
+from .masks import FuseLabels, MakeMasks, PropagateAtlas, WarpLabels
 from .methods import ClusterSeeds, CompareCones, FindFascicles
 from .segmentation import MapParcelPaths, Parcellate, Track
 
 __all__ = [
-    "BedpostxAnatomy",
     "BuildAtlas",
-    "CheckCoverage",
     "CheckGradients",
     "ClassifyTissues",
     "ClusterSeeds",
     "CompareCones",
     "Coregister",
     "CorrectDistortion",
-    "DefaultAtlas",
     "Denoise",
     "DiffusionAnatomy",
     "ExtractBrain",

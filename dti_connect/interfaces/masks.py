@@ -12,7 +12,7 @@ from ..anatomy.labels import LabelImage, fuse_labels, read_names, write_names
 from ..anatomy.masks import as_one_image, make_masks, template_points, uncut_regions, warp_labels
 from ..anatomy.registration import normalise
 from ..anatomy.tissues import Anatomy
-from ..anatomy.zones import HEMISPHERES, load_scheme
+from ..anatomy.zones import SIDES, load_scheme
 from ..dataset.naming import entities_of
 from ..io.documents import validate
 from ..io.images import Grid, Image
@@ -22,8 +22,6 @@ from ..io.transforms import read_affine, read_transform, read_warp
 from ..settings import MaskingSettings
 from .anatomy import TemplateInputs, TemplateStep
 from .base import Step, StepInputs, StepOutputs, existing_file, existing_files, required_file
-
-SIDES = dict(zip(HEMISPHERES, ("left", "right"), strict=True))
 
 
 class _AtlasOutputs(StepOutputs):

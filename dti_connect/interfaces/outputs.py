@@ -7,7 +7,7 @@ from typing import Any
 from nipype.interfaces.base import traits
 
 from .._version import __version__
-from ..anatomy.zones import load_scheme
+from ..anatomy.zones import SIDES, load_scheme
 from ..dataset.derivatives import FORMAT, FORMAT_VERSION, publish
 from ..dataset.naming import scan_folder
 from ..io.nifti import content_checksum
@@ -163,7 +163,7 @@ class PublishScan(_Publish):
         optional["stick_fa"] = f"{stem}_model-sticks_param-fa_dwimap.nii.gz"
         optional |= {name: f"{stem}_param-{name}_dwimap.nii.gz" for name in ("direction", "cone")}
         optional["motion"] = f"{stem}_motion.tsv"
-        for side in ("left", "right"):
+        for side in SIDES.values():
             optional[f"{side}_matrix"] = f"{stem}_seg-{scheme.name}_desc-{side}_matrix.png"
             optional[f"{side}_paths"] = (
                 f"{stem}_space-{own}_seg-{scheme.name}_desc-{side}_paths.nii.gz"

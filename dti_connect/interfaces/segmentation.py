@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import traits
 
-from ..anatomy.zones import load_scheme
+from ..anatomy.zones import SIDES, load_scheme
 from ..io.documents import validate
 from ..io.images import Affine, Grid, Image
 from ..io.nifti import (
@@ -196,7 +196,7 @@ class Parcellate(TemplateStep):
                 load_volume(inputs[f"{side}_reach"]),
                 (path := self.optional(f"{side}_distances")) and load_image(path),
             )
-            for side in ("left", "right")
+            for side in SIDES.values()
         ]
         settings = validate(SegmentationSettings, inputs["settings"], "Parcellate")
         parcels = parcellate(hemispheres, settings)

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
+from functools import cache
 from importlib import resources
 from pathlib import Path
 from typing import Any, TypeVar, get_args
@@ -53,6 +54,7 @@ def validate(model: type[Model], content: Mapping[str, Any], source: object) -> 
     raise InputError(f"{source}: {key} is {problem['input']!r}. {message}.")
 
 
+@cache
 def bundled(folder: str) -> dict[str, Path]:
     """The TOML files that ship in a folder of the package, by name."""
     root = Path(str(resources.files("dti_connect"))) / folder

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..anatomy.zones import PALETTE
+from ..anatomy.zones import PALETTE, SIDES
 from ..parcellation.clusters import Clusters
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ def volumes_chart(
     """A dot for each scan, by zone and hemisphere."""
     figure = new_figure(10, 1 + 0.42 * min(len(colours), 60))
     rng = np.random.default_rng(0)
-    for axes, side in zip(figure.subplots(1, 2, sharex=True, sharey=True), "LR", strict=True):
+    for axes, side in zip(figure.subplots(1, 2, sharex=True, sharey=True), SIDES, strict=True):
         for row, (zone, colour) in enumerate(colours.items()):
             values = volumes[zone, side]
             heights = row + rng.uniform(-0.25, 0.25, len(values))
@@ -100,7 +100,7 @@ def volumes_chart(
         axes.xaxis.set_major_formatter("{x:g}")
         axes.set_yticks(range(len(colours)), [name[:30] for name in colours], parse_math=False)
         axes.set(
-            title={"L": "Left", "R": "Right"}[side],
+            title=SIDES[side].title(),
             xlabel="mm³",
             ylim=(len(colours) - 0.5, -0.5),
             xlim=(0, None),

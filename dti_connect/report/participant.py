@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from PIL import Image as Pillow
 
+from ..anatomy.zones import SIDES
 from ..cohort.stack import read_stack
 from ..dataset.ledger import Ledger
 from ..dataset.results import Result, find_results
@@ -115,7 +116,7 @@ class _Sections:
         }
         if scheme.data_driven:
             files = (
-                result.of_scan(f"seg-{scheme.name}_desc-{s}_matrix.png") for s in ("left", "right")
+                result.of_scan(f"seg-{scheme.name}_desc-{s}_matrix.png") for s in SIDES.values()
             )
             return pictures | {
                 "matrices": [Pillow.open(path).convert("RGB") for path in files if path.exists()]

@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
+from ..anatomy.zones import SIDES
 from ..dataset.results import Result
 
 _FRONT_TO_BACK = ("prefrontal", "premotor", "motor", "somatosensory", "parietal")
-_SIDES = {"L": "left", "R": "right"}
 _FEW_ZONES = 10
 """With more, some zone always wins no voxel."""
 _SMALL_MM3, _UNSURE = 20, 0.6
@@ -15,11 +15,11 @@ Rows = Sequence[dict[str, str]]
 
 
 def _named(rows: Rows) -> str:
-    return ", ".join(f"{_SIDES[row['hemisphere']]} {row['zone']}" for row in rows)
+    return ", ".join(f"{SIDES[row['hemisphere']]} {row['zone']}" for row in rows)
 
 
 def _out_of_order(present: Rows) -> Iterator[str]:
-    for side, name in _SIDES.items():
+    for side, name in SIDES.items():
         y = {
             row["zone"]: float(row["template_centre_y"])
             for row in present

@@ -2,12 +2,14 @@
 
 from nipype import Node, Workflow
 
-from ..interfaces import Coregister, DefaultAtlas, FuseLabels, MakeMasks, PropagateAtlas, WarpLabels
+from ..anatomy.zones import SIDES
+from ..interfaces import Coregister, FuseLabels, MakeMasks, PropagateAtlas, WarpLabels
+from ..interfaces.masks import DefaultAtlas
 from ..settings import AnatomySettings, Settings
 from .graph import gather, gather_warnings, given, link, ports, step
 
 MASKS = " ".join(
-    f"{side}_{kind}" for side in ("left", "right") for kind in ("seeds", "targets", "stop", "avoid")
+    f"{side}_{kind}" for side in SIDES.values() for kind in ("seeds", "targets", "stop", "avoid")
 )
 
 

@@ -9,8 +9,9 @@ from nipype import Node, Workflow
 
 from ..dataset.inputs import Participant, ScanInputs, Structural
 from ..dataset.provenance import Expected, schemes_of
-from ..interfaces import BedpostxAnatomy, CheckCoverage, CorrectDistortion, Denoise, FitOrientations
-from ..interfaces.masks import MaskWhiteMatter
+from ..interfaces import CorrectDistortion, Denoise, FitOrientations
+from ..interfaces.diffusion import BedpostxAnatomy
+from ..interfaces.masks import CheckCoverage, MaskWhiteMatter
 from ..interfaces.outputs import PublishAnatomy, PublishScan
 from ..interfaces.reports import ReportParticipant
 from ..orientation.bedpostx import require_in

@@ -4,7 +4,7 @@ from typing import Any
 
 from nipype import Node, Workflow
 
-from ..anatomy.zones import load_scheme
+from ..anatomy.zones import SIDES, load_scheme
 from ..interfaces import ClusterSeeds, MapParcelPaths, Parcellate, Track
 from ..settings import Settings
 from .graph import gather_warnings, link, ports, step
@@ -15,7 +15,6 @@ RESULTS = " ".join([*_IMAGES, *(f"template_{name}" for name in _IMAGES), "labels
 SPECTRA = "left_matrix right_matrix left_spectrum right_spectrum"
 _CONTEXT = "brain to_template from_template transform template fa md"
 _THALAMUS_MM3 = 8000
-_SIDES = ("left", "right")
 
 
 def _tracking_node(
@@ -100,7 +99,7 @@ def init_segmentation_wf(
 
     steps = [parcellate]
     n_zones = len(load_scheme(settings.masking.zones).zones)
-    for side, first_label in zip(_SIDES, (1, n_zones + 1), strict=True):
+    for side, first_label in zip(SIDES.values(), (1, n_zones + 1), strict=True):
         steps.append(tracking_node(Track(), "track", side))
         link(workflow, steps[-1], parcellate, f"counts>{side}_counts reach>{side}_reach")
         link(workflow, steps[-1], outputnode, f"reach>{side}_reach")
@@ -151,7 +150,7 @@ def init_clustering_wf(
     )
     link(workflow, parcellate, outputnode, RESULTS)
     steps = []
-    for side in _SIDES:
+    for side in SIDES.values():
         cluster = ClusterSeeds(clusters=settings.clusters.model_dump())
         steps.append(
             _tracking_node(
