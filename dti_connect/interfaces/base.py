@@ -103,6 +103,11 @@ class Step(SimpleInterface):
         return load_mask(path, allow_empty=False) if (path := self.optional(name)) else None
 
     def _run_interface(self, runtime: Any) -> Any:
+        # A workflow's input that nobody set arrives as Undefined, in place of the default.
+        defaults = self.inputs.traits(usedefault=True)
+        self.inputs.reset_traits(
+            [name for name in defaults if not isdefined(getattr(self.inputs, name))]
+        )
         with warnings.catch_warnings(record=True) as caught, threadpool_limits(1):
             warnings.simplefilter("always", DataWarning)
             outputs = self.compute(Path(runtime.cwd))

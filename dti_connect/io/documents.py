@@ -44,7 +44,9 @@ def validate(model: type[Model], content: Mapping[str, Any], source: object) -> 
         problem = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
     key = ".".join(str(part + 1 if isinstance(part, int) else part) for part in problem["loc"])
     if problem["type"] == "extra_forbidden":
-        advice = did_you_mean(str(problem["loc"][-1]), _keys_of(model))
+        # Two sections may have a key of one name; the last of them is suggested.
+        keys = sorted(_keys_of(model), key=lambda k: k.startswith(f"{problem['loc'][0]}."))
+        advice = did_you_mean(str(problem["loc"][-1]), keys)
         raise InputError(f"{source}: unknown key {key!r}. {advice}")
     if problem["type"] == "missing":
         raise InputError(f"{source}: the key {key!r} is missing. Add it.")

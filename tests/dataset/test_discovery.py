@@ -14,7 +14,7 @@ from dti_connect.dataset.preflight import check_participants
 from dti_connect.io.gradients import write_gradient_table
 from dti_connect.io.scans import Scan
 from dti_connect.simulate.signal import spiral_gradients
-from dti_connect.workflows.participant import init_participant_wf
+from dti_connect.workflows.participant import build_participant_wf
 from tests.phantoms import TWO_MM, write_scan
 
 GRADIENTS = spiral_gradients(8)
@@ -52,10 +52,11 @@ def names(participant):
 
 
 def steps(participant, changes=None):
-    graph = init_participant_wf(
+    graph = build_participant_wf(
         participant=participant,
         out_dir=participant.anatomy_paths[0].parent,
         settings=load_settings(None, changes),
+        provenance={},
     )
     return {name.rpartition(".")[2] for name in graph.list_node_names()}
 
@@ -215,14 +216,16 @@ def spoil_by_link(dwi):
         (lambda dwi: None, ["--session-label", "1"], "has no ses-1"),
     ],
 )
-def test_bad_input_is_reported_before_anything_is_written(
+def test_bad_input_is_reported_before_anything_is_computed(
     spoil, flags, message, bids, cli, tmp_path
 ):
     spoil(add(bids, "sub-01_dwi"))
     status, printed = cli(bids, tmp_path / "out", "participant", *flags)
     assert (status, len(printed.splitlines())) == (2, 1)
     assert message in printed
-    assert not (tmp_path / "out").exists()
+    assert {path.name for path in tmp_path.glob("out/sub-*")} <= {"sub-01.html", "sub-02.html"}
+    for report in tmp_path.glob("out/*.html"):
+        assert message in report.read_text()
 
 
 def test_own_labels_are_checked_first(bids, cli, tmp_path):
@@ -255,13 +258,15 @@ def test_wrong_gradients_in_the_scan_that_gives_the_anatomy_hold_back_no_other(b
     add(bids, "sub-01_dir-AP_dwi")
     add(bids, "sub-01_dir-PA_dwi")
     [person] = find(bids)
-    workflow = init_participant_wf(participant=person, out_dir=bids, settings=load_settings())
+    workflow = build_participant_wf(
+        participant=person, out_dir=bids, settings=load_settings(), provenance={}
+    )
     graph = generate_expanded_graph(workflow._create_flat_graph())
     nodes = {node.fullname.partition(".")[2]: node for node in graph}
     assert nodes["sub-01_dir-AP_diffusion.check_gradients"].inputs.defer
     held = networkx.descendants(graph, nodes["sub-01_dir-AP_diffusion.accept_gradients"])
-    assert nodes["sub-01_dir-AP_write"] in held
-    assert not {nodes["sub-01_dir-PA_write"], nodes["write_anatomy"]} & held
+    assert nodes["sub-01_dir-AP_parcels_write"] in held
+    assert not {nodes["sub-01_dir-PA_parcels_write"], nodes["write_anatomy"]} & held
 
 
 def test_a_backup_folder_is_no_participant(bids):

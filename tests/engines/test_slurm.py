@@ -18,7 +18,12 @@ from dti_connect.engines.schedulers import PluginFile
 from tests.engines.toys import misbehaving, run_toys
 from tests.small_study import differing, run
 
-pytestmark = pytest.mark.slow
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not os.environ.get("DTI_CONNECT_TEST_SLURM"), reason="DTI_CONNECT_TEST_SLURM is not set"
+    ),
+]
 ROOT = Path(__file__).parents[2]
 ROUTES = {
     "plugin": ("nipype", "slurm.yml"),

@@ -130,7 +130,7 @@ def write_forms(root):
 def forms(tmp_path_factory):
     root = tmp_path_factory.mktemp("my st\u00fcdy")
     truths = write_forms(root)
-    (root / "brief.toml").write_text(BRIEF)
+    (root / "brief.toml").write_text(f"{BRIEF}\n[anatomy]\nvoxel_mm = 1.5")
     inputs = {path: checksum(path) for path in root.rglob("*") if path.is_file()}
     arguments = [root / "bids", root / "out", "participant", "--config", root / "brief.toml"]
     arguments += ["--derivatives", root / "qsiprep", root / "other"]
@@ -226,8 +226,8 @@ def test_a_real_sagittal_scan_gives_parcels_in_the_known_order(real_data, tmp_pa
     assert done.returncode == 0, done.stderr
     rows = read_table(tmp_path / "out/sub-01/dwi/sub-01_seg-behrens7_stats.tsv", ["index"])
     for side in (rows[:7], rows[7:]):
-        # On this distorted scan the motor or the somatosensory parcel can be absent.
+        # On this distorted scan the motor and somatosensory centres can lie side by side.
         y = [float(row["template_centre_y"]) for row in side[:5] if row["volume_mm3"] != "0"]
-        assert len(y) >= 4
-        assert y == sorted(y, reverse=True)
+        assert len(y) == 5
+        assert np.diff(y).max() < 0.5
         assert float(side[0]["volume_mm3"]) == max(float(row["volume_mm3"]) for row in side)

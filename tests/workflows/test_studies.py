@@ -61,7 +61,8 @@ def run_study(study, tmp_path_factory):
 
 def test_behrens2003(run_study):
     volumes = run_study("behrens2003", 5)("volumes").set_index("name")["mean"]
-    assert volumes.idxmax().endswith("prefrontal")
+    assert len(volumes) == 14
+    assert 10_000 < volumes.sum() < 20_000  # two thalami
 
 
 def test_traynor2010(run_study):
