@@ -31,6 +31,9 @@ def killed_and_resumed(study: Path, number: int, seconds: float) -> bool:
     ) as process:
         time.sleep(moment)
         (os.kill, os.killpg)[number // 2 % 2](process.pid, signal.SIGKILL)
+    if process.returncode == 0:  # it had finished
+        shutil.rmtree(out)
+        return killed_and_resumed(study, number, seconds / 2)
     run(study, out, *flags)
     same = not differing(out, study / "whole") and process.returncode == -signal.SIGKILL
     print(

@@ -12,11 +12,12 @@ from ..dataset.ledger import Ledger
 from ..dataset.naming import entities_of
 from ..dataset.people import read_exclusions, read_people, split_by, without
 from ..dataset.provenance import checksums
-from ..dataset.results import Result, find_results, pool_results
+from ..dataset.results import Result, find_results, pool_results, unmet_request
 from ..errors import DataWarning, InputError, warn
 from ..io.config import load_settings
 from ..io.files import require_file
 from ..io.tables import read_table
+from ..settings import Settings
 from .flags import overrides
 from .running import Run, restore_choices
 from .terminal import print_table, say
@@ -25,12 +26,13 @@ if TYPE_CHECKING:
     from ..workflows.group import Pool
 
 
-def _selected(arguments: Namespace, out_dir: Path) -> list[Result]:
-    results = find_results(out_dir)
-    if zones := overrides(arguments).get("masking.zones"):
-        names = {result.scheme.name for result in results}
-        wanted = zones if zones in names else load_scheme(zones).name
-        results = [result for result in results if result.record["Scheme"]["name"] == wanted]
+def _selected(arguments: Namespace, settings: Settings, out_dir: Path) -> list[Result]:
+    results, zones = find_results(out_dir), overrides(arguments).get("masking.zones")
+    if zones or settings.masking.zones != Settings().masking.zones:
+        names = {result.record["Scheme"]["name"] for result in results}
+        wanted = {zones if zones in names else load_scheme(settings.masking.zones).name}
+        wanted |= {settings.clusters.scheme} if settings.clusters.enabled else set()
+        results = [result for result in results if result.record["Scheme"]["name"] in wanted]
     for key, asked in (("sub", arguments.participant_label), ("ses", arguments.session_label)):
         if asked and results:
             labels = [entities_of(result.sidecar).get(key, "") for result in results]
@@ -56,7 +58,7 @@ def _print_overlap(table: Path) -> None:
         print_table(["design", "of", "side", "results", "TAO", "by 1/volume"], cells)
 
 
-def _pools(arguments: Namespace, ledger: Ledger) -> list["Pool"]:
+def _pools(arguments: Namespace, settings: Settings, ledger: Ledger) -> list["Pool"]:
     table = arguments.bids_dir / "participants.tsv"
     found = {"participants": table, "participants_json": table.with_suffix(".json")}
     files = {
@@ -66,7 +68,7 @@ def _pools(arguments: Namespace, ledger: Ledger) -> list["Pool"]:
     expected = sorted(
         {*people, *(path.name for path in arguments.bids_dir.glob("sub-*") if path.is_dir())}
     )
-    results = without(_selected(arguments, ledger.out_dir), exclusions, expected)
+    results = without(_selected(arguments, settings, ledger.out_dir), exclusions, expected)
     if not results:
         raise InputError(
             f"{arguments.out_dir} holds no participant result to pool. Run the participant level "
@@ -75,6 +77,11 @@ def _pools(arguments: Namespace, ledger: Ledger) -> list["Pool"]:
     names = {result.name for result in results}
     for failure in (failure for failure in ledger.failures() if failure.scan in names):
         warn(f"The last run of {failure.scan} failed, so its result is from an earlier one.")
+    if unmet := unmet_request(results, settings):
+        warn(
+            f"The results were not made with the settings given here: {unmet}. Run the "
+            "participant level with them first."
+        )
     by_scheme = pool_results(results, allow_mixed=arguments.allow_mixed_settings)
 
     from ..workflows.group import Pool
@@ -112,7 +119,7 @@ def run(arguments: Namespace) -> int:
     for folder in (out_dir, this.work_dir):
         check_output_folder(folder, [arguments.bids_dir])
     with warnings.catch_warnings(record=True) as caught:
-        pools = _pools(arguments, this.ledger)
+        pools = _pools(arguments, settings, this.ledger)
     messages = [str(warning.message) for warning in caught if warning.category is DataWarning]
     for message in messages:
         warn(message)

@@ -11,10 +11,11 @@ from ..anatomy.zones import load_scheme
 from ..dataset.derivatives import check_output_folder, describe_dataset
 from ..dataset.discovery import Selection, find_participants
 from ..dataset.inputs import Participant
-from ..dataset.ledger import Failure
+from ..dataset.ledger import Failure, Ledger
 from ..dataset.preflight import check_participants, check_study
 from ..dataset.provenance import Expected, checksums, expected_results, schemes_of
-from ..errors import DataWarning
+from ..engines.jobs import OVERTAKEN
+from ..errors import DataWarning, warn
 from ..io.config import load_settings
 from ..parallel import map_chunks, slices
 from ..settings import Settings
@@ -85,6 +86,15 @@ class _Cohort:
     def _prepare(self, person: Participant, expected: Expected) -> "Plan | None":
         """Clear the way for whatever is not up to date."""
         stale, report = self._stale(expected), self.ledger.report_of(person.name)
+        for (name, _), content in expected.items():
+            for scheme in self.ledger.made_from_other_inputs(name, content["Checksums"]) - {
+                *self.names.values()
+            }:
+                warn(
+                    f"The inputs of {name} have changed, so its {scheme} result is withdrawn. Run "
+                    "that again too."
+                )
+                stale.append((name, scheme))
         if sum(self.ledger.forget_failure(scan.name) for scan in person.scans) or stale:
             report.unlink(missing_ok=True)
         for scan, scheme in stale:
@@ -114,16 +124,14 @@ class _Cohort:
             if step := next(iter([*own, *shared, *steps]), None):
                 yield Failure(scan, describe(step)[1], observer.failures[step])
             else:
-                yield Failure(
-                    scan, "write", "Another run, with other settings, replaced the result."
-                )
+                yield Failure(scan, "write", OVERTAKEN)
 
     def compute(self) -> tuple[list[Failure], bool]:
         """Return the scans that did not finish, and whether every step did."""
         expected = dict(
             zip(self.people, map_chunks(self._expected, self.people, self.run.n_procs), strict=True)
         )
-        inputs = checksums(filter(None, [self.filter_file]), self.root)
+        inputs = checksums([self.filter_file.absolute()] if self.filter_file else [], self.root)
         for content in (content for each in expected.values() for content in each.values()):
             inputs |= content["Checksums"]
         self.run.record.add_inputs(inputs)
@@ -143,23 +151,39 @@ class _Cohort:
         failures: list[Failure] = []
         for person in self.people:
             with self.run.holding([person.name]):
-                failures += self._failures(person, expected[person], observer)
+                found = list(self._failures(person, expected[person], observer))
+                # What another run has made of the scan since is no failure.
+                _record([failure for failure in found if failure.reason != OVERTAKEN], self.ledger)
+            failures += found
         return failures, not observer.failures
 
 
-def _report_failures(failures: Sequence[Failure], run: Run) -> None:
-    for failure in failures:
-        run.ledger.record_failure(failure)
-    for name in dict.fromkeys(failure.scan.partition("_")[0] for failure in failures):
+def _record(failures: Sequence[Failure], ledger: Ledger) -> None:
+    """Keep one participant's failures, and write the report that no graph will."""
+    if failures:
         from ..report.participant import write_participant_report
 
+        for failure in failures:
+            ledger.record_failure(failure)
+        write_participant_report(ledger.out_dir, failures[0].participant)
+
+
+def _note_refusals(
+    refused: Sequence[Failure], found: Sequence[Participant], run: Run, *, whole: bool
+) -> None:
+    """`whole` says that `found` has all of those people's scans, so that any other is gone."""
+    people, scans = {p.name for p in found}, {scan.name for p in found for scan in p.scans}
+    for old in run.ledger.failures() if whole else []:
+        if old.participant in people and old.scan not in scans:
+            with run.holding([old.participant]):
+                run.ledger.forget_failure(old.scan)
+                run.ledger.report_of(old.participant).unlink(missing_ok=True)
+    for name in dict.fromkeys(failure.participant for failure in refused):
         with run.holding([name]):
-            write_participant_report(run.ledger.out_dir, name)
+            _record([failure for failure in refused if failure.participant == name], run.ledger)
 
 
-def _checked_participants(
-    arguments: Namespace, settings: Settings
-) -> tuple[list[Participant], list[Failure]]:
+def _find(arguments: Namespace, settings: Settings) -> list[Participant]:
     selection = Selection(
         arguments.participant_label,
         arguments.session_label,
@@ -170,6 +194,12 @@ def _checked_participants(
     for participant in found:
         if not participant.scans:
             say(f"warning: {participant.name} has no diffusion scan that matches.")
+    return found
+
+
+def _check(
+    found: Sequence[Participant], settings: Settings
+) -> tuple[list[Participant], list[Failure]]:
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the steps give them
         participants, refused = check_participants(found, settings)
     for message in dict.fromkeys(message for _, message in refused):
@@ -185,10 +215,13 @@ def run(arguments: Namespace) -> int:
     for folder in (arguments.out_dir, this.work_dir):
         check_output_folder(folder, [arguments.bids_dir, *arguments.derivatives])
     check_study(settings)
-    participants, refused = _checked_participants(arguments, settings)
+    found = _find(arguments, settings)
+    participants, refused = _check(found, settings)
     if not arguments.dry_run:
         describe_dataset(arguments.out_dir)
-        _report_failures(refused, this)
+        _note_refusals(
+            refused, found, this, whole=not (arguments.session_label or arguments.bids_filter_file)
+        )
     if not participants:
         return 2
     cohort = _Cohort(participants, settings, this, arguments)
@@ -201,7 +234,6 @@ def run(arguments: Namespace) -> int:
     )
     say(f"Segmenting {cohort.n_scans} scan(s) of {len(participants)} participant(s) {where}.")
     failures, all_went_well = cohort.compute()
-    _report_failures(failures, this)
     first = arguments.out_dir / f"{participants[0].name}.html"
     say(
         f"{cohort.n_scans - len(failures)} of {cohort.n_scans + len(refused)} scan(s) finished in "

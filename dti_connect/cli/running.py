@@ -24,7 +24,14 @@ if TYPE_CHECKING:
 
 _CHOICES = {
     "participant": ("participant_label", "session_label", "bids_filter_file", "derivatives"),
-    "group": ("participant_label", "session_label", "group_by", "exclude", "allow_mixed_settings"),
+    "group": (
+        "participant_label",
+        "session_label",
+        "masking.zones",
+        "group_by",
+        "exclude",
+        "allow_mixed_settings",
+    ),
 }
 """The flags, other than settings, that decide what a run computes."""
 _THREADS_OF_A_JOB = 4

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..io.files import write_json
 from ..io.text import read_record
-from .naming import scan_folder
+from .naming import entities_of, scan_folder
 
 FAILURE_FORMAT, FAILURE_FORMAT_VERSION = "dti-connect failure", 1
 _SUPERSEDED, _FAILURES = ".superseded", "logs/failures"
@@ -22,6 +22,10 @@ class Failure:
     scan: str
     step: str
     reason: str
+
+    @property
+    def participant(self) -> str:
+        return self.scan.partition("_")[0]
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,16 @@ class Ledger:
             hidden = self.out_dir / _SUPERSEDED / path.relative_to(self.out_dir)
             hidden.parent.mkdir(parents=True, exist_ok=True)
             path.replace(hidden)
+
+    def made_from_other_inputs(self, scan: str, checksums: Mapping[str, str]) -> set[str]:
+        """The schemes of the scan's results whose input files have changed since."""
+        schemes = set()
+        for sidecar in (self.out_dir / scan_folder(scan)).glob(f"{scan}_space-*_dseg.json"):
+            with suppress(ValueError):
+                then = json.loads(sidecar.read_bytes()).get("Checksums", {})
+                if any(then.get(name, now) != now for name, now in checksums.items()):
+                    schemes.add(entities_of(sidecar)["seg"])
+        return schemes
 
     def drop_withdrawn(self, scan: str, scheme: str) -> None:
         for path in self._files_of(self.out_dir / _SUPERSEDED, scan, scheme):

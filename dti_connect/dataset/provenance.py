@@ -64,7 +64,8 @@ def expected_results(participant: Participant, settings: Settings, root: Path) -
             "Settings": recorded_settings(settings, zones),
             "PhaseEncoding": list(scan.phase_encoding),
             "Checksums": checksums(_files_of(scan, participant, settings), root),
-            "Software": software(),
+            # The wider levels round alike, so a result of one is current on the other.
+            "Software": {**versions(), "baseline kernels": simd_level() == "baseline"},
         }
         for scan in participant.scans
         for zones in schemes_of(settings)

@@ -24,7 +24,6 @@ _FREE_TO_DIFFER = (
     "Settings.segmentation.paths",
     "Settings.preparation.gradients",
     "Settings.masking.zones",
-    "Software.SIMD",
 )
 
 
@@ -153,6 +152,21 @@ def _first_difference(results: Sequence[Result], section: str) -> str:
             return f"{what} is " + " but ".join(
                 f"{v.get(key, 'unset')[:60]} for {r.name}" for r, v in sides
             )
+    return ""
+
+
+def unmet_request(results: Sequence[Result], settings: Settings) -> str:
+    """The first setting that was asked for, and that one of the results was not made with."""
+    for result in results:
+        name, made = result.scheme.name, _comparable(result, "Settings")
+        asked, usual = (
+            flattened(recorded_settings(s, name), "Settings") for s in (settings, Settings())
+        )
+        for key, value in asked.items():
+            if value != usual.get(key, value) and made.get(key, str(value)) != str(value):
+                return (
+                    f"{key.removeprefix('Settings.')} is {made[key]} for {result.name}, not {value}"
+                )
     return ""
 
 

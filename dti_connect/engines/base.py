@@ -18,8 +18,9 @@ KILLED = (
     "lower --nprocs or --mem-gb: finished steps are kept."
 )
 LOST = (
-    "Its job ended without a result: it was cancelled, or ran out of memory or time. See {log}. "
-    "Raise the plugin file's `margin` if need be, and run the same command again."
+    "Its job ended without a result: it was refused or cancelled, or ran out of memory or time. "
+    "See {log}. "
+    "Change the plugin file's `margin` if need be, and run the same command again."
 )
 _EXPLAINED = re.compile(r"^\s*dti_connect\.errors\.\w+: (.*)", re.MULTILINE)
 _SYSTEM = re.compile(r"^\s*\w*Error: \[Errno \d+\] (.*)", re.MULTILINE)
@@ -59,12 +60,12 @@ class Engine:
         """Wait for any work that `run` only handed over."""
 
     def check_acceptance(self, plans: Sequence[Plan]) -> None:
-        """Ask Slurm about the largest job first: the plugins would not notice a refusal."""
+        """Ask Slurm about the largest jobs first: the plugins would not notice a refusal."""
         if self.options.is_slurm:
-            nodes = [node for plan in plans for node in plan.steps]
-            needs = ((node.n_procs, node.mem_gb, cpu_seconds(node)) for node in nodes)
-            self.options.try_out(max(needs, key=lambda need: need[1]))
-            self.options.try_out((max(node.n_procs for node in nodes), 0, 0))
+            needs = [(n.n_procs, n.mem_gb, cpu_seconds(n)) for plan in plans for n in plan.steps]
+            by_threads, by_memory = max(needs), max(needs, key=lambda need: need[1])
+            for need in {by_threads, by_memory, max(needs, key=lambda need: need[2] / need[0])}:
+                self.options.try_out(need)
 
     def fail(self, step: str, traceback: str) -> None:
         logger.error("%s failed:\n%s", step, traceback)

@@ -25,6 +25,8 @@ from ..io.files import write_bytes, write_json
 from ..io.locks import locked
 from ..parallel import limit_library_threads
 
+OVERTAKEN = "A later run has taken over, and its results stand."
+
 _PR_SET_PDEATHSIG = 1
 
 
@@ -61,7 +63,7 @@ class Job:
             try:
                 with locked(self.claim.path.parent / ".locks" / name):
                     if not self.claim.holds():
-                        raise InputError("A later run has taken over this work folder.")
+                        raise InputError(OVERTAKEN)
                     outcome["finished"][name] = step()
             except Exception:
                 return outcome | {"failed": name, "error": traceback.format_exc()}

@@ -15,6 +15,7 @@ from typing import Any
 import networkx as nx
 from nipype import Node
 from nipype.pipeline import plugins
+from nipype.pipeline.engine.utils import load_resultfile
 
 from ..interfaces.base import Step
 from ..io.files import write_text
@@ -31,12 +32,17 @@ def _result_file(node: Node) -> Path:
     return Path(node.output_dir(), f"result_{node.name}.pklz")
 
 
-def connect_results(plan: Plan) -> None:
-    """Tell each node in which files its inputs will be."""
+def prepare_nodes(plan: Plan) -> None:
+    """Tell each node where its inputs will be, and forget results that have lost a file."""
     for node, ports in plan.sources.items():
         node.input_source = {
             into: (str(_result_file(source)), out) for into, (source, out) in ports.items()
         }
+        if (result := _result_file(node)).exists():
+            try:
+                load_resultfile(result)
+            except Exception:  # Nipype would take it for finished, and fail on it at every run
+                result.unlink(missing_ok=True)
 
 
 def _run_node(node: Node) -> list[str]:
@@ -61,7 +67,7 @@ class _Reporting(plugins.base.DistributedPluginBase):
         self.plans = {plan.folder.name: plan for plan in plans}
         graph = nx.DiGraph()
         for index, plan in enumerate(plans):
-            connect_results(plan)
+            prepare_nodes(plan)
             for node in plan.sources:
                 node.index = index
                 graph.add_node(node)

@@ -22,6 +22,7 @@ _REQUESTS = {
     "SGE": "-pe smp {threads} -l h_rss={mem_per_thread_mb}M -l h_rt={time}",
     "PBS": "-l select=1:ncpus={threads}:mem={mem_mb}mb -l walltime={time}",
 }
+_NUMBERS = ("n_procs", "max_jobs", "memory_gb", "job_finished_timeout")
 _START_UP_MINUTES, _START_UP_GB = 5, 0.3
 _SLOWEST_MACHINE = 3
 
@@ -46,6 +47,23 @@ class PluginFile(BaseModel):
             raise ValueError(
                 "request may hold only {threads}, {mem_mb}, {mem_per_thread_mb} and {time}."
             ) from None
+        return self
+
+    @model_validator(mode="after")
+    def _arguments_are_usable(self) -> Self:
+        for key, value in self.plugin_args.items():
+            kinds = (int,) if key in ("n_procs", "max_jobs") else (int, float)
+            if key in _NUMBERS and not (isinstance(value, kinds) and value > 0):
+                raise ValueError(
+                    f"plugin_args.{key} is {value!r}. Give a number above 0, unquoted."
+                )
+            if key in ("sbatch_args", "qsub_args"):
+                try:
+                    shlex.split(value + "")
+                except (TypeError, ValueError):
+                    raise ValueError(
+                        f"plugin_args.{key} must be one text, with its quotes closed."
+                    ) from None
         return self
 
     @property

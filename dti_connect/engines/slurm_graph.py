@@ -1,7 +1,7 @@
 """Submit a whole graph at once, through Nipype's SLURMGraph plugin.
 
-That plugin makes a job of every node it is given, so each light node is folded into the jobs
-that need it.
+That plugin makes a job of every node it is given, so each light node is folded into a job that
+needs it or that it needs.
 """
 
 import subprocess
@@ -18,7 +18,7 @@ from ..interfaces.base import Step
 from ..workflows.graph import cpu_seconds
 from .base import LOST, Engine
 from .jobs import JobFiles
-from .nipype_plugins import connect_results, job_of
+from .nipype_plugins import job_of, prepare_nodes
 from .plan import Plan
 
 _POLL_SECONDS = 3
@@ -28,6 +28,7 @@ _POLL_SECONDS = 3
 class _Submission:
     """It stands for a node in the plugin, which reads its ``_id`` and ``plugin_args``."""
 
+    main: Node
     nodes: list[Node]
     after: list["_Submission"]
     files: JobFiles
@@ -35,7 +36,7 @@ class _Submission:
 
     @property
     def _id(self) -> str:
-        return str(self.nodes[-1].fullname)
+        return str(self.main.fullname)
 
 
 def _is_cached(node: Node) -> bool:
@@ -48,26 +49,47 @@ def _is_cached(node: Node) -> bool:
 class SlurmGraphEngine(Engine):
     _waiting: Sequence[_Submission] = ()
 
-    def _submissions(self, plan: Plan) -> list[_Submission]:
-        connect_results(plan)
-        needed = {parent for node in plan.sources for parent in plan.parents(node)}
+    def _tell(self, nodes: Sequence[Node], outcome: dict[str, Any]) -> None:
+        steps = {node.fullname for node in nodes if isinstance(node.interface, Step)}
+        for name in (name for name in outcome["finished"] if name in steps):
+            self.observer.finished(name, outcome["finished"][name])
+        if outcome["failed"]:
+            self.fail(outcome["failed"], outcome["error"])
+
+    def _fold(self, plan: Plan) -> list[_Submission]:
+        """The jobs, each after those that it waits for. What needs no job is done here."""
+        prepare_nodes(plan)
         light: dict[Node, list[Node]] = {}  # each one still to run, with those that it needs
         jobs: dict[Node, _Submission] = {}
+        failed: set[Node] = set()
         for node in plan.sources:
             parents = plan.parents(node)
-            if not any(p in light or p in jobs for p in parents) and _is_cached(node):
-                if isinstance(node.interface, Step):
-                    self.observer.finished(node.fullname, node.result.outputs.warnings)
-                continue
             nodes = [*dict.fromkeys(n for parent in parents for n in light.get(parent, [])), node]
-            if node.run_without_submitting and node in needed:
-                light[node] = nodes
+            needed = {jobs[p] for n in nodes for p in plan.parents(n) if p in jobs}
+            after = [job for job in dict.fromkeys(jobs.values()) if job in needed]
+            if failed.intersection(parents):
+                failed.add(node)
+            elif not after and (node.run_without_submitting or _is_cached(node)):
+                self._tell([node], outcome := job_of(plan, [node]).run())
+                failed |= {node} if outcome["failed"] else set()
+            elif not node.run_without_submitting:
+                jobs[node] = _Submission(node, nodes, after, self.new_job_files())
+            elif node.interface.always_run or not any(
+                node in plan.parents(n) for n in plan.sources
+            ):
+                # It publishes, so it must not wait in a job that also waits for another scan.
+                last = jobs[node] = after.pop()
+                last.nodes += [n for n in nodes if n not in last.nodes]
+                last.after += [job for job in after if job not in last.after]
             else:
-                after = dict.fromkeys(jobs[p] for n in nodes for p in plan.parents(n) if p in jobs)
-                jobs[node] = _Submission(nodes, list(after), self.new_job_files())
-        for node, job in jobs.items():
+                light[node] = nodes
+        return list(dict.fromkeys(jobs.values()))
+
+    def _submissions(self, plan: Plan) -> list[_Submission]:
+        jobs = self._fold(plan)
+        for job in jobs:
             flags = self.options.flags(
-                node.n_procs, max(n.mem_gb for n in job.nodes), sum(map(cpu_seconds, job.nodes))
+                job.main.n_procs, max(n.mem_gb for n in job.nodes), sum(map(cpu_seconds, job.nodes))
             )
             log = job.files.log.name
             job.plugin_args = {
@@ -75,7 +97,7 @@ class SlurmGraphEngine(Engine):
                 "sbatch_args": f" {flags} --kill-on-invalid-dep=yes --open-mode=append -o {log} "
                 f"-e {log}",
             }
-        return list(jobs.values())
+        return jobs
 
     def run(self, plans: Sequence[Plan]) -> None:
         self.check_acceptance(plans)
@@ -115,12 +137,9 @@ class SlurmGraphEngine(Engine):
                 if stopped.intersection(job.after):
                     stopped.add(job)
                 elif outcome:
-                    steps = {n.fullname for n in job.nodes if isinstance(n.interface, Step)}
-                    for name in (name for name in outcome["finished"] if name in steps):
-                        self.observer.finished(name, outcome["finished"][name])
+                    self._tell(job.nodes, outcome)
                     if outcome["failed"]:
                         stopped.add(job)
-                        self.fail(outcome["failed"], outcome["error"])
                 elif overdue:
                     stopped.add(job)
                     self.fail(job._id, LOST.format(log=job.files.log))

@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..anatomy.zones import MAX_CLUSTERS
+from ..errors import warn
 
 _DENSE_UP_TO = 300
+_CLEAR_GAP = 1.2
 _FLOOR = 0.01
 """Times the mean similarity: added everywhere, so that an island cannot claim the vector."""
 
@@ -64,7 +66,14 @@ def choose_count(eigenvalues: NDArray[np.floating], noise: float) -> int:
     if not len(eigenvalues) or eigenvalues[0] <= noise:
         return 1
     values = np.maximum(np.append(eigenvalues, 0)[:MAX_CLUSTERS], max(noise, 1e-6))
-    return int((values[:-1] / values[1:]).argmax()) + 2
+    ratios = values[:-1] / values[1:]
+    if ratios.max() < _CLEAR_GAP:
+        warn(
+            f"No number of clusters up to {MAX_CLUSTERS} stands out, so the one chosen means "
+            "little. "
+            "Look at the matrix, and give --n-clusters."
+        )
+    return int(ratios.argmax()) + 2
 
 
 def _memberships(embedding: NDArray[np.floating], count: int) -> NDArray[np.float64]:

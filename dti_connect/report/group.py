@@ -125,6 +125,7 @@ def _section(out_dir: Path, record_file: Path, stack_file: Path) -> dict[str, An
         "record": record,
         "atlas": atlas,
         "scans": list(zip(quality, atlas["slices"], strict=False)),
+        "n_warned": sum(row["n_warnings"] not in ("0", "n/a") for row in quality),
         "flagged": [row for row in quality if row["flags"] != "none"],
         "volumes": volumes_chart(volumes, atlas["legend"]),
         "pairs": None if pairs is None else pairs_chart(pairs, people),
@@ -138,12 +139,17 @@ def _section(out_dir: Path, record_file: Path, stack_file: Path) -> dict[str, An
 
 def write_group_report(out_dir: Path, pools: Sequence[tuple[Path, Path]]) -> Path:
     """`pools` holds, for each scheme, its record in ``group/`` and its stack."""
-    ledger = Ledger(out_dir)
+    ledger, sections = Ledger(out_dir), [_section(out_dir, *pool) for pool in pools]
+    excluded = [entities_of(Path(name)).items() for name in sections[0]["record"]["Excluded"]]
     return write_page(
         ledger.report_of("group"),
         "group.html",
         title="Group",
-        sections=[_section(out_dir, *pool) for pool in pools],
-        failures=ledger.failures(),
+        sections=sections,
+        failures=[
+            f
+            for f in ledger.failures()
+            if not any(entities_of(Path(f.scan)).items() >= name for name in excluded)
+        ],
         reports={path.stem for path in out_dir.glob("sub-*.html")},
     )

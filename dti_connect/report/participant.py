@@ -125,7 +125,7 @@ class _Sections:
             pictures[kind] = scene.shaded(
                 resample(load_volume(result.own_map(kind)), inside.grid, 0), inside
             )
-        if (motion := result.of_scan("motion.tsv")).exists():
+        if result.record["Motion"] and (motion := result.of_scan("motion.tsv")).exists():
             pictures["motion"] = motion_chart(read_table(motion, ["framewise_displacement"]))
         pictures["on_anatomy"] = scene.outlined(scene.anatomy, targets, zone_colours)
         return pictures

@@ -219,6 +219,10 @@ def test_different_settings_are_not_pooled_silently(cli, tmp_path):
     assert status == 2
     assert "tracking.streamlines is 5000 for sub-1 but 100 for sub-3" in printed
     assert not (tmp_path / "group").exists()
+    printed = cli(
+        tmp_path / "bids", tmp_path, "group", "--exclude", 3, "--model", "pico", "--dry-run"
+    )[1]
+    assert "fit.model is sticks for sub-1, not pico" in printed
 
 
 def test_clusters_are_matched_across_scans_and_people(cli, tmp_path):

@@ -11,6 +11,9 @@ from nipype.pipeline.engine.utils import generate_expanded_graph
 from dti_connect import DataWarning, Image, InputError, load_settings, save_image
 from dti_connect.dataset.discovery import Selection, find_participants
 from dti_connect.dataset.preflight import check_participants
+from dti_connect.engines.plan import Plan
+from dti_connect.engines.schedulers import PluginFile
+from dti_connect.engines.slurm_graph import SlurmGraphEngine
 from dti_connect.io.gradients import write_gradient_table
 from dti_connect.io.scans import Scan
 from dti_connect.simulate.signal import spiral_gradients
@@ -281,3 +284,30 @@ def test_a_mask_drawn_on_a_t1w_is_not_laid_on_a_scan(bids, tmp_path):
     add(tmp_path / "drawn", "sub-01_label-thalamus_mask")
     with pytest.raises(AssertionError, match="put space-dwiref in its name"):
         find(bids, derivatives=[tmp_path / "drawn"])
+
+
+def test_in_a_slurm_graph_no_scan_waits_for_another_to_publish(bids, tmp_path):
+    add(bids, "sub-01_run-1_dwi")
+    add(bids, "sub-01_run-2_dwi")
+    [person] = find(bids)
+    workflow = build_participant_wf(
+        participant=person, out_dir=tmp_path, settings=load_settings(), provenance={}
+    )
+    engine = SlurmGraphEngine(None, tmp_path / "log", PluginFile(plugin="SLURMGraph"), 1, 1)
+    (plan := Plan.of(workflow, tmp_path / "work")).take_over()
+    jobs = engine._fold(plan)
+    assert not [job for job in jobs if job.main.run_without_submitting]
+    assert all(jobs.index(other) < jobs.index(job) for job in jobs for other in job.after)
+    [job] = [job for job in jobs if "sub-01_run-1_parcels_write" in [n.name for n in job.nodes]]
+    graph = networkx.DiGraph((job, other) for job in jobs for other in job.after)
+    assert not [other for other in {job, *networkx.descendants(graph, job)} if "run-2" in other._id]
+
+
+def test_the_failure_of_a_scan_that_is_gone_is_forgotten(bids, cli, tmp_path):
+    first = add(bids, "sub-01_run-1_dwi")
+    first.with_name("sub-01_run-1_dwi.bvec").unlink()
+    cli(bids, tmp_path / "out", "participant")
+    first.rename(first.with_name("sub-01_run-2_dwi.nii.gz"))
+    cli(bids, tmp_path / "out", "participant")
+    assert [path.stem for path in tmp_path.glob("out/logs/failures/*")] == ["sub-01_run-2"]
+    assert "run-1" not in (tmp_path / "out/sub-01.html").read_text()

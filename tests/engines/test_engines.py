@@ -52,6 +52,10 @@ def test_a_replaced_file_reruns_just_what_depends_on_it_whatever_its_dates(engin
     (tmp_path / "b").write_text("c")
     os.utime(tmp_path / "b", ns=(before.st_atime_ns, before.st_mtime_ns))
     assert steps_run() == ["c", "c"]
+    for copy in tmp_path.glob("work/**/copy"):
+        if copy.read_text() == "a":
+            copy.unlink()  # as a purge of scratch space would
+    assert steps_run() == ["a", "a"]
 
 
 def test_a_job_of_an_earlier_run_leaves_the_folder_alone(tmp_path):
@@ -77,6 +81,9 @@ def test_each_plugin_file_loads_and_asks_for_what_a_node_needs(path):
         ("plugin: Slurm", "It should be 'MultiProc'"),
         ("plugin: [", "not valid YAML"),
         ("request: '{cores}'", "request may hold only"),
+        ("plugin_args: {max_jobs: 0}", "a number above 0"),
+        ("plugin_args: {n_procs: '4'}", "a number above 0"),
+        ('plugin_args: {sbatch_args: "-J \'a"}', "quotes closed"),
         ("plugin: PBS", "qsub is not on the PATH"),
     ],
 )

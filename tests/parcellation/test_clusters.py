@@ -106,3 +106,8 @@ def test_a_seed_with_no_connection_gets_no_label():
     assert np.flatnonzero(cluster_seeds(matrix).labels == 0).tolist() == [3]
     with pytest.raises(InputError, match="too few to cluster"):
         cluster_seeds(0 * matrix)
+
+
+def test_more_clusters_than_it_looks_for_are_not_passed_off_as_two():
+    with pytest.warns(DataWarning, match="give --n-clusters"):
+        cluster_seeds(np.kron(np.eye(10), np.ones((10, 10))))

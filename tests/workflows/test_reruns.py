@@ -109,6 +109,8 @@ def test_changes_rerun_what_depends_on_them_and_leave_nothing_stale(twice_at_onc
     printed = run(copy, out, "participant", "--config", first_record(out), status=1)
     assert "inputs changed: sub-01/ses-1/dwi/sub-01_ses-1_dwi.bvec" in printed
     assert not (out / DSEG).exists()
+    assert "its clusters3 result is withdrawn" in printed
+    assert not list(out.glob("sub-01/**/*clusters3*"))
     assert (out / ".superseded" / DSEG).exists()
     assert (
         json.loads((out / "logs/failures/sub-01_ses-1.json").read_text())["Step"]
