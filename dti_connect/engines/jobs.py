@@ -4,12 +4,14 @@ import ctypes
 import json
 import logging
 import multiprocessing
+import os
 import pickle
 import resource
 import shlex
 import shutil
 import signal
 import sys
+import threading
 import time
 import traceback
 from collections.abc import Callable, Sequence
@@ -93,13 +95,22 @@ class JobFiles:
             return None
 
 
+def _exit_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
 def _become_worker() -> None:
     """Failures reach the log through the main process, which also handles Ctrl-C."""
     import_module("nipype")  # it installs the handler that is replaced here
     logging.getLogger("nipype").handlers = [logging.NullHandler()]
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    with suppress(AttributeError):  # Linux can end a worker whose run was killed
+    # A worker ends with its run. Linux sees to that even while ANTs holds the GIL; the thread
+    # serves other systems, and a run that was killed while this worker was starting.
+    with suppress(AttributeError):
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
 
 
 def new_pool(n_procs: int) -> ProcessPoolExecutor:
