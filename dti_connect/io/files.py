@@ -55,6 +55,8 @@ def require_writable_folder(folder: PathLike) -> Path:
 
 def ensure_scratch_space(fallback: Path) -> None:
     """In a read-only container, put this process's and its workers' temporary files here."""
+    if not os.access(os.environ.get("HOME", "/"), os.W_OK):  # or Matplotlib complains
+        os.environ.setdefault("MPLCONFIGDIR", str(fallback.absolute() / "matplotlib"))
     with suppress(FileNotFoundError):
         if Path(tempfile.gettempdir()) != Path.cwd() or Path.cwd() == Path("/tmp"):
             return

@@ -1,9 +1,11 @@
 import json
+import os
+import tempfile
 
 import pytest
 
 from dti_connect import InputError
-from dti_connect.io.files import atomic_path, result_folder
+from dti_connect.io.files import atomic_path, ensure_scratch_space, result_folder
 
 
 def fail_while_writing(manager, name=""):
@@ -41,3 +43,12 @@ def test_an_input_is_never_overwritten(tmp_path):
     with pytest.raises(InputError, match="is an input"):
         write_result(tmp_path, "mask", inputs=[tmp_path / "mask"])
     assert (tmp_path / "mask").read_text() == "mine"
+
+
+def test_with_no_writable_home_or_tmp_scratch_files_go_to_the_work_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "environ", {"HOME": str(tmp_path / "absent")})
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))  # Python's last resort
+    ensure_scratch_space(tmp_path / "work")
+    assert os.environ["TMPDIR"] == tempfile.gettempdir() == str(tmp_path / "work")
+    assert os.environ["MPLCONFIGDIR"].startswith(str(tmp_path / "work"))
