@@ -6,12 +6,12 @@ python benchmarks/fusion.py
 import tempfile
 from pathlib import Path
 
-import numpy as np
-from nipype import Node, Workflow
+import dti_connect as dc  # first, so that Nipype's telemetry is off
 
-import dti_connect as dc
-from dti_connect.cli.observer import TerminalObserver
-from dti_connect.engines.nipype_engine import run_workflow
+# isort: split
+import numpy as np
+from nipype import Node, Workflow, logging
+
 from dti_connect.interfaces import FuseLabels, PropagateAtlas
 from dti_connect.io.nifti import load_labels
 from dti_connect.io.resampling import labels_at, values_at
@@ -39,7 +39,7 @@ def write_person(number: int, folder: Path) -> tuple[str, str]:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
-        folder, workflow = Path(name), Workflow("fusion")
+        folder, workflow = Path(name), Workflow("fusion", base_dir=name)
         (brain, truth), *atlases = (write_person(number, folder) for number in range(6))
         nodes = [
             Node(PropagateAtlas(t1w=t1w, labels=labels, brain=brain), name=f"atlas{n}")
@@ -47,13 +47,9 @@ def main() -> None:
         ]
         merge = gather(workflow, "candidates", [(node, "labels") for node in nodes])
         link(workflow, merge, Node(FuseLabels(), name="fused"), "out>labels")
-        run_workflow(
-            workflow,
-            folder,
-            TerminalObserver(lambda *_: None),
-            n_procs=available_cpus(),
-            memory_gb=4,
-        )
+        logging.getLogger("nipype.workflow").setLevel("WARNING")
+        workflow.config["execution"]["remove_unnecessary_outputs"] = False
+        workflow.run("MultiProc", {"n_procs": available_cpus()})
         for path in sorted(folder.glob("fusion/*/labels.nii.gz")):
             print(
                 f"{path.parent.name}: mean Dice "

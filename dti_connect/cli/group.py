@@ -46,12 +46,14 @@ def _selected(arguments: Namespace, settings: Settings, out_dir: Path) -> list[R
 def _print_overlap(table: Path) -> None:
     rows = read_table(table, ["design"])
     if len(rows) <= 24:
-        columns = ["hemisphere", "n_results", "tao_unweighted", "tao_inverse_volume"]
+        overlaps = ("tao_unweighted", "tao_inverse_volume")
         cells = [
             [
                 row["design"],
                 row["scan"].replace("n/a", row["participant_id"]),
-                *(row[c][:5] for c in columns),
+                row["hemisphere"],
+                row["n_results"],
+                *(row[c] if row[c] == "n/a" else f"{float(row[c]):.3f}" for c in overlaps),
             ]
             for row in rows
         ]

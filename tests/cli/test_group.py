@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 from dti_connect import load_image, load_settings, save_image
+from dti_connect.cli.group import _print_overlap
 from dti_connect.cli.main import main
 from dti_connect.io.nifti import load_labels
 from dti_connect.simulate.scoring import dice_by_parcel
@@ -137,6 +138,15 @@ def test_the_designs_are_found(cohort, cli):
     np.testing.assert_allclose(
         parcels.obl_unweighted, [row["unweighted"] for row in alone["obl"].values()], rtol=1e-6
     )
+
+
+def test_printed_overlaps_are_rounded_not_cut(tmp_path, capsys):
+    (tmp_path / "overlap.tsv").write_text(
+        "design\tparticipant_id\tscan\themisphere\tn_results\ttao_unweighted\ttao_inverse_volume\n"
+        "between_people\tn/a\tn/a\tL\t100000\t0.8758\t1.234e-05\n"
+    )
+    _print_overlap(tmp_path / "overlap.tsv")
+    assert "".join(capsys.readouterr()).split()[-3:] == ["100000", "0.876", "0.000"]
 
 
 def test_the_bids_validator_finds_no_error(cohort, tmp_path):
