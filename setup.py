@@ -1,5 +1,6 @@
 """Build the kernels, the vectorised ones once for every SIMD level. All else is in setup.cfg."""
 
+import os
 import platform
 
 from Cython.Build import cythonize
@@ -34,4 +35,4 @@ for kernel in ("_sampler", "_tensor_sampler", "_tracker"):
         name = kernel if level == "baseline" else f"{kernel}_{level}"
         extensions.append(extension(kernel, name, flags))
 
-setup(ext_modules=extensions)
+setup(ext_modules=extensions, options={"build_ext": {"parallel": os.cpu_count()}})

@@ -13,6 +13,7 @@ from dti_connect import (
 from dti_connect.diffusion.tensor import principal_axes
 from dti_connect.io.gradients import Gradients
 from dti_connect.io.scans import Scan
+from dti_connect.kernels.dispatch import supported_levels
 from dti_connect.kernels.tensors import main_axes
 from dti_connect.simulate.signal import add_rician_noise, spiral_gradients
 from tests.phantoms import TWO_MM, degrees_between, fit_voxels, tensor_scan, unit
@@ -51,6 +52,16 @@ def test_the_cone_holds_the_truth_whatever_the_threads():
         < np.mean(degrees_between(one.maps["direction1"], [1, 0, 0]) < one.maps["cone1"])
         < 0.98
     )
+
+
+@pytest.mark.skipif("avx512" not in supported_levels(), reason="this processor lacks AVX-512")
+def test_avx2_and_avx512_agree_to_the_bit(monkeypatch):
+    signal, fits = signal_of([1, 0.4, 0.2], 15, (37,)), []
+    for level in ("avx2", "avx512"):
+        monkeypatch.setenv("DTI_CONNECT_SIMD", level)
+        fits.append(fit_voxels(signal, THESIS, model="tensor", burn_in=300, thinning=8))
+    np.testing.assert_array_equal(fits[0].directions, fits[1].directions)
+    np.testing.assert_array_equal(fits[0].maps["md"], fits[1].maps["md"])
 
 
 def test_main_axes_equal_lapacks():
