@@ -130,7 +130,7 @@ def run(arguments: Namespace) -> int:
 
     from ..engines.plan import Plan
     from ..workflows.group import init_group_wf
-    from .dry_run import print_steps
+    from .dry_run import Preview
 
     workflow = init_group_wf(
         pools=pools, out_dir=out_dir, threshold=settings.group.threshold, n_threads=this.n_procs
@@ -138,7 +138,9 @@ def run(arguments: Namespace) -> int:
     plan = Plan.of(workflow, this.work_dir)
     if arguments.dry_run:
         print_table(["scan", "zones"], [[r.name, r.scheme.name] for p in pools for r in p.results])
-        print_steps([plan], this.n_procs)
+        preview = Preview()
+        preview.add_steps(plan)
+        preview.show(this.n_procs)
         return 0
     inputs = [
         path

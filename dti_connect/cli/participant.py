@@ -22,7 +22,7 @@ from ..settings import Settings
 from .flags import overrides
 from .observer import TerminalObserver, describe
 from .running import Run, restore_choices
-from .terminal import print_table, say
+from .terminal import say
 
 if TYPE_CHECKING:
     from ..engines.plan import Plan
@@ -57,19 +57,13 @@ class _Cohort:
         return Plan.of(workflow, self.run.work_dir / "participants")
 
     def preview(self) -> None:
-        from ..workflows.resources import size_of
-        from .dry_run import print_steps
+        from .dry_run import Preview
 
-        rows = []
+        preview = Preview()
         for person in self.people:
-            for scan in person.scans:
-                size = size_of(scan, self.settings.fit)
-                rows.append(
-                    [scan.name, person.space, size.n_volumes, size.model, f"{size.disk_gb:.2f}"]
-                )
-        print_table(["scan", "anatomy", "volumes", "model", "disk GB"], rows)
-        print()
-        print_steps((self.plan(person, {}) for person in self.people), self.run.n_procs)
+            preview.add_scans(person, self.settings.fit)
+            preview.add_steps(self.plan(person, {}))
+        preview.show(self.run.n_procs)
 
     def _expected(self, person: Participant) -> Expected:
         return expected_results(person, self.settings, self.root)

@@ -5,17 +5,33 @@ edges. Any engine that can run a list of nodes with named edges can therefore ru
 """
 
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from nipype import IdentityInterface, Merge, Node, Workflow
 
 
+@cache
+def _blank(spec: type) -> Any:
+    return spec()
+
+
+class _Node(Node):
+    """Nipype makes a node's outputs anew to check each connection: half the cost of a graph."""
+
+    @property
+    def outputs(self) -> Any:
+        if isinstance(self.interface, IdentityInterface):
+            return self.inputs
+        return _blank(self.interface.output_spec)
+
+
 def step(
     interface: Any, name: str, *, gb: float, seconds: float | None = None, threads: int = 1
 ) -> Node:
     """A node that is worth a job, with its memory, and its CPU time where that varies."""
-    node = Node(interface, name=name, mem_gb=gb)
+    node = _Node(interface, name=name, mem_gb=gb)
     node.n_procs = threads
     if seconds is not None:
         interface.cpu_seconds = seconds
@@ -24,7 +40,7 @@ def step(
 
 def light(interface: Any, name: str) -> Node:
     """A node that never becomes a job."""
-    return Node(interface, name=name, run_without_submitting=True)
+    return _Node(interface, name=name, run_without_submitting=True)
 
 
 def cpu_seconds(node: Node) -> float:
@@ -32,7 +48,12 @@ def cpu_seconds(node: Node) -> float:
 
 
 def ports(name: str, fields: str) -> Node:
-    return Node(IdentityInterface(fields=fields.split()), name=name)
+    return _Node(IdentityInterface(fields=fields.split()), name=name)
+
+
+def set_inputs(workflow: Workflow, **values: Any) -> None:
+    """`workflow.inputs` would first gather those of every node."""
+    workflow.get_node("inputnode").inputs.trait_set(**values)
 
 
 def link(workflow: Workflow, source: Any, target: Any, fields: str) -> None:
@@ -45,7 +66,7 @@ def link(workflow: Workflow, source: Any, target: Any, fields: str) -> None:
 
 def gather(workflow: Workflow, name: str, sources: Sequence[tuple[Any, str]]) -> Node:
     """A node whose ``out`` joins, in one list, a field of each source."""
-    merge = Node(Merge(len(sources)), name=name, run_without_submitting=True)
+    merge = _Node(Merge(len(sources)), name=name, run_without_submitting=True)
     for number, (source, field) in enumerate(sources, 1):
         link(workflow, source, merge, f"{field}>in{number}")
     return merge

@@ -11,7 +11,7 @@ from ..dataset.results import Result
 from ..interfaces import BuildAtlas, MeasureReproducibility, StackResults, TabulateMeasures
 from ..interfaces.group import PublishGroup
 from ..interfaces.reports import ReportGroup
-from .graph import gather, gather_warnings, light, link, ports, step
+from .graph import gather, gather_warnings, light, link, ports, set_inputs, step
 
 _GB_A_RESULT = 0.0015
 
@@ -139,11 +139,11 @@ def init_group_wf(
             n_threads=n_threads,
             name=f"{scheme}_atlas",
         )
-        atlas.inputs.inputnode.trait_set(results=sidecars, **pool.people)
+        set_inputs(atlas, results=sidecars, **pool.people)
         overlap = init_reproducibility_wf(
             stacked=True, n_results=len(sidecars), name=f"{scheme}_reproducibility"
         )
-        overlap.inputs.inputnode.results = sidecars
+        set_inputs(overlap, results=sidecars)
         publish = light(
             PublishGroup(out_dir=out, scheme=scheme, provenance=pool.provenance), f"write_{scheme}"
         )

@@ -18,7 +18,7 @@ from ..orientation.bedpostx import require_in
 from ..settings import Settings
 from .anatomy import init_anatomy_wf
 from .diffusion import init_diffusion_wf
-from .graph import gather, given, light, link, ports, step
+from .graph import gather, given, light, link, ports, set_inputs, step
 from .masking import MASKS, init_masking_wf
 from .registration import init_registration_wf
 from .resources import size_of
@@ -50,7 +50,7 @@ class _ParticipantGraph:
         self.coverage: dict[ScanInputs, Node] = {}
         self.anatomy = self._anatomy()
         self.registration = init_registration_wf(n_scans=len(participant.scans))
-        self.registration.inputs.inputnode.trait_set(**self.template)
+        set_inputs(self.registration, **self.template)
         self.masking = self._masking()
 
         publish = self.write_anatomy = self._publisher(
@@ -95,7 +95,7 @@ class _ParticipantGraph:
         for number, part in enumerate(scan.parts, 1):
             suffix = str(number) if number > 1 else ""
             inputs |= {field + suffix: path for field, path in given(**asdict(part)).items()}
-        workflow.inputs.inputnode.trait_set(**inputs)
+        set_inputs(workflow, **inputs)
         return workflow
 
     def _anatomy(self) -> Node | Workflow:
@@ -107,19 +107,19 @@ class _ParticipantGraph:
             t1_map=source.kind == "T1map", voxel_mm=self.settings.anatomy.voxel_mm
         )
         files = given(t1w=source.image, mask=source.mask, grey=source.grey, fluid=source.fluid)
-        workflow.inputs.inputnode.trait_set(**files, **self.template)
+        set_inputs(workflow, **files, **self.template)
         return workflow
 
     def _masking(self) -> Workflow:
         labels = self.participant.freesurfer
         workflow = init_masking_wf(settings=self.settings, freesurfer=bool(labels))
-        workflow.inputs.inputnode.drawn = list(map(str, self.participant.drawn))
+        set_inputs(workflow, drawn=list(map(str, self.participant.drawn)))
         if labels:
             files = given(
                 aparc=labels.labels, aparc_t1w=labels.reference, aparc_mask=labels.reference_mask
             )
             aligned = labels.reference == self.participant.anatomy_paths[0]
-            workflow.inputs.inputnode.trait_set(**files, aparc_aligned=aligned)
+            set_inputs(workflow, **files, aparc_aligned=aligned)
         return workflow
 
     def _publisher(self, interface: Any, name: str, **provenance: Any) -> Node:
@@ -203,7 +203,7 @@ class _ParticipantGraph:
             field_gb=size_of(scan, settings.fit).field_gb,
             name=name,
         )
-        segmentation.inputs.inputnode.trait_set(**given(fit_dir=scan.bedpostx), **self.template)
+        set_inputs(segmentation, **given(fit_dir=scan.bedpostx), **self.template)
         if fit:
             self._link(fit, segmentation, "fit_dir")
         self._link(self.anatomy, segmentation, "brain")
@@ -273,7 +273,7 @@ class _ParticipantGraph:
 
     def add_scan(self, scan: ScanInputs, n: int) -> None:
         settings, prepared, name = self.settings, self.prepared[scan], node_name(scan.name)
-        self.registration.inputs.inputnode.trait_set(**self._known_alignment(scan, n))
+        set_inputs(self.registration, **self._known_alignment(scan, n))
         self._link(prepared, self.registration, f"brain>scan{n}")
         coverage = self.coverage[scan] = light(
             CheckCoverage(zones=settings.masking.zones),

@@ -140,6 +140,16 @@ def test_the_designs_are_found(cohort, cli):
     )
 
 
+def test_a_dry_run_lists_the_work_and_writes_nothing(cli, tmp_path):
+    write_result(tmp_path / "out", "sub-01", np.random.default_rng(0))
+    before = set(tmp_path.rglob("*"))
+    status, printed = cli(tmp_path / "absent", tmp_path / "out", "group", "--dry-run")
+    assert status == 0
+    for text in ("sub-01", "build atlas", "CPU-minutes"):
+        assert text in printed
+    assert set(tmp_path.rglob("*")) == before
+
+
 def test_printed_overlaps_are_rounded_not_cut(tmp_path, capsys):
     (tmp_path / "overlap.tsv").write_text(
         "design\tparticipant_id\tscan\themisphere\tn_results\ttao_unweighted\ttao_inverse_volume\n"
