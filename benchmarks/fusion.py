@@ -23,10 +23,10 @@ from dti_connect.workflows.graph import gather, link
 
 
 def write_person(number: int, folder: Path) -> tuple[str, str]:
-    """A bare brain at 1.5 mm, and its true labels."""
+    """A bare brain on the pipeline's grid of 1 mm, and its true labels."""
     rng, head = np.random.default_rng(number), template_head()
     person, pose = Person.draw(rng), random_pose(rng, 7, 5)
-    t1w = person.t1w(pose, rng, 1.5)
+    t1w = person.t1w(pose, rng, 1.0)
     points = person.to_template(t1w.grid.points(), pose)
     brain = t1w.data * (values_at(head.tissues, points)[..., :3].sum(axis=-1) > 0.5)
     images = {"t1w": brain, "labels": labels_at(head.labels.image, points)}
