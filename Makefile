@@ -7,7 +7,7 @@ KERNELS := $(wildcard dti_connect/kernels/*.pyx dti_connect/kernels/*.pxd dti_co
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 INSTALLED := $(VENV)/.installed
 
-.PHONY: install demo test test-quick lint sanitize clean
+.PHONY: install demo docs test test-quick lint sanitize clean
 
 install: $(INSTALLED)
 
@@ -18,6 +18,9 @@ $(INSTALLED): setup.cfg setup.py pyproject.toml $(KERNELS)
 
 demo: install
 	$(BIN)/dti-connect demo demo
+
+docs: install
+	$(BIN)/python scripts/manual_tables.py
 
 test: install
 	$(PYTEST)

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 from measuring import measure
 
-from dti_connect.dataset.results import Result, find_results
+from dti_connect.derivatives.results import Result, find_results
 from dti_connect.io.nifti import inspect_image, read_volumes, save_volumes
 
 N_VARIANTS = 40

@@ -14,12 +14,12 @@ from nipype import Node, Workflow, logging
 
 from dti_connect.interfaces import FuseLabels, PropagateAtlas
 from dti_connect.io.nifti import load_labels
-from dti_connect.io.resampling import labels_at, values_at
 from dti_connect.parallel import available_cpus
 from dti_connect.simulate.head import template_head
 from dti_connect.simulate.person import Person, random_pose
 from dti_connect.simulate.scoring import dice_by_parcel
-from dti_connect.workflows.graph import gather, link
+from dti_connect.space.resampling import labels_at, values_at
+from dti_connect.workflows.graph import gather
 
 
 def write_person(number: int, folder: Path) -> tuple[str, str]:
@@ -46,7 +46,7 @@ def main() -> None:
             for n, (t1w, labels) in enumerate(atlases, 1)
         ]
         merge = gather(workflow, "candidates", [(node, "labels") for node in nodes])
-        link(workflow, merge, Node(FuseLabels(), name="fused"), "out>labels")
+        workflow.connect(merge, "out", Node(FuseLabels(), name="fused"), "labels")
         logging.getLogger("nipype.workflow").setLevel("WARNING")
         workflow.config["execution"]["remove_unnecessary_outputs"] = False
         workflow.run("MultiProc", {"n_procs": available_cpus()})

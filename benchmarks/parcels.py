@@ -28,10 +28,9 @@ from dti_connect.cohort.overlap import WEIGHTINGS, hard_overlaps
 from dti_connect.cohort.stack import Stack
 from dti_connect.diffusion.denoising import denoise
 from dti_connect.io.gradients import write_bvals_bvecs
+from dti_connect.io.itk import read_affine, read_warp
 from dti_connect.io.nifti import load_labels, load_volume
-from dti_connect.io.resampling import labels_at, resample, values_at
 from dti_connect.io.scans import Scan
-from dti_connect.io.transforms import read_affine, read_warp
 from dti_connect.parcellation.parcels import HemisphereCounts, Parcels, parcellate
 from dti_connect.parcellation.uncertainty import estimate_uncertainty
 from dti_connect.simulate.bundles import Bundles
@@ -39,6 +38,7 @@ from dti_connect.simulate.head import template_head
 from dti_connect.simulate.person import Person, scanner_grid
 from dti_connect.simulate.scoring import dice_by_parcel
 from dti_connect.simulate.signal import spiral_gradients
+from dti_connect.space.resampling import labels_at, resample, values_at
 
 PARTS = {
     "no denoising": {"preparation.denoise_voxels": 0},
@@ -80,21 +80,23 @@ def real_subject(dataset: Path, out: Path) -> Subject:
         [str(dataset), str(out), "participant", "--streamlines", "20"]
     ):
         raise SystemExit(1)
-    tissues = sorted([*work.glob("anatomy_wf/classify_tissues"), *work.glob("*/map_tissues")])[0]
+    tissues = sorted(work.glob("anatomy/*/*_tissues"))[0]
     anatomy = Anatomy(
         *(load_volume(tissues / f"{n}.nii.gz") for n in ("brain", "grey", "fluid"))
     ).cropped()
     labels = resample(
-        load_labels(work / "masking_wf/warp_labels/labels.nii.gz"), anatomy.brain.grid, 0
+        load_labels(work / "anatomy/masking_wf/warp_labels/labels.nii.gz"), anatomy.brain.grid, 0
     )
-    warp = read_warp(work / "registration_wf/register_to_template/from_template.nii.gz")
+    warp = read_warp(work / "anatomy/register_to_template/from_template.nii.gz")
     scans = [
         (
             dc.load_scan(folder / "dwi.nii.gz"),
             dc.load_mask(folder / "mask.nii.gz"),
-            read_affine(work / f"registration_wf/register_scan{n}/transform.txt"),
+            read_affine(
+                work / folder.parent.name.removesuffix("_diffusion") / "register_scan/transform.txt"
+            ),
         )
-        for n, folder in enumerate(sorted(work.glob("*/prepare_scan")), 1)
+        for folder in sorted(work.rglob("prepare_scan"), key=lambda path: path.parent.name)
         if "acq-all" not in folder.parent.name
     ]
     return Subject(
@@ -136,18 +138,18 @@ def masks_of(subject: Subject, masking):
 
 
 @cache
-def field_of(subject: Subject, index: int, denoise_voxels: float, fit: dc.FitSettings):
+def field_of(subject: Subject, index: int, preparation, fit: dc.FitSettings):
     scan, mask, _ = subject.scans[index]
-    if denoise_voxels:
+    if preparation.denoise_voxels:
         scan = denoise(
-            Scan(scan.image.with_data(scan.image.data.copy()), scan.gradients), mask, denoise_voxels
+            Scan(scan.image.with_data(scan.image.data.copy()), scan.gradients), mask, preparation
         )
     return dc.fit_orientations(scan, mask, fit)
 
 
 @cache
-def counts_of(subject: Subject, index: int, denoise_voxels: float, fit, masking, tracking):
-    field, move, sides = field_of(subject, index, denoise_voxels, fit), subject.scans[index][2], []
+def counts_of(subject: Subject, index: int, preparation, fit, masking, tracking):
+    field, move, sides = field_of(subject, index, preparation, fit), subject.scans[index][2], []
     for masks in masks_of(subject, masking).values():
         found = dc.track(
             field,
@@ -171,7 +173,7 @@ def counts_of(subject: Subject, index: int, denoise_voxels: float, fit, masking,
 
 def segment(subject: Subject, settings: dc.Settings) -> list[Parcels]:
     shared = (
-        settings.preparation.denoise_voxels,
+        settings.preparation,
         settings.fit,
         settings.masking,
         settings.segmentation_tracking,

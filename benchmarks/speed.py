@@ -27,12 +27,12 @@ from dti_connect.anatomy.tissues import Anatomy
 from dti_connect.anatomy.zones import load_scheme
 from dti_connect.cli.terminal import print_table
 from dti_connect.io.gradients import write_bvals_bvecs, write_gradient_table
-from dti_connect.io.resampling import values_at
 from dti_connect.io.scans import find_scan_files
 from dti_connect.kernels.dispatch import supported_levels
 from dti_connect.simulate.head import template_head
 from dti_connect.simulate.person import Person, scanner_grid
 from dti_connect.simulate.signal import add_rician_noise, spiral_gradients, sticks_signal
+from dti_connect.space.resampling import values_at
 
 SCHEME = load_scheme("behrens7")
 ZONES = [zone.name for zone in SCHEME.zones]

@@ -2,48 +2,70 @@
 
 from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
+
+from .declarations import Section, setting
+
+_MNI = "MNI152NLin6Asym"
 
 
-class _Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
-
-
-class PreparationSettings(_Section):
+class PreparationSettings(Section):
     """What is done to a raw scan before it is fitted."""
 
-    join_scans: bool = False
-    """Join all the diffusion files of a session, not only those that share a MultipartID."""
-    gradients: Literal["check", "fix", "trust"] = "check"
-    """What to do about flipped or swapped axes: stop the scan, correct them, or not look."""
-    correct_motion: bool = True
-    correct_distortion: bool = True
-    """Where there is a T1w, the phase-encoding axis is known, and it helps."""
-    denoise_voxels: float = Field(default=0.8, ge=0, le=2)
-    """The width of the edge-preserving smoothing; 0 for none."""
+    join_scans: bool = setting(False, "--join-scans", "join all the files of each session")
+    gradients: Literal["check", "fix", "trust"] = setting(
+        "check",
+        {"--fix-gradients": "fix", "--trust-gradients": "trust"},
+        "on flipped or swapped axes: check stops the scan, fix corrects them, trust does not look",
+        pools=True,
+    )
+    correct_motion: bool = setting(True, "--no-motion-correction", "realign the volumes")
+    correct_distortion: bool = setting(
+        True, "--no-distortion-correction", "register along the phase encoding, where that helps"
+    )
+    denoise_voxels: float = setting(
+        0.8, "--denoise VOXELS", "width of the edge-preserving smoothing; 0 for none", ge=0, le=2
+    )
 
 
-class LabelledImage(_Section):
+class LabelledImage(Section):
     t1w: str
     labels: str
 
 
-class AnatomySettings(_Section):
+class AnatomySettings(Section):
     """Where a person's anatomy and its labels come from."""
 
-    source: Literal["auto", "T1w", "T1map", "dwi"] = "auto"
-    """``auto`` takes the first of the others that the person has."""
-    voxel_mm: float | None = Field(default=None, ge=0.1, le=4)
-    """Of the person's own grid, and so of the seeds. None is 1, or finer for a small brain."""
-    template: str | None = None
-    """A brain-only T1w to use in place of MNI152NLin6Asym."""
-    template_name: str = Field(default="custom", pattern=r"^[0-9a-zA-Z]+$")
-    labels: str | None = None
-    """A label image in the template's space."""
-    atlases: tuple[LabelledImage, ...] = ()
-    """Labelled T1w images to register to each person, and fuse by majority vote."""
-    label_names: str | None = None
-    """For `labels` or `atlases`: ``hammers``, ``freesurfer``, or a table."""
+    source: Literal["auto", "T1w", "T1map", "dwi"] = setting(
+        "auto", "--anatomy", "the structural image; auto takes the first of the others there is"
+    )
+    voxel_mm: float | None = setting(
+        None,
+        "--voxel-mm MM",
+        "of the seeds and the person's own grid; 2 or 3 for a quick look",
+        unset="1, or finer for a small brain",
+        ge=0.1,
+        le=4,
+    )
+    template: str | None = setting(
+        None, "--template IMG", "a brain-only T1w template", unset=_MNI, file=True
+    )
+    template_name: str = setting(
+        "custom", "--template-name NAME", "its name in file names", pattern=r"^[0-9a-zA-Z]+$"
+    )
+    labels: str | None = setting(
+        None, "--labels IMG", "a label image in template space", unset="Harvard-Oxford", file=True
+    )
+    atlases: tuple[LabelledImage, ...] = setting(
+        (), "--atlas T1W LABELS", "labelled T1w images to register to each person, and fuse by vote"
+    )
+    label_names: str | None = setting(
+        None,
+        "--label-names NAMES",
+        "of your labels or atlases: hammers, freesurfer, or a table",
+        file=True,
+        bundled="anatomy/names",
+    )
 
     @model_validator(mode="after")
     def _one_source_of_labels(self) -> Self:
@@ -57,27 +79,29 @@ class AnatomySettings(_Section):
 
     @property
     def space(self) -> str:
-        return self.template_name if self.template else "MNI152NLin6Asym"
+        return self.template_name if self.template else _MNI
 
 
-class FitSettings(_Section):
+class FitSettings(Section):
     """How fibre directions are estimated."""
 
-    model: Literal["sticks", "tensor", "pico", "regularised"] = "sticks"
-    fibres: int | None = Field(default=None, ge=1, le=3)
-    """Sticks or tensors in each voxel. None chooses from the number of directions."""
-    diffusivity: Literal["single", "gamma"] | None = None
-    """One diffusivity or a gamma distribution of them. None chooses from the number of shells."""
-    burn_in: int = Field(default=1000, ge=200, le=100_000)
-    samples: int = Field(default=50, ge=1, le=2000)
-    thinning: int = Field(default=25, ge=1, le=1000)
-    """Sweeps of the chain for each sample kept."""
-    snr: float | None = Field(default=None, ge=1, le=1000)
-    """Of PICo: the b=0 signal over the noise. None measures it."""
-    significance: float = Field(default=0.001, ge=1e-12, le=0.5)
-    """Of PICo: the level of the F-test between orders."""
-    alpha: float = Field(default=1.0, gt=0)
-    """Of the regularised model: the weight of the data against smoothness."""
+    model: Literal["sticks", "tensor", "pico", "regularised"] = setting(
+        "sticks", "--model", "the source of directions"
+    )
+    fibres: int | None = setting(
+        None, "--fibres N", "sticks or tensors in a voxel", unset="by the directions", ge=1, le=3
+    )
+    diffusivity: Literal["single", "gamma"] | None = setting(
+        None, "--diffusivity", "one value, or a distribution", unset="gamma for several shells"
+    )
+    burn_in: int = setting(1000, "", "sweeps of the chain before any is kept", ge=200, le=100_000)
+    samples: int = setting(50, "", "kept in each voxel", ge=1, le=2000)
+    thinning: int = setting(25, "", "sweeps for each sample kept", ge=1, le=1000)
+    snr: float | None = setting(
+        None, "--snr N", "for pico: the b=0 signal over the noise", unset="measured", ge=1, le=1000
+    )
+    significance: float = setting(0.001, "", "for pico: the level of its F-test", ge=1e-12, le=0.5)
+    alpha: float = setting(1.0, "--alpha A", "for regularising: the weight of the data", gt=0)
 
     @model_validator(mode="after")
     def _fibres_suit_the_model(self) -> Self:
@@ -89,90 +113,99 @@ class FitSettings(_Section):
         return self
 
 
-class TrackingSettings(_Section):
+class TrackingSettings(Section):
     """How streamlines are drawn."""
 
-    streamlines: int = Field(default=5000, ge=1, le=10**10)
-    """From each seed."""
-    step_mm: float | None = Field(default=None, ge=0.01, le=5)
-    """None is 0.5, as in the papers, except in the segmentation workflow, where it is 1."""
-    max_angle: float = Field(default=78.463, gt=0, le=90)
-    """Degrees between successive steps: the papers' 80 as FSL applies it, a cosine of 0.2."""
-    max_steps: int = Field(default=1000, ge=1, le=20_000)
-    """For each half of a streamline."""
-    loop_check: bool = True
-    draws: int | None = Field(default=None, ge=1, le=16)
-    """Samples drawn at each step, of which the straightest is followed. None is 1, as in the
-    papers, except in the segmentation workflow, where it is 6."""
-    min_fraction: float = Field(default=0.01, ge=0, le=1)
-    """A second or third fibre is followed only above this sampled fraction."""
-    jitter: bool = False
-    """Start anywhere in the seed voxel rather than at its centre."""
-    distance_correction: bool = False
-    """Weigh each arrival by the mm travelled."""
-    deterministic: bool = False
-    """Draw one streamline from each seed's centre, through interpolated tensors."""
+    streamlines: int = setting(5000, "--streamlines N", "from each seed", ge=1, le=10**10)
+    step_mm: float | None = setting(
+        None, "--step MM", "length of a step", unset="1; 0.5 in track and cluster", ge=0.01, le=5
+    )
+    # The papers' 80 degrees as FSL applies them: a cosine of 0.2.
+    max_angle: float = setting(78.463, "--max-angle DEG", "degrees between steps", gt=0, le=90)
+    max_steps: int = setting(1000, "--max-steps N", "for each half", ge=1, le=20_000)
+    loop_check: bool = setting(True, "--no-loop-check", "end a streamline that doubles back")
+    draws: int | None = setting(
+        None,
+        "--draws N",
+        "samples at each step, of which the straightest is followed",
+        unset="6; 1 in track and cluster",
+        ge=1,
+        le=16,
+    )
+    min_fraction: float = setting(
+        0.01, "--min-fraction F", "of a second or third fibre, to follow it", ge=0, le=1
+    )
+    jitter: bool = setting(False, "--jitter", "start anywhere in the seed voxel, not at its centre")
+    distance_correction: bool = setting(
+        False, "--distance-correction", "weigh each arrival by the mm travelled"
+    )
+    deterministic: bool = setting(
+        False, "--deterministic", "one streamline a seed, through the tensors of pico or tensor"
+    )
 
     @property
-    def step(self) -> float:
+    def step_length(self) -> float:
         return self.step_mm or 0.5
+
+    step = step_length  # the released name
 
     @property
     def per_seed(self) -> int:
         return 1 if self.deterministic else self.streamlines
 
 
-class MaskingSettings(_Section):
+class MaskingSettings(Section):
     """Which seeds and targets are used."""
 
-    zones: str = "behrens7"
-    """The name of a scheme, or a zone file."""
-    min_grey_matter: float = Field(default=0.35, ge=0, lt=1)
-    block_false_routes: bool = True
-    """Keep streamlines out of all fluid and the brain stem, not only out of the ventricles."""
+    zones: str = setting(
+        "behrens7",
+        "--zones SCHEME|FILE",
+        "behrens7, behrens4, traynor6, traynor31, gyri31, desikan36, or a zone file",
+        file=True,
+        bundled="anatomy/schemes",
+        pools=True,  # the schemes themselves are compared
+    )
+    min_grey_matter: float = setting(0.35, "", "zones keep the voxels above this", ge=0, lt=1)
+    block_false_routes: bool = setting(
+        True, "", "keep out of all fluid and the brain stem, not only out of the ventricles"
+    )
 
 
-class SegmentationSettings(_Section):
+class SegmentationSettings(Section):
     """How counts become parcels."""
 
-    min_reach: float = Field(default=0.0, ge=0, le=1)
-    """A voxel is labelled only if at least this share of its streamlines reaches a zone."""
-    smoothing_mm: float = Field(default=1.75, ge=0, le=5)
-    """The Gaussian over which each voxel pools its neighbours' counts."""
-    discount_detours: bool = True
-    """Weigh down arrivals that took much longer than the zone's short routes do."""
-    balance_zones: bool = True
-    """Weigh up the zones that few streamlines reach."""
-    connected_share: float = Field(default=0.25, ge=0, lt=1)
-    """The proportion above which a voxel is in a zone's thresholded map."""
-    paths: bool = False
-    """Also map each parcel's paths to its zone."""
+    min_reach: float = setting(
+        0.0, "--min-reach SHARE", "of a voxel's streamlines must arrive, to label it", ge=0, le=1
+    )
+    smoothing_mm: float = setting(1.75, "", "sigma over which voxels pool their counts", ge=0, le=5)
+    discount_detours: bool = setting(True, "", "weigh down arrivals by unusually long routes")
+    balance_zones: bool = setting(True, "", "weigh up the zones that few streamlines reach")
+    connected_share: float = setting(0.25, "", "threshold of the connected maps", ge=0, lt=1)
+    paths: bool = setting(False, "--paths", "also map each parcel's paths to its zone", pools=True)
 
 
-class FascicleSettings(_Section):
+class FascicleSettings(Section):
     """How the voxels of a direction map are linked."""
 
-    aperture: float = Field(default=45.0, ge=20, lt=90)
-    """Degrees from a voxel's direction within which its neighbours lie: the paper's beta."""
-    max_bend: float = Field(default=20.0, ge=0, le=90)
-    """The paper's gamma: a link is followed if its angle squared, over its mm, is below the square
-    of these degrees. 0 for no limit."""
+    aperture: float = setting(45.0, "--beta DEG", "the cone of a voxel's neighbours", ge=20, lt=90)
+    max_bend: float = setting(
+        20.0, "--gamma DEG", "the limit of curvature in propagation; 0 for none", ge=0, le=90
+    )
 
 
-class ClusterSettings(_Section):
+class ClusterSettings(Section):
     """How seeds are grouped by their connections, with no targets."""
 
-    enabled: bool = False
-    """Whether the BIDS App clusters each thalamus too."""
-    count: int | None = Field(default=None, ge=2, le=50)
-    """None chooses, by the largest gap in the eigenvalues."""
-    matrix: Literal["brain", "seeds"] = "brain"
-    """To a coarse grid, binarised and cross-correlated; or from seed to seed, as logarithms."""
-    cell_mm: float = Field(default=5.0, ge=2, le=30)
-    threshold: float = Field(default=0.01, ge=0, lt=1)
-    """The share of a seed's streamlines above which a cell of the grid counts as connected."""
-    streamlines: int = Field(default=1000, ge=1, le=10**6)
-    """From each seed."""
+    enabled: bool = setting(False, "--clusters", "also divide each thalamus by spectral clustering")
+    count: int | None = setting(
+        None, "--n-clusters N", "how many", unset="by the gap in the eigenvalues", ge=2, le=50
+    )
+    matrix: Literal["brain", "seeds"] = setting(
+        "brain", "--matrix", "to a coarse grid of the brain, or from seed to seed"
+    )
+    cell_mm: float = setting(5.0, "--cell MM", "of that grid", ge=2, le=30)
+    threshold: float = setting(0.01, "", "share of streamlines that connects a cell", ge=0, lt=1)
+    streamlines: int = setting(1000, "--streamlines N", "from each seed", ge=1, le=10**6)
 
     @property
     def scheme(self) -> str:
@@ -183,24 +216,23 @@ class ClusterSettings(_Section):
         return self.cell_mm if self.matrix == "brain" else None
 
 
-class RepeatSettings(_Section):
+class RepeatSettings(Section):
     """Tracking each scan again with new random seeds, to measure how much that matters."""
 
-    count: int = Field(default=1, ge=1, le=1000)
-    """The results of each scan, the main one included."""
-    refit: bool = False
-    """Reseed the sampler too, rather than reuse the fit."""
+    count: int = setting(1, "--repeats N", "track each scan so often", pools=True, ge=1, le=1000)
+    refit: bool = setting(False, "--refit", "reseed the sampler for each repeat too", pools=True)
 
 
-class GroupSettings(_Section):
-    threshold: float = Field(default=0.25, ge=0, lt=1)
-    """The proportion above which a person counts as connected, in the atlas."""
+class GroupSettings(Section):
+    threshold: float = setting(
+        0.25, "--atlas-threshold SHARE", "the proportion that counts as connected", ge=0, lt=1
+    )
 
 
-class Settings(_Section):
+class Settings(Section):
     """All the settings of a run."""
 
-    random_seed: int = Field(default=0, ge=0, lt=2**63)
+    random_seed: int = setting(0, "--random-seed N", "of all sampling", pools=True, ge=0, lt=2**63)
     preparation: PreparationSettings = Field(default_factory=PreparationSettings)
     anatomy: AnatomySettings = Field(default_factory=AnatomySettings)
     fit: FitSettings = Field(default_factory=FitSettings)
@@ -220,5 +252,5 @@ class Settings(_Section):
 
     @property
     def segmentation_tracking(self) -> TrackingSettings:
-        chosen = {"draws": self.tracking.draws or 6, "step_mm": self.tracking.step_mm or 1.0}
-        return self.tracking.model_copy(update=chosen)
+        draws, step_mm = self.tracking.draws or 6, self.tracking.step_mm or 1.0
+        return self.tracking.changed(draws=draws, step_mm=step_mm)

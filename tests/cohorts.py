@@ -7,11 +7,14 @@ import numpy as np
 from scipy import ndimage
 
 from dti_connect import Image, Settings, save_image
-from dti_connect.dataset.derivatives import describe_dataset
-from dti_connect.dataset.results import recorded_settings
+from dti_connect.anatomy.zones import load_scheme
+from dti_connect.derivatives.folder import describe_dataset
+from dti_connect.derivatives.outputs import Names
+from dti_connect.derivatives.results import recorded_settings
 from dti_connect.interfaces import Parcellate
 from dti_connect.interfaces.outputs import PublishAnatomy, PublishScan
-from dti_connect.io.transforms import Warp, write_affine, write_warp
+from dti_connect.io.itk import write_affine, write_warp
+from dti_connect.space.transforms import Warp
 
 SHAPE = (26, 46, 12)
 AFFINE = np.array([[1, 0, 0, -12.5], [0, 1, 0, -23], [0, 0, 1, -6], [0, 0, 0, 1.0]])
@@ -74,9 +77,7 @@ def write_result(
         results = parcellate.run(cwd=name).outputs.get()
         common = {
             "out_dir": str(out_dir),
-            "participant": scan.split("_")[0].removeprefix("sub-"),
-            "space": "T1w",
-            "template_space": "MNI152NLin6Asym",
+            "names": vars(Names(scan, load_scheme(zones).name, "T1w", "MNI152NLin6Asym")),
             "zones": zones,
             "brain": brain,
         }
@@ -86,7 +87,6 @@ def write_result(
         PublishScan(
             **common,
             **results,
-            scan=scan,
             anatomy_files=anatomy.run(cwd=name).outputs.files,
             transform=str(write_affine(np.eye(4), folder / "transform.txt")),
             scan_correlation=0.9,

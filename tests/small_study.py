@@ -8,9 +8,9 @@ from dti_connect.anatomy.default_atlas import template_file
 from dti_connect.anatomy.labels import write_names
 from dti_connect.io.files import checksum
 from dti_connect.io.nifti import content_checksum
-from dti_connect.io.resampling import at_voxel_size, labels_at
 from dti_connect.simulate.cohort import CohortDesign, simulate_cohort
 from dti_connect.simulate.head import template_head
+from dti_connect.space.resampling import at_voxel_size, labels_at
 
 CONFIG = """
 [preparation]

@@ -15,10 +15,11 @@ import numpy as np
 from scipy import ndimage
 from scipy.io import loadmat
 
-from ..io.images import Affine, Image, apply_affine, rotation_of
+from ..io.itk import affine_from_itk, read_warp, write_affine
 from ..io.nifti import save_image
-from ..io.resampling import resample
-from ..io.transforms import Warp, affine_from_itk, read_warp, write_affine
+from ..space.images import Affine, Image, apply_affine, rotation_of
+from ..space.resampling import resample
+from ..space.transforms import Warp
 
 _SEED = "1"
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..errors import InputError
-from ..io.images import Image
-from ..io.resampling import at_voxel_size, resample, smooth, values_at
+from ..space.images import Image
+from ..space.morphology import close, dilate, fill_holes, largest_component, otsu_threshold
+from ..space.resampling import at_voxel_size, resample, smooth, values_at
 from .ants_tools import Stage, estimate_bias, register
-from .morphology import close, dilate, fill_holes, largest_component, otsu_threshold
 from .registration import HEAD_SIZES, coarse_brain, with_holes_filled
 from .search import find_brain
 from .tissues import working_voxel_mm

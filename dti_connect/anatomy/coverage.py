@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import warn
-from ..io.images import Grid, Image, apply_affine
+from ..space.images import Grid, Image, apply_affine
 
 _WORTH_A_WARNING = 0.05
 

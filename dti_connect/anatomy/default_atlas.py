@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import MissingFileError
-from ..io.images import Image
 from ..io.nifti import inspect_image, read_volumes
+from ..space.images import Image
 from .labels import LabelImage, Names
 
 # Per cent. Cortex is generous, since each person's grey matter trims it.

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..io.documents import bundled, locate
 from ..io.files import PathLike
-from ..io.images import Image
 from ..io.tables import MISSING, read_table, write_table
 from ..io.text import read_mapping
+from ..space.images import Image
 from .zones import Structure
 
 Names = dict[int, tuple[str, str]]

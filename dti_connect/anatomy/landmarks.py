@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from ..space.morphology import dilate, distance_to
 from .labels import LabelImage
-from .morphology import dilate, distance_to
 
 # Each gyrus as the default atlas and Hammers name it, and as FreeSurfer does.
 _PRECENTRAL = ("Precentral_Gyrus", "precentral")

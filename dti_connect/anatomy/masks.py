@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError, warn
-from ..io.images import Grid, Image
-from ..io.resampling import labels_at, resample
-from ..io.transforms import PointMap
 from ..settings import MaskingSettings
+from ..space.images import Grid, Image
+from ..space.morphology import dilate, is_clipped
+from ..space.resampling import labels_at, resample
+from ..space.transforms import PointMap
 from .labels import LabelImage
 from .landmarks import with_halves
-from .morphology import dilate, is_clipped
 from .tissues import Anatomy
 from .zones import HEMISPHERES, Scheme, same_name
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError, warn
-from ..io.images import Affine, Image, apply_affine
-from ..io.resampling import at_voxel_size, resample, values_at
-from ..io.transforms import Warp
+from ..space.images import Affine, Image, apply_affine
+from ..space.morphology import dilate, fill_holes, is_clipped
+from ..space.resampling import at_voxel_size, resample, values_at
+from ..space.transforms import Warp
 from .ants_tools import Stage, register
-from .morphology import dilate, fill_holes, is_clipped
 from .search import find_brain
 from .tissues import working_voxel_mm
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import fft
 from scipy.spatial.transform import Rotation
 
-from ..io.images import Affine, Grid, Image, apply_affine
-from ..io.resampling import resample, smooth
-from .morphology import dilate
+from ..space.images import Affine, Grid, Image, apply_affine
+from ..space.morphology import dilate
+from ..space.resampling import resample, smooth
 from .tissues import working_voxel_mm
 
 _PITCHES = (0, -15, 15, -30, 30)

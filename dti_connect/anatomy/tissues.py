@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..io.images import Image
-from ..io.resampling import resample, smooth
+from ..space.images import Image
+from ..space.resampling import resample, smooth
 
 _TEMPLATE_BRAIN_MM3 = 1.8e6
 

@@ -2,24 +2,21 @@
 
 from argparse import Namespace
 
-from ..io.config import load_settings
 from ..io.files import require_writable_folder
 from ..io.scans import find_scan_files
 from ..orientation.bootstrap import read_repeats
 from ..orientation.comparison import compare_cones
 from ..report.folders import save_cones
-from .flags import overrides
+from .flags import settings_of
 from .scans import brain_of, optional_mask
 from .terminal import print_table, progress_bar, say
 
 
 def run(arguments: Namespace) -> int:
-    seed = load_settings(arguments.config, overrides(arguments)).random_seed
+    seed = settings_of(arguments).random_seed
     require_writable_folder(arguments.out_dir)
-    files = [
-        find_scan_files(dwi, arguments.bval, arguments.bvec, arguments.grad)
-        for dwi in arguments.dwi
-    ]
+    tables = arguments.bval, arguments.bvec, arguments.grad
+    files = [find_scan_files(dwi, *tables) for dwi in arguments.dwi]
     mask, scan = optional_mask(arguments.mask), read_repeats(files)
     with progress_bar("Sampling") as progress:
         found = compare_cones(

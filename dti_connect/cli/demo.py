@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..anatomy.zones import load_scheme
-from ..dataset.naming import entities_of
+from ..io.naming import entities_of
 from ..io.nifti import load_labels
 from ..simulate.cohort import TRUTH, truth_file
 from ..simulate.scoring import dice_by_parcel

@@ -2,18 +2,17 @@
 
 from argparse import Namespace
 
-from ..io.config import load_settings
 from ..io.files import require_writable_folder
 from ..io.scans import find_scan_files
 from ..report.folders import save_fascicles
 from ..tracking.fascicles import CENSUS_ALPHAS, fascicle_census, find_fascicles
-from .flags import overrides
+from .flags import settings_of
 from .scans import optional_mask, read_masked
-from .terminal import print_table, progress_bar, say
+from .terminal import print_rows, progress_bar, say
 
 
 def run(arguments: Namespace) -> int:
-    settings = load_settings(arguments.config, overrides(arguments))
+    settings = settings_of(arguments)
     require_writable_folder(arguments.out_dir)
     files = find_scan_files(arguments.dwi, arguments.bval, arguments.bvec, arguments.grad)
     white, region = optional_mask(arguments.white_matter), optional_mask(arguments.seeds)
@@ -32,13 +31,10 @@ def run(arguments: Namespace) -> int:
                 n_threads=arguments.nprocs,
                 progress=progress,
             )
-    inputs = [
-        *files.paths,
-        *filter(None, [arguments.mask, arguments.white_matter, arguments.seeds]),
-    ]
+    masks = arguments.mask, arguments.white_matter, arguments.seeds
+    inputs = [*files.paths, *filter(None, masks)]
     record = {"Alpha": alpha, "Settings": settings.fascicles.model_dump()}
     save_fascicles(found, scan.image, region, census, arguments.out_dir, record, inputs)
-    rows = census or [{"alpha": alpha, **found.census()}]
-    print_table(list(rows[0]), [["none" if v is None else v for v in row.values()] for row in rows])
+    print_rows(census or [{"alpha": alpha, **found.census()}], missing="none")
     say(f"Linked {len(found.directions):,} voxels of white matter into {arguments.out_dir}")
     return 0

@@ -2,19 +2,18 @@
 
 from argparse import Namespace
 
-from ..io.config import load_settings
 from ..io.files import require_writable_folder
 from ..io.scans import find_scan_files
 from ..orientation.fitting import fit_orientations
 from ..orientation.storage import save_field
 from ..parallel import available_cpus
-from .flags import overrides
+from .flags import settings_of
 from .scans import optional_mask, read_masked
 from .terminal import progress_bar, say
 
 
 def run(arguments: Namespace) -> int:
-    settings = load_settings(arguments.config, overrides(arguments))
+    settings = settings_of(arguments)
     n_threads = arguments.nprocs or available_cpus()
     require_writable_folder(arguments.out_dir)
     files = find_scan_files(arguments.dwi, arguments.bval, arguments.bvec, arguments.grad)

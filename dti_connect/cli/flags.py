@@ -3,7 +3,12 @@
 import argparse
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
+
+from pydantic.fields import FieldInfo
+
+from ..declarations import Section, Usage, declared, default_in_words
+from ..settings import Settings
 
 Group = argparse._ActionsContainer
 
@@ -21,18 +26,60 @@ def positive(kind: type) -> Callable[[str], Any]:
     return convert
 
 
-def add_setting(group: Group, flag: str, key: str, help: str, **options: Any) -> None:
-    if "type" in options:
-        options.setdefault("metavar", "N")
-    elif "choices" not in options:
-        options.setdefault("action", "store_true")
-    group.add_argument(flag, dest=key, default=None, help=help, **options)
+class _AddSection(argparse.Action):
+    """Adds to a list of small sections. `const` names their fields."""
+
+    def __call__(self, _: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        section = dict(zip(self.const, values, strict=True))
+        setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or []), section])
+
+
+def _add_setting(group: Group, dest: str, field: FieldInfo, usage: Usage) -> None:
+    meaning = f"{field.description} (default: {default_in_words(field, usage)})"
+    if not isinstance(usage.flag, str):
+        group = group.add_mutually_exclusive_group()
+        for flag, value in usage.flag.items():
+            group.add_argument(flag, dest=dest, action="store_const", const=value, help=meaning)
+        return
+    flag, *metavars = usage.flag.split()
+    kind: Any = (get_args(field.annotation) or [field.annotation])[0]  # of an optional or a tuple
+    options: dict[str, Any]
+    if kind is bool:
+        meaning = f"do not {field.description}" if field.default else str(field.description)
+        options = {"action": "store_const", "const": not field.default}
+    elif not metavars:
+        options = {"choices": get_args(kind) or get_args(field.annotation)}
+    elif issubclass(kind, Section):
+        options = {"action": _AddSection, "const": list(kind.model_fields)}
+        options |= {"nargs": len(metavars), "metavar": tuple(metavars)}
+    else:
+        nargs = "+" if isinstance(field.default, tuple) else None
+        options = {"type": kind, "metavar": metavars[0], "nargs": nargs}
+    group.add_argument(flag, dest=dest, help=meaning, **options)
+
+
+def add_settings(
+    group: Group, *wanted: str, but: str = "", model: type[Section] = Settings
+) -> None:
+    """Add the flags of these sections or dotted keys; with none named, of the whole model."""
+    for key, field, usage in declared(model):
+        is_wanted = not wanted or key in wanted or key.partition(".")[0] in wanted
+        if usage.flag and is_wanted and key != but:
+            _add_setting(group, f".{key}", field, usage)
 
 
 def add_list(group: Group, flag: str, metavar: str, help: str, kind: type = Path) -> None:
     group.add_argument(
         flag, nargs="+", action="extend", default=[], type=kind, metavar=metavar, help=help
     )
+
+
+def add_path(group: Group, name: str, metavar: str, help: str, **options: Any) -> None:
+    group.add_argument(name, type=Path, metavar=metavar, help=help, **options)
+
+
+def add_switch(group: Group, flag: str, help: str) -> None:
+    group.add_argument(flag, action="store_true", help=help)
 
 
 def add_nprocs(group: Group) -> None:
@@ -49,113 +96,21 @@ def add_running(parser: argparse.ArgumentParser) -> Group:
         help="settings, a run's record, or behrens2003, traynor2010, parker2003 or poupon1999; "
         "flags override it",
     )
-    add_setting(group, "--random-seed", ".random_seed", "of all sampling (default: 0)", type=int)
+    add_settings(group, "random_seed")
     add_nprocs(group)
-    return group
-
-
-def add_model(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("model")
-    add_setting(
-        group,
-        "--model",
-        "fit.model",
-        "source of directions (default: sticks)",
-        choices=["sticks", "tensor", "pico", "regularised"],
-    )
-    add_setting(
-        group,
-        "--fibres",
-        "fit.fibres",
-        "1 to 3 sticks, or 1 to 2 tensors of pico (default: by the number of directions)",
-        type=int,
-    )
-    add_setting(
-        group,
-        "--diffusivity",
-        "fit.diffusivity",
-        "one value, or a gamma distribution (default: gamma for several shells)",
-        choices=["single", "gamma"],
-    )
-    add_setting(
-        group,
-        "--snr",
-        "fit.snr",
-        "for pico: the b=0 signal over the noise (default: measured)",
-        type=float,
-    )
-    add_setting(
-        group,
-        "--alpha",
-        "fit.alpha",
-        "for regularised: the weight of the data (default: 1)",
-        type=float,
-        metavar="A",
-    )
-
-
-def add_matrix(group: Group) -> None:
-    add_setting(
-        group,
-        "--n-clusters",
-        "clusters.count",
-        "(default: by the largest gap in the eigenvalues)",
-        type=int,
-    )
-    add_setting(
-        group,
-        "--matrix",
-        "clusters.matrix",
-        "to a coarse grid of the brain (default), or from seed to seed",
-        choices=["brain", "seeds"],
-    )
-    add_setting(
-        group, "--cell", "clusters.cell_mm", "of that grid (default: 5)", type=float, metavar="MM"
-    )
-
-
-def add_tracking(parser: argparse.ArgumentParser) -> Group:
-    group = parser.add_argument_group("tracking")
-    add_setting(
-        group, "--streamlines", "tracking.streamlines", "from each seed (default: 5000)", type=int
-    )
-    add_setting(
-        group,
-        "--draws",
-        "tracking.draws",
-        "samples at each step, of which the straightest is followed (default: 6, and 1 for track)",
-        type=int,
-    )
-    add_setting(
-        group,
-        "--deterministic",
-        "tracking.deterministic",
-        "one streamline from each seed, through the tensors of pico or tensor",
-    )
-    add_setting(
-        group, "--jitter", "tracking.jitter", "start anywhere in the seed voxel, not at its centre"
-    )
-    add_setting(
-        group,
-        "--distance-correction",
-        "tracking.distance_correction",
-        "weigh each arrival by the mm travelled",
-    )
-    add_setting(
-        group,
-        "--min-reach",
-        "segmentation.min_reach",
-        "label a voxel only if this share of its streamlines reaches a target, 0 to 1 (default: 0)",
-        type=float,
-        metavar="SHARE",
-    )
     return group
 
 
 def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
     """The settings that flags gave, by dotted key."""
     given = vars(arguments).items()
-    found = {key.lstrip("."): value for key, value in given if "." in key and value is not None}
+    found = {key[1:]: value for key, value in given if key[0] == "." and value is not None}
     if any(key.startswith("clusters.") for key in found):
         found["clusters.enabled"] = True
     return found
+
+
+def settings_of(arguments: argparse.Namespace) -> Settings:
+    from ..io.config import load_settings  # it needs NumPy, which --help does not
+
+    return load_settings(arguments.config, overrides(arguments))

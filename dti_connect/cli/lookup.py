@@ -6,27 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from ..dataset.atlases import read_atlas
+from ..derivatives.atlases import read_atlas
 from ..errors import InputError
 from ..io.nifti import load_mask
 from ..io.tables import read_coordinates
-from .terminal import print_table
+from .terminal import print_rows
 
 
 def _print(report: dict[str, Any]) -> None:
     for point in report.get("points", []):
         shares = ", ".join(f"{name} {share:.0%}" for name, share in point["connections"].items())
         place = " ".join(f"{mm:g}" for mm in point["mm"])
-        print(
-            f"{place}: {point['parcel'] or 'outside the parcels'}"
-            + f" (people connected: {shares})" * bool(shares)
-        )
+        line = f"{place}: {point['parcel'] or 'outside the parcels'}"
+        print(f"{line} (people connected: {shares})" if shares else line)
     if mask := report.get("mask"):
         print(f"{mask['in_atlas_mm3']:g} of the mask's {mask['mask_mm3']:g} mm^3 lie in the atlas.")
-        if rows := mask["parcels"]:
-            print_table(
-                list(rows[0]), [["n/a" if v is None else v for v in row.values()] for row in rows]
-            )
+        if mask["parcels"]:
+            print_rows(mask["parcels"])
     if test := report.get("test"):
         p = "n/a" if test["p"] is None else f"{test['p']:.2g}"
         print(

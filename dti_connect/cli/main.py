@@ -1,6 +1,7 @@
 """The entry point: parse, run one command, and turn expected failures into one clear line."""
 
 import io
+import logging
 import signal
 import sys
 import warnings
@@ -10,7 +11,7 @@ from importlib import import_module
 from ..errors import DataWarning, InputError
 from ..parallel import limit_library_threads
 from .parser import parse
-from .terminal import say
+from .terminal import Printer, say
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -21,6 +22,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     limit_library_threads()
     # A scheduler ends a job with SIGTERM; unwinding removes partial files and stops workers.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    logger = logging.getLogger("dti_connect")
+    logger.handlers, logger.propagate = [Printer()], False
+    logger.setLevel(logging.INFO)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", DataWarning)

@@ -18,12 +18,8 @@ from .terminal import print_table
 
 def _plain(row: dict[str, Any]) -> dict[str, Any]:
     """Without the prefix of fuzzy measures, and with JSON's null for NaN."""
-    return {
-        key.removeprefix("fuzzy_"): None
-        if isinstance(value, float) and math.isnan(value)
-        else value
-        for key, value in row.items()
-    }
+    known = {key: None if isinstance(v, float) and math.isnan(v) else v for key, v in row.items()}
+    return {key.removeprefix("fuzzy_"): value for key, value in known.items()}
 
 
 def _split_off(row: dict[str, Any], measure: str) -> dict[str, Any]:
@@ -31,13 +27,9 @@ def _split_off(row: dict[str, Any], measure: str) -> dict[str, Any]:
 
 
 def _text(value: Any) -> str:
-    return (
-        "n/a"
-        if value is None
-        else f"{value:.3f}"
-        if isinstance(value, float) and value < 10
-        else f"{value:.0f}"
-    )
+    if value is None:
+        return "n/a"
+    return f"{value:.3f}" if isinstance(value, float) and value < 10 else f"{value:.0f}"
 
 
 def run(arguments: Namespace) -> int:
@@ -48,16 +40,16 @@ def run(arguments: Namespace) -> int:
         raise InputError(
             f"{files[0]} has {n_volumes} volumes. For probability images, add --fuzzy."
         )
-    stack = read_stack(() if fuzzy else files, files if fuzzy else (), available_cpus())
-    labels = (
-        list(range(1, len(stack.shares) + 1)) if fuzzy else np.setdiff1d(stack.labels, [0]).tolist()
-    )
+    if fuzzy:
+        stack = read_stack((), files, available_cpus())
+        labels = list(range(1, len(stack.shares) + 1))
+    else:
+        stack = read_stack(files, (), available_cpus())
+        labels = np.setdiff1d(stack.labels, [0]).tolist()
     found = compare(stack, labels, hard=not fuzzy, fuzzy=fuzzy)
 
-    overall, by_label = (
-        _plain(found.overall),
-        {row.pop("index"): row for row in map(_plain, found.by_label)},
-    )
+    overall = _plain(found.overall)
+    by_label = {row.pop("index"): row for row in map(_plain, found.by_label)}
     pairs = map(_plain, found.pairs(list(map(str, files))))
     report = {
         "tao": _split_off(overall, "tao"),

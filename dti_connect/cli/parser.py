@@ -27,4 +27,5 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         allow_abbrev=False,
     )
     add_app_arguments(parser)
+    parser.set_defaults(command="app")
     return parser.parse_args(argv)

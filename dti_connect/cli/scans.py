@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from ..io.images import Image
 from ..io.nifti import load_mask
 from ..io.scans import Scan, ScanFiles, read_scan, require_fittable
+from ..space.images import Image
 
 
 def optional_mask(path: Path | None) -> Image | None:

@@ -10,8 +10,7 @@ from .terminal import progress_bar, say
 
 
 def run(arguments: Namespace) -> int:
-    given = {key.removeprefix("design."): value for key, value in overrides(arguments).items()}
-    design = validate(CohortDesign, given, "The command line")
+    design = validate(CohortDesign, overrides(arguments), "The command line")
     folder = require_writable_folder(arguments.out_dir)
     with progress_bar("Simulating") as progress:
         simulate_cohort(folder, design, n_threads=arguments.nprocs, progress=progress)

@@ -1,79 +1,59 @@
 """The arguments of the commands that work on plain files."""
 
 import argparse
-from pathlib import Path
 
+from ..simulate.design import CohortDesign
 from .flags import (
     Group,
     add_list,
-    add_matrix,
-    add_model,
     add_nprocs,
+    add_path,
     add_running,
-    add_setting,
-    add_tracking,
+    add_settings,
+    add_switch,
     positive,
 )
 
 
 def _scan_files(parser: argparse.ArgumentParser, nargs: str | None = None) -> Group:
-    parser.add_argument("dwi", type=Path, nargs=nargs, metavar="DWI", help="4D diffusion image")
-    parser.add_argument("out_dir", type=Path, metavar="OUT_DIR")
-    group = parser.add_argument_group("files")
-    for flag, help in (
-        ("--bval", "b-values in s/mm^2 (default: the file beside DWI)"),
-        ("--bvec", "directions by the rule of BIDS and FSL (default: the file beside DWI)"),
-        ("--grad", "instead of those two: x y z b in world axes, as in MRtrix"),
-        ("--mask", "voxels to fit (default: the brain)"),
-    ):
-        group.add_argument(flag, type=Path, metavar="FILE", help=help)
-    return group
+    add_path(parser, "dwi", "DWI", "4D diffusion image", nargs=nargs)
+    add_path(parser, "out_dir", "OUT_DIR", "where the results go")
+    files = parser.add_argument_group("files")
+    add_path(files, "--bval", "FILE", "b-values in s/mm^2 (default: the file beside DWI)")
+    add_path(files, "--bvec", "FILE", "directions by the rule of BIDS and FSL (default: likewise)")
+    add_path(files, "--grad", "FILE", "instead of those two: x y z b in world axes, as in MRtrix")
+    add_path(files, "--mask", "FILE", "voxels to fit (default: the brain)")
+    return files
 
 
 def _white_matter(group: Group) -> None:
-    group.add_argument(
-        "--white-matter",
-        type=Path,
-        metavar="IMG",
-        help="a mask to regularise in (default: FA above 0.25)",
-    )
+    add_path(group, "--white-matter", "IMG", "a mask to regularise in (default: FA above 0.25)")
+
+
+def _fit_and_barriers(parser: argparse.ArgumentParser, title: str) -> Group:
+    add_path(parser, "fit_dir", "FIT_DIR", "from `fit` or from bedpostx")
+    add_path(parser, "out_dir", "OUT_DIR", "where the results go")
+    masks = parser.add_argument_group(title)
+    add_path(masks, "--stop", "IMG", "a half ends on entering this")
+    add_path(masks, "--avoid", "IMG", "a half that enters this is discarded")
+    return masks
+
+
+def _points(group: Group, flag: str, what: str) -> None:
+    axes, help = ("X", "Y", "Z"), f"{what}; may be repeated"
+    group.add_argument(flag, type=float, nargs=3, action="append", metavar=axes, help=help)
 
 
 def _fascicles(parser: argparse.ArgumentParser) -> None:
-    _white_matter(group := _scan_files(parser))
-    group.add_argument(
-        "--seeds", type=Path, metavar="IMG", help="a region to propagate from, to the grey matter"
-    )
-    group = parser.add_argument_group("regularisation and links")
-    weight = group.add_mutually_exclusive_group()
-    add_setting(
-        weight,
-        "--alpha",
-        "fit.alpha",
-        "the weight of the data (default: 1)",
-        type=float,
-        metavar="A",
-    )
-    weight.add_argument(
-        "--no-regularisation", action="store_true", help="link the directions as fitted"
-    )
-    add_setting(
-        group,
-        "--beta",
-        "fascicles.aperture",
-        "the cone of neighbours (default: 45)",
-        type=float,
-        metavar="DEG",
-    )
-    add_setting(
-        group,
-        "--gamma",
-        "fascicles.max_bend",
-        "the limit of curvature in propagation; 0 for none (default: 20)",
-        type=float,
-        metavar="DEG",
-    )
-    group.add_argument(
+    files = _scan_files(parser)
+    _white_matter(files)
+    add_path(files, "--seeds", "IMG", "a region to propagate from, to the grey matter")
+    links = parser.add_argument_group("regularisation and links")
+    weight = links.add_mutually_exclusive_group()
+    add_settings(weight, "fit.alpha")
+    add_switch(weight, "--no-regularisation", "link the directions as fitted")
+    add_settings(links, "fascicles")
+    links.add_argument(
         "--census",
         type=positive(float),
         nargs="*",
@@ -88,174 +68,66 @@ def _cones(parser: argparse.ArgumentParser) -> None:
     add_running(parser)
 
 
-def _barriers(group: Group) -> None:
-    group.add_argument("--stop", type=Path, metavar="IMG", help="a half ends on entering this")
-    group.add_argument(
-        "--avoid", type=Path, metavar="IMG", help="a half that enters this is discarded"
-    )
-
-
 def _cluster(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("fit_dir", type=Path, metavar="FIT_DIR", help="from `fit` or from bedpostx")
-    parser.add_argument("out_dir", type=Path, metavar="OUT_DIR")
-    group = parser.add_argument_group("masks, on any grids in the scan's world space")
-    group.add_argument(
-        "--seeds", type=Path, required=True, metavar="IMG", help="the region to divide"
-    )
-    _barriers(group)
-    add_matrix(group := parser.add_argument_group("the matrix"))
-    add_setting(
-        group, "--streamlines", "clusters.streamlines", "from each seed (default: 1000)", type=int
-    )
+    masks = _fit_and_barriers(parser, "masks, on any grids in the scan's world space")
+    add_path(masks, "--seeds", "IMG", "the region to divide", required=True)
+    add_settings(parser.add_argument_group("the matrix"), "clusters", but="clusters.enabled")
     add_running(parser)
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
-    _white_matter(group := _scan_files(parser))
-    group.add_argument(
-        "--bedpostx", action="store_true", help="lay OUT_DIR out as FSL's bedpostx does"
-    )
-    add_model(parser)
+    files = _scan_files(parser)
+    _white_matter(files)
+    add_switch(files, "--bedpostx", "lay OUT_DIR out as FSL's bedpostx does")
+    add_settings(parser.add_argument_group("model"), "fit")
     add_running(parser)
 
 
 def _track(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("fit_dir", type=Path, metavar="FIT_DIR", help="from `fit` or from bedpostx")
-    parser.add_argument("out_dir", type=Path, metavar="OUT_DIR")
-    group: Group = parser.add_argument_group("seeds and masks, on any grids")
-    seeds = group.add_mutually_exclusive_group(required=True)
-    seeds.add_argument(
-        "--seeds", type=Path, metavar="IMG|TXT", help="a mask, or a text file of x y z in mm"
-    )
-    seeds.add_argument(
-        "--seed-mm",
-        type=float,
-        nargs=3,
-        action="append",
-        metavar=("X", "Y", "Z"),
-        help="a seed in world mm; may be repeated",
-    )
-    add_list(group, "--targets", "IMG", "masks to count arrivals in")
-    _barriers(group)
-    add_list(group, "--waypoints", "IMG", "a streamline counts only if it passes all of these")
-    group.add_argument(
-        "--xfm", type=Path, metavar="MAT", help="FLIRT matrix from the masks' space to the scan's"
-    )
-    group.add_argument(
-        "--xfm-source",
-        type=Path,
-        metavar="IMG",
-        help="the image that FLIRT moved (default: the first mask)",
-    )
-    group = add_tracking(parser)
-    add_setting(
-        group, "--step", "tracking.step_mm", "step length (default: 0.5)", type=float, metavar="MM"
-    )
-    add_setting(
-        group,
-        "--max-angle",
-        "tracking.max_angle",
-        "between steps (default: 78.5)",
-        type=float,
-        metavar="DEG",
-    )
-    add_setting(
-        group, "--max-steps", "tracking.max_steps", "for each half (default: 1000)", type=int
-    )
-    add_setting(
-        group,
-        "--no-loop-check",
-        "tracking.loop_check",
-        "let streamlines double back",
-        action="store_false",
-    )
-    add_setting(
-        group,
-        "--min-fraction",
-        "tracking.min_fraction",
-        "of a further fibre, to follow it (default: 0.01)",
-        type=float,
-        metavar="F",
-    )
-    group = parser.add_argument_group("more outputs")
-    group.add_argument(
-        "--paths",
-        action="store_true",
-        help="map the streamlines through each voxel (on if there are no targets)",
-    )
-    group.add_argument(
-        "--tractogram", choices=["tck", "trk"], help="write a sample of the streamlines"
-    )
-    group.add_argument(
-        "--sample",
-        type=positive(int),
-        default=10_000,
-        metavar="N",
-        help="its size (default: 10000)",
+    masks = _fit_and_barriers(parser, "seeds and masks, on any grids")
+    seeds = masks.add_mutually_exclusive_group(required=True)
+    add_path(seeds, "--seeds", "IMG|TXT", "a mask, or a text file of x y z in mm")
+    _points(seeds, "--seed-mm", "a seed in world mm")
+    add_list(masks, "--targets", "IMG", "masks to count arrivals in")
+    add_list(masks, "--waypoints", "IMG", "a streamline counts only if it passes all of these")
+    add_path(masks, "--xfm", "MAT", "FLIRT matrix from the masks' space to the scan's")
+    add_path(masks, "--xfm-source", "IMG", "the image that FLIRT moved (default: the first mask)")
+    add_settings(parser.add_argument_group("tracking"), "tracking", "segmentation.min_reach")
+    more = parser.add_argument_group("more outputs")
+    add_switch(more, "--paths", "map the streamlines through each voxel (on with no targets)")
+    more.add_argument("--tractogram", choices=["tck", "trk"], help="write some of the streamlines")
+    more.add_argument(
+        "--sample", type=positive(int), default=10_000, metavar="N", help="(default: %(default)s)"
     )
     add_running(parser)
 
 
 def _overlap(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "images", nargs="+", type=Path, metavar="IMG", help="two or more, in one space"
-    )
-    parser.add_argument(
-        "--fuzzy", action="store_true", help="they hold probabilities, a volume for each label"
-    )
-    parser.add_argument("--json", action="store_true", help="print JSON")
+    add_path(parser, "images", "IMG", "two or more, in one space", nargs="+")
+    add_switch(parser, "--fuzzy", "they hold probabilities, a volume for each label")
+    add_switch(parser, "--json", "print JSON")
 
 
 def _lookup(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "atlas", type=Path, metavar="OUT_DIR|IMG", help="of a group run, or an atlas's image"
-    )
-    group = parser.add_mutually_exclusive_group(required=True)
-    group.add_argument(
-        "--mm",
-        type=float,
-        nargs=3,
-        action="append",
-        metavar=("X", "Y", "Z"),
-        help="a point in template mm; may be repeated",
-    )
-    group.add_argument("--peaks", type=Path, metavar="TXT", help="a text file of such points")
-    group.add_argument(
-        "--mask", type=Path, metavar="IMG", help="a lesion or activation, in template space"
-    )
+    add_path(parser, "atlas", "OUT_DIR|IMG", "of a group run, or an atlas's image")
+    where = parser.add_mutually_exclusive_group(required=True)
+    _points(where, "--mm", "a point in template mm")
+    add_path(where, "--peaks", "TXT", "a text file of such points")
+    add_path(where, "--mask", "IMG", "a lesion or activation, in template space")
     add_list(parser, "--test", "ZONE", "test whether the points favour these zones or parcels", str)
     parser.add_argument("--atlas-name", metavar="NAME", help="(default: cohort)")
     parser.add_argument("--zones", metavar="SCHEME", help="if there are several")
-    parser.add_argument("--json", action="store_true", help="print JSON")
+    add_switch(parser, "--json", "print JSON")
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("out_dir", type=Path, metavar="OUT_DIR")
+    add_path(parser, "out_dir", "OUT_DIR", "where the cohort and its results go")
     add_nprocs(parser)
 
 
 def _simulate(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("out_dir", type=Path, metavar="OUT_DIR", help="a new or empty folder")
-    for flag, kind, help in (
-        ("--people", int, "(default: 3)"),
-        ("--rescanned", int, "how many of them have a second session (default: 1)"),
-        ("--without-t1w", int, "how many of them have no T1w (default: 0)"),
-        ("--voxel-mm", float, "of the diffusion scans (default: 2)"),
-        ("--directions", int, "on each shell (default: 24)"),
-        ("--unweighted", int, "volumes at b=0 (default: 3)"),
-        ("--snr", float, "of white matter at b=0 (default: 25)"),
-        ("--random-seed", int, "(default: 0)"),
-    ):
-        add_setting(parser, flag, "design." + flag[2:].replace("-", "_"), help, type=kind)
-    add_setting(
-        parser,
-        "--shells",
-        "design.shells",
-        "in s/mm^2 (default: 1000)",
-        type=float,
-        nargs="+",
-        metavar="B",
-    )
+    add_path(parser, "out_dir", "OUT_DIR", "a new or empty folder")
+    add_settings(parser, model=CohortDesign)
     add_nprocs(parser)
 
 

@@ -1,7 +1,8 @@
 """Messages and progress. Bars show on a terminal, and a log gets none."""
 
+import logging
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 _said: set[str] = set()
@@ -11,6 +12,14 @@ def say(message: str, *, once: bool = False) -> None:
     if not (once and message in _said):
         print(message, file=sys.stderr, flush=True)
     _said.add(message)
+
+
+class Printer(logging.Handler):
+    """Says what a run logs."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        is_error = record.levelno >= logging.ERROR
+        say(f"error: {record.getMessage()}" if is_error else record.getMessage(), once=is_error)
 
 
 @contextmanager
@@ -46,3 +55,8 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None
     for first, *rest in cells:
         aligned = (cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True))
         print("  ".join([first.ljust(widths[0]), *aligned]))
+
+
+def print_rows(rows: Sequence[Mapping[str, object]], missing: str = "n/a") -> None:
+    cells = [[missing if cell is None else cell for cell in row.values()] for row in rows]
+    print_table(list(rows[0]), cells)

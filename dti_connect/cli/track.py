@@ -8,10 +8,8 @@ from numpy.typing import NDArray
 
 from .._version import __version__
 from ..errors import InputError, warn
-from ..io.config import load_settings
 from ..io.files import require_writable_folder, result_folder
 from ..io.fsl import read_flirt_matrix
-from ..io.images import Affine, Grid, Image, apply_affine
 from ..io.nifti import inspect_image, is_image_name, load_mask, save_image, stem_of
 from ..io.tables import read_coordinates, write_table
 from ..io.tractograms import save_streamlines
@@ -19,8 +17,9 @@ from ..kernels.dispatch import simd_level
 from ..orientation.storage import load_field
 from ..parallel import available_cpus
 from ..parcellation.winners import winner_takes_all
+from ..space.images import Affine, Grid, Image, apply_affine
 from ..tracking.connectivity import Connectivity, track
-from .flags import overrides
+from .flags import settings_of
 from .terminal import progress_bar, say
 
 FORMAT, FORMAT_VERSION = "dti-connect tracking", 1
@@ -44,8 +43,8 @@ def _to_scan(arguments: Namespace, masks: list[Path], scan: Grid) -> Affine:
             f"{arguments.xfm} needs the image that FLIRT moved. Give it as --xfm-source."
         )
     source = inspect_image(arguments.xfm_source or masks[0])[0]
-    for path in [] if arguments.xfm_source else masks:
-        if not inspect_image(path)[0].matches(source):
+    for path in masks:
+        if not arguments.xfm_source and not inspect_image(path)[0].matches(source):
             raise InputError(
                 f"{masks[0]} and {path} are on different grids, and a FLIRT matrix belongs to one "
                 "grid. Give the image that FLIRT moved as --xfm-source."
@@ -78,28 +77,23 @@ def _write_counts(
 
 
 def run(arguments: Namespace) -> int:
-    settings = load_settings(arguments.config, overrides(arguments))
+    settings = settings_of(arguments)
     n_threads = arguments.nprocs or available_cpus()
     require_writable_folder(arguments.out_dir)
     names = _target_names(arguments.targets)
     seed_mask = arguments.seeds if arguments.seeds and is_image_name(arguments.seeds) else None
-    mask_files = [
-        seed_mask,
-        *arguments.targets,
-        *arguments.waypoints,
-        arguments.stop,
-        arguments.avoid,
-    ]
+    barriers = arguments.stop, arguments.avoid
+    mask_files = [seed_mask, *arguments.targets, *arguments.waypoints, *barriers]
     needed = {seed_mask, *arguments.waypoints}
     masks = {path: load_mask(path, allow_empty=path not in needed) for path in mask_files if path}
     for path in (path for path, mask in masks.items() if not mask.data.any()):
         warn(f"{path} is empty{'; it keeps its number' if path in arguments.targets else ''}.")
     if seed_mask:
         seeds: Image | NDArray[np.float64] = masks[seed_mask]
+    elif arguments.seeds:
+        seeds = read_coordinates(arguments.seeds)
     else:
-        seeds = (
-            read_coordinates(arguments.seeds) if arguments.seeds else np.array(arguments.seed_mm)
-        )
+        seeds = np.array(arguments.seed_mm)
 
     field = load_field(arguments.fit_dir, maps=settings.tracking.deterministic, n_threads=n_threads)
     to_scan = _to_scan(arguments, list(masks), field.mask.grid)

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import pdist
 
-from ..io.images import apply_affine
+from ..space.images import apply_affine
 from .overlap import ratio
 from .stack import Stack
 

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..io.documents import did_you_mean
-from ..io.images import Image, apply_affine
-from ..io.resampling import resample, values_at
+from ..space.images import Image, apply_affine
+from ..space.resampling import resample, values_at
 from .statistics import chance_of_hits
 
 

@@ -13,6 +13,33 @@ from .stack import Stack
 
 Row = dict[str, Any]
 
+_OVERLAPS = {
+    f"{measure}_{weighting}": f"{name}, with all {unit} alike."
+    for measure, name in (
+        ("tao", "Total accumulated overlap"),
+        ("obl", "Overlap by label"),
+        ("obp", "Overlap by pair"),
+    )
+    for weighting, unit in zip(WEIGHTINGS, ("voxels", "parcels"), strict=True)
+} | {
+    "tanimoto": "Intersection over union, averaged over pairs in which either has the parcel.",
+    "dice": "Intersection over mean volume, averaged over pairs in which either has the parcel.",
+}
+MEANINGS = {
+    **_OVERLAPS,
+    **{f"fuzzy_{k}": f"{v} Of the proportions, not the labels." for k, v in _OVERLAPS.items()},
+    "n_results": "Results compared.",
+    "share_alike": "Of the voxels labelled in any result, the share labelled alike in all.",
+    "n_present": "Results in which the parcel has any voxel.",
+    "volume_mean_mm3": "Mean volume, in the space of the design.",
+    "volume_sd_mm3": "Sample standard deviation of the volume.",
+    "hausdorff_mm": "Hausdorff distance, averaged over pairs in which both have the parcel.",
+    "centre_distance_mm": "Distance between centres, averaged over pairs in which both have it.",
+    "first": "One result of the pair.",
+    "second": "The other.",
+}
+"""Of the columns that `compare` gives."""
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -48,10 +75,8 @@ def compare(
         by_label[f"{prefix}tanimoto"] = mean_of_known(overlaps.tanimoto())
         by_label[f"{prefix}dice"] = mean_of_known(overlaps.dice())
 
-    volumes, several = (
-        next(iter(kinds.values())).sizes * stack.grid.voxel_volume,
-        len(stack.labels) > 1,
-    )
+    volumes = next(iter(kinds.values())).sizes * stack.grid.voxel_volume
+    several = len(stack.labels) > 1
     by_label["n_present"] = (volumes > 0).sum(axis=1)
     by_label["volume_mean_mm3"] = volumes.mean(axis=1)
     by_label["volume_sd_mm3"] = (

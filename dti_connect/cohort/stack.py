@@ -10,10 +10,10 @@ from scipy import sparse
 
 from ..errors import InputError, warn
 from ..io.files import PathLike, atomic_path
-from ..io.images import Grid, Image
 from ..io.nifti import inspect_image, load_labels, read_nonzero, read_volumes
-from ..io.resampling import resample
 from ..parallel import map_chunks
+from ..space.images import Grid, Image
+from ..space.resampling import resample
 
 _Entries = tuple[NDArray[np.integer], NDArray[np.number]]
 """The flat indices and the values of an image's non-zero voxels."""

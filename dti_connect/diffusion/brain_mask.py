@@ -3,18 +3,11 @@
 import numpy as np
 
 from ..anatomy.ants_tools import estimate_bias
-from ..anatomy.morphology import (
-    close,
-    dilate,
-    erode,
-    fill_holes,
-    largest_component,
-    otsu_threshold,
-)
 from ..errors import InputError
-from ..io.images import Image
-from ..io.resampling import resample, smooth
 from ..io.scans import Scan
+from ..space.images import Image
+from ..space.morphology import close, dilate, erode, fill_holes, largest_component, otsu_threshold
+from ..space.resampling import resample, smooth
 
 _BRIDGE_MM = 4.5
 """Half the width of the bridges to scalp, eyes and neck that are cut."""

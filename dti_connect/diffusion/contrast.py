@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..anatomy.tissues import Anatomy, ramp
-from ..io.images import Image
-from ..io.resampling import smooth
 from ..io.scans import Scan
 from ..parallel import slices
+from ..space.images import Image
+from ..space.resampling import smooth
 from .tensor import fit_tensors
 
 _MAX_TENSOR_B = 1600.0

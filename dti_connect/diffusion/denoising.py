@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..io.gradients import Gradients
-from ..io.images import Image
-from ..io.resampling import smooth
 from ..io.scans import Scan
 from ..parallel import slices
+from ..settings import PreparationSettings
+from ..space.images import Image
+from ..space.resampling import smooth
 
 _CHUNK = 4096
 _REACH_SIGMAS = 2.3
@@ -43,10 +44,10 @@ def _features_and_noise(
     return features, total / weight + (1e-6 * signal.mean()) ** 2
 
 
-def denoise(scan: Scan, mask: Image, sigma_voxels: float) -> Scan:
-    """Smooth the voxels of `mask` *in place*. `sigma_voxels` is the width of the Gaussian."""
+def denoise(scan: Scan, mask: Image, settings: PreparationSettings) -> Scan:
+    """Smooth the voxels of `mask` *in place*."""
     size = mask.grid.voxel_size
-    sigma_mm = sigma_voxels * float(np.cbrt(mask.grid.voxel_volume))
+    sigma_mm = settings.denoise_voxels * float(np.cbrt(mask.grid.voxel_volume))
     signal = scan.image.data[mask.data]
     for rows in slices(len(signal), _CHUNK):
         np.nan_to_num(signal[rows], copy=False, posinf=0, neginf=0)

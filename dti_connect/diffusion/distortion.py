@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..anatomy.ants_tools import Stage, register
-from ..anatomy.morphology import erode
 from ..anatomy.tissues import working_voxel_mm
-from ..io.images import Image, apply_affine
-from ..io.resampling import at_voxel_size, resample, smooth, values_at
-from ..io.transforms import Warp
+from ..space.images import Image, apply_affine
+from ..space.morphology import erode
+from ..space.resampling import at_voxel_size, resample, smooth, values_at
+from ..space.transforms import Warp
 
 MIN_GAIN = 0.02
 """The rise in correlation with the T1w that counts as help; noise alone gives less."""

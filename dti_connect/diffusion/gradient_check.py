@@ -9,13 +9,13 @@ from itertools import permutations, product
 import numpy as np
 from numpy.typing import NDArray
 
-from ..anatomy.morphology import erode
 from ..anatomy.tissues import working_voxel_mm
 from ..errors import WrongGradientsError, warn
 from ..io.gradients import Gradients
-from ..io.images import Image
-from ..io.resampling import resample, values_at
 from ..io.scans import Scan, ScanFiles, is_fittable, read_scan
+from ..space.images import Image
+from ..space.morphology import erode
+from ..space.resampling import resample, values_at
 from .contrast import map_tensors
 
 _N_VOXELS = 6000
@@ -34,7 +34,7 @@ def candidate_fixes() -> list[NDArray[np.float64]]:
 
 def describe_fix(fix: NDArray[np.floating]) -> str:
     """Such as ``negate z``, or ``replace (x, y, z) by (y, -x, z)``."""
-    terms = ["-" * int(row.sum() < 0) + "xyz"[np.abs(row).argmax()] for row in fix]
+    terms = [("-" if row.sum() < 0 else "") + "xyz"[np.abs(row).argmax()] for row in fix]
     if np.trace(np.abs(fix)) == 3:
         return next((f"negate {term[1]}" for term in terms if "-" in term), "none")
     return f"replace (x, y, z) by ({', '.join(terms)})"

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.gradients import Gradients
-from ..io.images import Image
-from ..io.resampling import resample
 from ..io.scans import Scan, ScanFiles, read_measured_volumes, require_fittable
+from ..space.images import Image
+from ..space.resampling import resample
 
 _MARGIN_VOXELS = 6
 

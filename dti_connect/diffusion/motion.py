@@ -14,13 +14,13 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from ..anatomy.ants_tools import Stage, register
-from ..anatomy.morphology import dilate, erode
 from ..anatomy.tissues import working_voxel_mm
 from ..errors import warn
 from ..io.gradients import Gradients
-from ..io.images import Affine, Image, apply_affine
-from ..io.resampling import smooth, values_at
 from ..io.scans import Scan
+from ..space.images import Affine, Image, apply_affine
+from ..space.morphology import dilate, erode
+from ..space.resampling import smooth, values_at
 
 # The blur of each round, in units of 2 mm for a human brain, and whether its target follows the
 # gradient. The first rounds use the shell's mean, which misalignment cannot mislead.
@@ -168,14 +168,14 @@ def _align_shell(
         for row, index in enumerate(volumes):
             image, target = smooth(_volume(scan, index), blur * unit), predictors[row] @ samples
             for _ in range(_ITERATIONS):
-                step = solver @ (target - samples[row])
+                change = solver @ (target - samples[row])
                 motion.rigid[index] = motion.rigid[index] @ _rigid(
-                    step[:3], step[3:6], motion.centre
+                    change[:3], change[3:6], motion.centre
                 )
-                motion.strain[index] += np.tensordot(step[6:-1], basis, 1)
+                motion.strain[index] += np.tensordot(change[6:-1], basis, 1)
                 values = sampled(image, index)
                 samples[row] = values * level.mean() / max(values.mean(), 1e-30)
-                if np.abs(np.r_[step[:3], 25 * unit * step[3:-1]]).max() < 0.005 * unit:
+                if np.abs(np.r_[change[:3], 25 * unit * change[3:-1]]).max() < 0.005 * unit:
                     break
         # Only differences can be measured, and eddy currents average out over the directions.
         motion.strain[volumes] -= motion.strain[volumes].mean(axis=0)

@@ -19,7 +19,9 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
+from multiprocessing.context import SpawnContext, SpawnProcess
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from ..errors import InputError
@@ -103,6 +105,7 @@ def _exit_with_parent() -> None:
 
 def _become_worker() -> None:
     """Failures reach the log through the main process, which also handles Ctrl-C."""
+    limit_library_threads()
     import_module("nipype")  # it installs the handler that is replaced here
     logging.getLogger("nipype").handlers = [logging.NullHandler()]
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -113,14 +116,27 @@ def _become_worker() -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
 
+class _Worker(SpawnProcess):
+    def start(self) -> None:
+        """Hide the caller's script, which a spawned process would otherwise run again."""
+        script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+        try:
+            super().start()
+        finally:
+            sys.modules["__main__"] = script
+
+
 def new_pool(n_procs: int) -> ProcessPoolExecutor:
     # Forking a process that has threads, as the progress display does, can deadlock.
-    return ProcessPoolExecutor(n_procs, multiprocessing.get_context("spawn"), _become_worker)
+    context: Any = SpawnContext()
+    context.Process = _Worker
+    return ProcessPoolExecutor(n_procs, context, _become_worker)
 
 
 def kill_workers() -> None:
-    for worker in multiprocessing.active_children():
-        worker.kill()
+    for child in multiprocessing.active_children():
+        if isinstance(child, _Worker):
+            child.kill()
 
 
 def _main(path: Path) -> int:

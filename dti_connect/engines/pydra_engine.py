@@ -56,9 +56,7 @@ class _Local(ConcurrentFuturesWorker):
 
 class PydraEngine(Engine):
     def run(self, plans: Sequence[Plan]) -> None:
-        os.environ["PYDRA_HASH_CACHE"] = str(
-            self.log.parent / "pydra-hashes"
-        )  # not the home folder
+        os.environ["PYDRA_HASH_CACHE"] = str(self.log.parent / "pydra-hashes")  # not in the home
         self.check_acceptance(plans)
         self._submitted: list[_Slurm] = []
         self._outputs: dict[Node, dict[str, Any]] = {}

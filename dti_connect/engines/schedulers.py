@@ -13,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from ..errors import InputError
 from ..io.documents import read_document, validate
+from ..io.files import PathLike
 from ..io.text import read_text
 
 _SLURM = "--nodes=1 --ntasks=1 --cpus-per-task={threads} --mem={mem_mb}M --time={time}"
@@ -111,10 +112,10 @@ class PluginFile(BaseModel):
             )
 
 
-def load_plugin_file(path: Path | None, *, submitting: bool = True) -> PluginFile:
+def load_plugin_file(path: PathLike | None, *, submitting: bool = True) -> PluginFile:
     if path is None:
         return PluginFile()
-    found = validate(PluginFile, read_document(path), path)
+    found = validate(PluginFile, read_document(Path(path)), path)
     command = "sbatch" if found.is_slurm else "qsub"
     if submitting and not found.is_local and not shutil.which(command):
         raise InputError(

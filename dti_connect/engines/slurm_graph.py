@@ -104,10 +104,8 @@ class SlurmGraphEngine(Engine):
         jobs = [job for plan in plans for job in self._submissions(plan)]
         if not jobs:
             return
-        plugin, number = (
-            SLURMGraphPlugin(plugin_args={"max_tries": 0, **self.options.plugin_args}),
-            {job: n for n, job in enumerate(jobs)},
-        )
+        plugin = SLURMGraphPlugin(plugin_args={"max_tries": 0, **self.options.plugin_args})
+        number = {job: n for n, job in enumerate(jobs)}
         with chdir(jobs[0].files.stem.parent):  # it hands paths to a shell without quoting them
             plugin._submit_graph(
                 [f"./{job.files.stem.name}.py" for job in jobs],

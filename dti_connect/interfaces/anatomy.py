@@ -11,10 +11,10 @@ from ..anatomy.default_atlas import template_file
 from ..anatomy.registration import check_affine, coregister, normalise
 from ..anatomy.tissues import Anatomy, classify_tissues
 from ..io.fsl import read_flirt_matrix
-from ..io.images import Affine, Image
-from ..io.nifti import inspect_volume, load_mask, load_volume, save_image
-from ..io.resampling import resample
-from ..io.transforms import write_affine, write_warp
+from ..io.itk import write_affine, write_warp
+from ..io.nifti import inspect_volume, load_mask, load_volume
+from ..space.images import Affine, Image
+from ..space.resampling import resample
 from .base import Step, StepInputs, StepOutputs, existing_file, required_file
 
 
@@ -26,11 +26,6 @@ class AnatomyOutputs(StepOutputs):
 
 class AnatomyInputs(StepInputs):
     voxel_mm = traits.Float(desc="of the outputs; by default 1, or finer for a small brain")
-
-
-def save_anatomy(anatomy: Anatomy, step: Step, folder: Path) -> dict[str, Path]:
-    images = vars(anatomy.at_seed_resolution(step.optional("voxel_mm")))
-    return {name: save_image(image, folder / f"{name}.nii.gz") for name, image in images.items()}
 
 
 class TemplateInputs(StepInputs):
@@ -45,22 +40,20 @@ class TemplateStep(Step):
         return load_volume(self.template_file())
 
 
-class _ExtractInputs(TemplateInputs):
-    t1w = required_file("T1w of the whole head, or of a bare brain")
-    mask = existing_file("its brain mask, if it is already corrected for bias")
-    t1_map = traits.Bool(False, usedefault=True, desc="it is a map of T1, whose contrast to invert")
-
-
-class _ExtractOutputs(StepOutputs):
-    brain = existing_file("the bias-corrected T1w, zero outside the brain")
-
-
 class ExtractBrain(TemplateStep):
     """Correct a T1w for bias, and mask its brain."""
 
-    input_spec = _ExtractInputs
-    output_spec = _ExtractOutputs
     cpu_seconds = 35
+
+    class input_spec(TemplateInputs):
+        t1w = required_file("T1w of the whole head, or of a bare brain")
+        mask = existing_file("its brain mask, if it is already corrected for bias")
+        t1_map = traits.Bool(
+            False, usedefault=True, desc="it is a map of T1, whose contrast to invert"
+        )
+
+    class output_spec(StepOutputs):
+        brain = existing_file("the bias-corrected T1w, zero outside the brain")
 
     def compute(self, folder: Path) -> dict[str, Any]:
         head = load_volume(self.inputs.t1w)
@@ -69,20 +62,18 @@ class ExtractBrain(TemplateStep):
             brain = apply_brain_mask(head, load_mask(self.inputs.mask))
         else:
             brain = extract_brain(head, self.template())
-        return {"brain": save_image(brain, folder / "brain.nii.gz")}
-
-
-class _ClassifyInputs(AnatomyInputs):
-    brain = required_file("bias-corrected T1w, zero outside the brain")
-    grey = existing_file("share of grey matter, if it is known")
-    fluid = existing_file("share of fluid, if it is known")
+        return {"brain": brain}
 
 
 class ClassifyTissues(Step):
     """Estimate the share of grey matter and of fluid in each voxel of a T1w brain."""
 
-    input_spec = _ClassifyInputs
     output_spec = AnatomyOutputs
+
+    class input_spec(AnatomyInputs):
+        brain = required_file("bias-corrected T1w, zero outside the brain")
+        grey = existing_file("share of grey matter, if it is known")
+        fluid = existing_file("share of fluid, if it is known")
 
     def compute(self, folder: Path) -> dict[str, Any]:
         brain = load_volume(self.inputs.brain)
@@ -91,25 +82,23 @@ class ClassifyTissues(Step):
             anatomy = Anatomy(brain, *(resample(image, brain.grid) for image in known))
         else:
             anatomy = classify_tissues(brain)
-        return save_anatomy(anatomy, self, folder)
-
-
-class _NormaliseInputs(TemplateInputs):
-    brain = required_file("brain with T1-like contrast")
-
-
-class _NormaliseOutputs(StepOutputs):
-    to_template = existing_file("ITK displacement field that resamples the brain to the template")
-    from_template = existing_file("the same, the other way")
-    correlation = traits.Float(desc="between the registered images")
+        return vars(anatomy.at_seed_resolution(self.optional("voxel_mm")))
 
 
 class Normalise(TemplateStep):
     """Register a brain non-linearly to the template."""
 
-    input_spec = _NormaliseInputs
-    output_spec = _NormaliseOutputs
     cpu_seconds = 55
+
+    class input_spec(TemplateInputs):
+        brain = required_file("brain with T1-like contrast")
+
+    class output_spec(StepOutputs):
+        to_template = existing_file(
+            "ITK displacement field that resamples the brain to the template"
+        )
+        from_template = existing_file("the same, the other way")
+        correlation = traits.Float(desc="between the registered images")
 
     def compute(self, folder: Path) -> dict[str, Any]:
         found = normalise(load_volume(self.inputs.brain), self.template())
@@ -120,27 +109,25 @@ class Normalise(TemplateStep):
         }
 
 
-class _CoregisterInputs(StepInputs):
-    moving = required_file("a scan's T1-like brain")
-    brain = required_file("the person's anatomy")
-    moving_mask = existing_file("brain mask, if `moving` is a whole head")
-    aligned = traits.Bool(False, usedefault=True, desc="they are in one space already: only check")
-    flirt_matrix = existing_file("from the anatomy's space to the scan's: use and check it")
-    flirt_source = existing_file("the image that FLIRT moved")
-    flirt_reference = existing_file("the image that it moved it to")
-
-
-class _CoregisterOutputs(StepOutputs):
-    transform = existing_file("ITK affine that resamples the scan to the anatomy")
-    correlation = traits.Float(desc="between the registered images")
-
-
 class Coregister(Step):
     """Register a scan rigidly to its person's anatomy."""
 
-    input_spec = _CoregisterInputs
-    output_spec = _CoregisterOutputs
     cpu_seconds = 15
+
+    class input_spec(StepInputs):
+        moving = required_file("a scan's T1-like brain")
+        brain = required_file("the person's anatomy")
+        moving_mask = existing_file("brain mask, if `moving` is a whole head")
+        aligned = traits.Bool(
+            False, usedefault=True, desc="they are in one space already: only check"
+        )
+        flirt_matrix = existing_file("from the anatomy's space to the scan's: use and check it")
+        flirt_source = existing_file("the image that FLIRT moved")
+        flirt_reference = existing_file("the image that it moved it to")
+
+    class output_spec(StepOutputs):
+        transform = existing_file("ITK affine that resamples the scan to the anatomy")
+        correlation = traits.Float(desc="between the registered images")
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs, brain = self.inputs, load_volume(self.inputs.brain)
@@ -155,7 +142,5 @@ class Coregister(Step):
             correlation = check_affine(moving, brain, affine)
         else:
             affine, correlation = coregister(moving, brain)
-        return {
-            "transform": write_affine(affine, folder / "transform.txt"),
-            "correlation": correlation,
-        }
+        transform = write_affine(affine, folder / "transform.txt")
+        return {"transform": transform, "correlation": correlation}

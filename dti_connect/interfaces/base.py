@@ -4,11 +4,12 @@ import ctypes
 import hashlib
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from nipype.interfaces.base import (
     BaseInterfaceInputSpec,
     Directory,
@@ -20,10 +21,15 @@ from nipype.interfaces.base import (
 )
 from threadpoolctl import threadpool_limits
 
+from ..derivatives.outputs import Output
 from ..errors import DataWarning
-from ..io.images import Image
-from ..io.nifti import load_mask
+from ..io.itk import read_affine
+from ..io.nifti import load_mask, save_image
+from ..settings import Settings
 from ..software import versions
+from ..space.images import Affine, Image
+
+DEFAULTS = Settings()
 
 
 def required_file(description: str) -> File:
@@ -42,6 +48,17 @@ def fit_folder() -> Directory:
     return Directory(
         exists=True, mandatory=True, resolve=True, is_folder=True, desc="a fit or bedpostx folder"
     )
+
+
+def with_files(outputs: Mapping[str, Output]) -> Callable[[Any], Any]:
+    """Give a specification a port for each of these declared files."""
+
+    def add_ports(spec: Any) -> Any:
+        for port, output in outputs.items():
+            spec.add_class_trait(port, existing_file(output.content))
+        return spec
+
+    return add_ports
 
 
 def files_in(value: Any) -> Iterator[Path]:
@@ -78,7 +95,7 @@ class StepInputs(BaseInterfaceInputSpec):
 
 class ThreadedInputs(StepInputs):
     num_threads = traits.Int(1, usedefault=True, nohash=True, desc="never changes the result")
-    random_seed = traits.Int(0, usedefault=True)
+    random_seed = traits.Int(DEFAULTS.random_seed, usedefault=True)
 
 
 class StepOutputs(TraitedSpec):
@@ -86,7 +103,10 @@ class StepOutputs(TraitedSpec):
 
 
 class Step(SimpleInterface):
-    """An interface whose `compute` returns its outputs, and whose warnings are one of them."""
+    """An interface whose `compute` returns its outputs, and whose warnings are one of them.
+
+    An `Image` among them is saved under the name of its port.
+    """
 
     cpu_seconds: float = 5
     """About what it takes on a 2 mm scan. A workflow sets it where it knows better."""
@@ -102,6 +122,10 @@ class Step(SimpleInterface):
     def optional_mask(self, name: str) -> Image | None:
         return load_mask(path, allow_empty=False) if (path := self.optional(name)) else None
 
+    def to_scan(self) -> Affine:
+        """The optional input ``transform``: the map from points of the anatomy to the scan."""
+        return read_affine(self.inputs.transform) if self.optional("transform") else np.eye(4)
+
     def _run_interface(self, runtime: Any) -> Any:
         # A workflow's input that nobody set arrives as Undefined, in place of the default.
         defaults = self.inputs.traits(usedefault=True)
@@ -110,17 +134,19 @@ class Step(SimpleInterface):
         )
         with warnings.catch_warnings(record=True) as caught, threadpool_limits(1):
             warnings.simplefilter("always", DataWarning)
-            outputs = self.compute(Path(runtime.cwd))
-        self._results = {name: _plain(value) for name, value in outputs.items()}
+            folder = Path(runtime.cwd)
+            self._results = {k: _stored(v, folder / k) for k, v in self.compute(folder).items()}
         messages = (str(warning.message) for warning in caught if warning.category is DataWarning)
         self._results["warnings"] = list(dict.fromkeys(messages))
         _release_memory()
         return runtime
 
 
-def _plain(value: Any) -> Any:
+def _stored(value: Any, stem: Path) -> Any:
     if isinstance(value, list):
-        return list(map(_plain, value))
+        return [_stored(item, Path(f"{stem}{n}")) for n, item in enumerate(value, 1)]
+    if isinstance(value, Image):
+        value = save_image(value, f"{stem}.nii.gz")
     return str(value) if isinstance(value, Path) else value
 
 

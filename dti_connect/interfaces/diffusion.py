@@ -20,16 +20,16 @@ from ..diffusion.motion import estimate_motion, undo_motion
 from ..errors import WrongGradientsError
 from ..io.documents import validate
 from ..io.gradients import write_gradient_table
-from ..io.images import rotation_of
-from ..io.nifti import inspect_image, load_image, load_mask, load_volume, save_image
-from ..io.resampling import resample
+from ..io.itk import read_affine
+from ..io.nifti import inspect_image, load_image, load_mask, load_volume
 from ..io.scans import Scan, ScanFiles, find_scan_files, read_scan
 from ..io.tables import write_table
-from ..io.transforms import read_affine
 from ..orientation.fitting import fit_orientations
 from ..orientation.storage import load_field, save_field
-from ..settings import FitSettings
-from .anatomy import AnatomyInputs, AnatomyOutputs, save_anatomy
+from ..settings import FitSettings, PreparationSettings
+from ..space.images import Image, rotation_of
+from ..space.resampling import resample
+from .anatomy import AnatomyInputs, AnatomyOutputs
 from .base import (
     Step,
     StepInputs,
@@ -56,6 +56,11 @@ class ScanStep(Step):
     def scan(self) -> Scan:
         return read_scan(self.files())
 
+    def masked_scan(self) -> tuple[Scan, Image]:
+        """The scan, and the input ``mask`` on its grid."""
+        scan = self.scan()
+        return scan, resample(load_mask(self.inputs.mask), scan.image.grid, order=0)
+
     def files(self) -> ScanFiles:
         return find_scan_files(self.inputs.dwi, *map(self.optional, ("bval", "bvec", "grad")))
 
@@ -72,27 +77,20 @@ class MaskBrain(ScanStep):
     cpu_seconds = 15
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        return {"mask": save_image(mask_brain(self.scan()), folder / "mask.nii.gz")}
-
-
-class _CheckInputs(MaskedScanInputs):
-    action = traits.Enum(
-        "check", "fix", "trust", usedefault=True, desc="stop, correct, or not look"
-    )
-    defer = traits.Bool(False, usedefault=True, desc="give the reason to stop as `objection`")
-
-
-class _CheckOutputs(StepOutputs):
-    grad = existing_file("the gradients in world axes")
-    fix = traits.Str(desc="none, unclear, not checked, or the change that was made")
-    objection = traits.Str(desc="why the scan must not be fitted; empty if it may")
+        return {"mask": mask_brain(self.scan())}
 
 
 class CheckGradients(ScanStep):
     """Test for flipped or swapped gradient axes by the coherence of fibres."""
 
-    input_spec = _CheckInputs
-    output_spec = _CheckOutputs
+    class input_spec(MaskedScanInputs):
+        action = traits.Enum("check", "fix", "trust", usedefault=True, desc="on wrong axes")
+        defer = traits.Bool(False, usedefault=True, desc="give the reason to stop as `objection`")
+
+    class output_spec(StepOutputs):
+        grad = existing_file("the gradients in world axes")
+        fix = traits.Str(desc="none, unclear, not checked, or the change that was made")
+        objection = traits.Str(desc="why the scan must not be fitted; empty if it may")
 
     def compute(self, folder: Path) -> dict[str, Any]:
         files, objection = self.files(), ""
@@ -106,22 +104,18 @@ class CheckGradients(ScanStep):
         return {"grad": table, "fix": fix, "objection": objection}
 
 
-class _GateInputs(StepInputs):
-    grad = required_file("gradients")
-    objections = traits.List(traits.Str(), mandatory=True, desc="from CheckGradients")
-    fixes = traits.List(traits.Str(), mandatory=True, desc="likewise")
-
-
-class _GateOutputs(StepOutputs):
-    grad = existing_file("the same")
-
-
 class ReleaseGradients(Step):
     """Pass gradients on, or raise the objection that a check deferred."""
 
-    input_spec = _GateInputs
-    output_spec = _GateOutputs
     cpu_seconds = 0
+
+    class input_spec(StepInputs):
+        grad = required_file("gradients")
+        objections = traits.List(traits.Str(), mandatory=True, desc="from CheckGradients")
+        fixes = traits.List(traits.Str(), mandatory=True, desc="likewise")
+
+    class output_spec(StepOutputs):
+        grad = existing_file("the same")
 
     def compute(self, folder: Path) -> dict[str, Any]:
         for objection in filter(None, self.inputs.objections):
@@ -130,53 +124,36 @@ class ReleaseGradients(Step):
         return {"grad": self.inputs.grad}
 
 
-class _PrepareInputs(StepInputs):
-    dwi = InputMultiObject(existing_file("4D image"), mandatory=True, desc="the parts to join")
-    grad = InputMultiObject(existing_file("x y z b"), desc="each part's table in world axes")
-    bval = InputMultiObject(existing_file("b-values"), desc="instead of grad")
-    bvec = InputMultiObject(existing_file("directions"), desc="instead of grad")
-    mask = required_file("brain mask")
-    correct_motion = traits.Bool(True, usedefault=True)
-
-
-class _PrepareOutputs(_MaskOutputs):
-    dwi = existing_file("the scan, cropped to the brain")
-    grad = existing_file("its gradients in world axes")
-    motion = existing_file("table of each volume's motion")
-    record = traits.Dict(desc="what was done")
-
-
 class PrepareScan(Step):
     """Join the parts of a scan, crop it to the brain, and correct motion and eddy currents."""
 
-    input_spec = _PrepareInputs
-    output_spec = _PrepareOutputs
+    class input_spec(StepInputs):
+        dwi = InputMultiObject(existing_file("4D image"), mandatory=True, desc="the parts to join")
+        grad = InputMultiObject(existing_file("x y z b"), desc="each part's table in world axes")
+        bval = InputMultiObject(existing_file("b-values"), desc="instead of grad")
+        bvec = InputMultiObject(existing_file("directions"), desc="instead of grad")
+        mask = required_file("brain mask")
+        correct_motion = traits.Bool(True, usedefault=True)
+
+    class output_spec(_MaskOutputs):
+        dwi = existing_file("the scan, cropped to the brain")
+        grad = existing_file("its gradients in world axes")
+        motion = existing_file("table of each volume's motion")
+        record = traits.Dict(desc="what was done")
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        tables = [
-            self.optional(name) or [None] * len(self.inputs.dwi)
-            for name in ("bval", "bvec", "grad")
-        ]
+        absent = [None] * len(self.inputs.dwi)
+        tables = [self.optional(name) or absent for name in ("bval", "bvec", "grad")]
         parts = [find_scan_files(*files) for files in zip(self.inputs.dwi, *tables, strict=True)]
         scan, mask = read_joined(parts, load_mask(self.inputs.mask))
         outputs: dict[str, Any] = {"record": {}}
         if self.inputs.correct_motion:
             motion = estimate_motion(scan, mask)
             scan = undo_motion(scan, motion)
-            outputs = {
-                "motion": write_table(folder / "motion.tsv", motion.rows()),
-                "record": motion.summary(),
-            }
-        return {
-            **outputs,
-            "dwi": save_image(scan.image, folder / "dwi.nii.gz"),
-            "grad": write_gradient_table(scan.gradients, folder / "dwi.b"),
-            "mask": save_image(mask, folder / "mask.nii.gz"),
-        }
-
-
-class _DiffusionAnatomyInputs(MaskedScanInputs, AnatomyInputs):
-    pass
+            outputs["motion"] = write_table(folder / "motion.tsv", motion.rows())
+            outputs["record"] = motion.summary()
+        grad = write_gradient_table(scan.gradients, folder / "dwi.b")
+        return {"dwi": scan.image, "grad": grad, "mask": mask, **outputs}
 
 
 class _DiffusionAnatomyOutputs(AnatomyOutputs):
@@ -187,72 +164,57 @@ class _DiffusionAnatomyOutputs(AnatomyOutputs):
 class DiffusionAnatomy(ScanStep):
     """Draw a T1-like brain and its tissues from a scan's diffusivity and anisotropy."""
 
-    input_spec = _DiffusionAnatomyInputs
     output_spec = _DiffusionAnatomyOutputs
 
+    class input_spec(MaskedScanInputs, AnatomyInputs):
+        pass
+
     def compute(self, folder: Path) -> dict[str, Any]:
-        scan = self.scan()
-        mask = resample(load_mask(self.inputs.mask), scan.image.grid, order=0)
+        scan, mask = self.masked_scan()
         maps = map_tensors(scan, mask)
-        return {
-            **save_anatomy(anatomy_from_diffusion(scan, mask), self, folder),
-            "fa": save_image(maps.fa, folder / "fa.nii.gz"),
-            "md": save_image(maps.md, folder / "md.nii.gz"),
-        }
-
-
-class _BedpostxInputs(AnatomyInputs):
-    fit_dir = fit_folder()
-
-
-class _BedpostxOutputs(_DiffusionAnatomyOutputs, _MaskOutputs):
-    direction = existing_file("the mean direction of the first fibre, in world axes")
-    description = traits.Dict(desc="the model that was fitted")
+        anatomy = anatomy_from_diffusion(scan, mask).at_seed_resolution(self.optional("voxel_mm"))
+        return {**vars(anatomy), "fa": maps.fa, "md": maps.md}
 
 
 class BedpostxAnatomy(Step):
     """Draw a T1-like brain and its tissues from a bedpostx folder."""
 
-    input_spec = _BedpostxInputs
-    output_spec = _BedpostxOutputs
+    class input_spec(AnatomyInputs):
+        fit_dir = fit_folder()
+
+    class output_spec(_DiffusionAnatomyOutputs, _MaskOutputs):
+        direction = existing_file("the mean direction of the first fibre, in world axes")
+        description = traits.Dict(desc="the model that was fitted")
 
     def compute(self, folder: Path) -> dict[str, Any]:
         field = load_field(self.inputs.fit_dir)
         fraction = field.mask.filled(field.fractions.mean(axis=1, dtype="float32").sum(axis=1))
         maps = maps_from_sticks(fraction, field.map("diffusivity"), field.map("direction1"))
-        return {
-            **save_anatomy(anatomy_from_maps(maps, field.mask), self, folder),
-            "mask": save_image(field.mask, folder / "mask.nii.gz"),
-            "fa": save_image(maps.fa, folder / "fa.nii.gz"),
-            "direction": save_image(maps.direction, folder / "direction.nii.gz"),
-            "description": field.description,
-        }
-
-
-class _DistortionInputs(StepInputs):
-    dwi = required_file("4D diffusion image")
-    mask = required_file("its brain mask")
-    fa = required_file("its fractional anisotropy")
-    md = required_file("its mean diffusivity")
-    moving = required_file("its T1-like brain")
-    brain = required_file("the person's T1w brain")
-    transform = required_file("ITK affine that resamples the scan to the T1w")
-    phase_axis = traits.Range(0, 2, mandatory=True, desc="voxel axis of the phase encoding")
-
-
-class _DistortionOutputs(_MaskOutputs):
-    dwi = existing_file("corrected, if that helped")
-    fa = existing_file("likewise")
-    md = existing_file("likewise")
-    record = traits.Dict(desc="whether it was applied, and the correlations")
+        anatomy = anatomy_from_maps(maps, field.mask).at_seed_resolution(self.optional("voxel_mm"))
+        of_fit = {"mask": field.mask, "description": field.description}
+        return {**vars(anatomy), **of_fit, "fa": maps.fa, "direction": maps.direction}
 
 
 class CorrectDistortion(Step):
     """Register a scan to the T1w along the phase-encoding axis, if that measurably helps."""
 
-    input_spec = _DistortionInputs
-    output_spec = _DistortionOutputs
     cpu_seconds = 20
+
+    class input_spec(StepInputs):
+        dwi = required_file("4D diffusion image")
+        mask = required_file("its brain mask")
+        fa = required_file("its fractional anisotropy")
+        md = required_file("its mean diffusivity")
+        moving = required_file("its T1-like brain")
+        brain = required_file("the person's T1w brain")
+        transform = required_file("ITK affine that resamples the scan to the T1w")
+        phase_axis = traits.Range(0, 2, mandatory=True, desc="voxel axis of the phase encoding")
+
+    class output_spec(_MaskOutputs):
+        dwi = existing_file("corrected, if that helped")
+        fa = existing_file("likewise")
+        md = existing_file("likewise")
+        record = traits.Dict(desc="whether it was applied, and the correlations")
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
@@ -262,54 +224,45 @@ class CorrectDistortion(Step):
             rotation_of(inspect_image(inputs.dwi)[0].affine)[:, inputs.phase_axis],
         )
         outputs = {name: getattr(inputs, name) for name in ("dwi", "mask", "fa", "md")}
-        for name, path in outputs.items() if found.helps else ():
-            image = unwarp(load_image(path), found.warp, order=3 if name == "dwi" else 1)
-            image = image.with_data(image.data > 0.5) if name == "mask" else image
-            outputs[name] = save_image(image, folder / f"{name}.nii.gz")
+        if found.helps:
+            for name, path in outputs.items():
+                outputs[name] = unwarp(load_image(path), found.warp, 3 if name == "dwi" else 1)
+            outputs["mask"] = outputs["mask"].with_data(outputs["mask"].data > 0.5)
         return {**outputs, "record": found.summary()}
-
-
-class _DenoiseInputs(MaskedScanInputs):
-    sigma_voxels = traits.Float(0.8, usedefault=True, desc="the width of the Gaussian")
-
-
-class _DenoiseOutputs(StepOutputs):
-    dwi = existing_file("the smoothed scan")
 
 
 class Denoise(ScanStep):
     """Smooth a scan where neighbours differ by no more than the noise."""
 
-    input_spec = _DenoiseInputs
-    output_spec = _DenoiseOutputs
+    class input_spec(MaskedScanInputs):
+        settings = traits.Dict(usedefault=True, desc="fields of the preparation settings")
+        sigma_voxels = traits.Float(desc="the width of the Gaussian, in place of theirs")
+
+    class output_spec(StepOutputs):
+        dwi = existing_file("the smoothed scan")
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        scan = self.scan()
-        mask = resample(load_mask(self.inputs.mask), scan.image.grid, order=0)
-        return {
-            "dwi": save_image(
-                denoise(scan, mask, self.inputs.sigma_voxels).image, folder / "dwi.nii.gz"
-            )
-        }
-
-
-class _FitInputs(MaskedScanInputs, ThreadedInputs):
-    settings = traits.Dict(usedefault=True, desc="fields of FitSettings")
-    white_matter = existing_file("mask, in the scan's space, for the model `regularised`")
-
-
-class _FitOutputs(StepOutputs):
-    fit_dir = Directory(exists=True, desc="the orientation field")
-    direction = existing_file("the mean direction of the first fibre, in world axes")
-    cone = existing_file("its 95% cone of uncertainty in degrees, if the model is probabilistic")
-    description = traits.Dict(desc="the model that was fitted")
+        scan, mask = self.masked_scan()
+        settings = validate(PreparationSettings, self.inputs.settings, "Denoise")
+        if self.optional("sigma_voxels") is not None:
+            settings = settings.changed(denoise_voxels=self.inputs.sigma_voxels)
+        return {"dwi": denoise(scan, mask, settings).image}
 
 
 class FitOrientations(ScanStep):
     """Sample the fibre directions in each voxel."""
 
-    input_spec = _FitInputs
-    output_spec = _FitOutputs
+    class input_spec(MaskedScanInputs, ThreadedInputs):
+        settings = traits.Dict(usedefault=True, desc="fields of FitSettings")
+        white_matter = existing_file("mask, in the scan's space, for the model `regularised`")
+
+    class output_spec(StepOutputs):
+        fit_dir = Directory(exists=True, desc="the orientation field")
+        direction = existing_file("the mean direction of the first fibre, in world axes")
+        cone = existing_file(
+            "its 95% cone of uncertainty in degrees, if the model is probabilistic"
+        )
+        description = traits.Dict(desc="the model that was fitted")
 
     def compute(self, folder: Path) -> dict[str, Any]:
         field = fit_orientations(

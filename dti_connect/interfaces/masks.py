@@ -13,40 +13,37 @@ from ..anatomy.masks import as_one_image, make_masks, template_points, uncut_reg
 from ..anatomy.registration import normalise
 from ..anatomy.tissues import Anatomy
 from ..anatomy.zones import SIDES, load_scheme
-from ..dataset.naming import entities_of
 from ..io.documents import validate
-from ..io.images import Grid, Image
-from ..io.nifti import inspect_volume, load_labels, load_mask, load_volume, save_image, save_patch
-from ..io.resampling import resample
-from ..io.transforms import read_affine, read_transform, read_warp
+from ..io.itk import read_affine, read_transform, read_warp
+from ..io.naming import entities_of
+from ..io.nifti import inspect_volume, load_labels, load_mask, load_volume, save_patch
 from ..settings import MaskingSettings
+from ..space.images import Grid, Image
+from ..space.resampling import resample
 from .anatomy import TemplateInputs, TemplateStep
-from .base import Step, StepInputs, StepOutputs, existing_file, existing_files, required_file
-
-
-class _AtlasOutputs(StepOutputs):
-    labels = existing_file("label image in template space")
-    names = existing_file("table of each label's index, name and hemisphere")
+from .base import (
+    DEFAULTS,
+    Step,
+    StepInputs,
+    StepOutputs,
+    existing_file,
+    existing_files,
+    required_file,
+)
 
 
 class DefaultAtlas(Step):
     """Make the default label image from the Harvard-Oxford probability maps."""
 
     input_spec = StepInputs
-    output_spec = _AtlasOutputs
+
+    class output_spec(StepOutputs):
+        labels = existing_file("label image in template space")
+        names = existing_file("table of each label's index, name and hemisphere")
 
     def compute(self, folder: Path) -> dict[str, Any]:
         atlas = default_labels()
-        return {
-            "labels": save_image(atlas.image, folder / "labels.nii.gz"),
-            "names": write_names(atlas.names, folder / "labels.tsv"),
-        }
-
-
-class _WarpInputs(StepInputs):
-    labels = required_file("label image")
-    brain = required_file("the person's anatomy")
-    transform = required_file("ITK affine or displacement field that resamples it to the anatomy")
+        return {"labels": atlas.image, "names": write_names(atlas.names, folder / "labels.tsv")}
 
 
 class _LabelsOutputs(StepOutputs):
@@ -56,84 +53,77 @@ class _LabelsOutputs(StepOutputs):
 class WarpLabels(Step):
     """Carry a label image to a person."""
 
-    input_spec = _WarpInputs
     output_spec = _LabelsOutputs
 
-    def compute(self, folder: Path) -> dict[str, Any]:
-        inputs = self.inputs
-        labels = warp_labels(
-            load_labels(inputs.labels), load_volume(inputs.brain), read_transform(inputs.transform)
+    class input_spec(StepInputs):
+        labels = required_file("label image")
+        brain = required_file("the person's anatomy")
+        transform = required_file(
+            "ITK affine or displacement field that resamples it to the anatomy"
         )
-        return {"labels": save_image(labels, folder / "labels.nii.gz")}
 
-
-class _PropagateInputs(TemplateInputs):
-    t1w = required_file("an atlas's T1w, of a head or a brain")
-    labels = required_file("its labels")
-    brain = required_file("the person's anatomy")
+    def compute(self, folder: Path) -> dict[str, Any]:
+        labels, brain = load_labels(self.inputs.labels), load_volume(self.inputs.brain)
+        return {"labels": warp_labels(labels, brain, read_transform(self.inputs.transform))}
 
 
 class PropagateAtlas(TemplateStep):
     """Register a labelled T1w non-linearly to a person, and carry its labels over."""
 
-    input_spec = _PropagateInputs
     output_spec = _LabelsOutputs
     cpu_seconds = 90
+
+    class input_spec(TemplateInputs):
+        t1w = required_file("an atlas's T1w, of a head or a brain")
+        labels = required_file("its labels")
+        brain = required_file("the person's anatomy")
 
     def compute(self, folder: Path) -> dict[str, Any]:
         labels, brain = load_labels(self.inputs.labels), load_volume(self.inputs.brain)
         atlas = brain_of_atlas(load_volume(self.inputs.t1w), labels, self.template())
-        warped = warp_labels(labels, brain, normalise(brain, atlas).anatomy_to_template)
-        return {"labels": save_image(warped, folder / "labels.nii.gz")}
-
-
-class _FuseInputs(StepInputs):
-    labels = existing_files("label images on one grid", mandatory=True, minlen=1)
+        return {"labels": warp_labels(labels, brain, normalise(brain, atlas).anatomy_to_template)}
 
 
 class FuseLabels(Step):
     """Give each voxel the label that most of the images give it."""
 
-    input_spec = _FuseInputs
     output_spec = _LabelsOutputs
+
+    class input_spec(StepInputs):
+        labels = existing_files("label images on one grid", mandatory=True, minlen=1)
 
     def compute(self, folder: Path) -> dict[str, Any]:
         grid = inspect_volume(self.inputs.labels[0])
-        fused = fuse_labels(
-            [resample(load_labels(path), grid, order=0).data for path in self.inputs.labels]
-        )
-        return {"labels": save_image(Image(fused, grid.affine), folder / "labels.nii.gz")}
-
-
-class _MakeInputs(TemplateInputs):
-    labels = required_file("label image in the person's space")
-    names = traits.Str(desc="hammers, freesurfer, or a table of index, name and hemisphere")
-    brain = required_file("the person's anatomy")
-    grey = required_file("share of grey matter")
-    fluid = required_file("share of fluid")
-    from_template = required_file("ITK displacement field from the template, for its landmarks")
-    drawn = existing_files("masks that replace the seed or zone of their label-", usedefault=True)
-    settings = traits.Dict(usedefault=True, desc="fields of the masking settings")
-
-
-class _MakeOutputs(StepOutputs):
-    left_seeds = existing_file("seed mask")
-    left_targets = existing_files("a mask for each zone")
-    left_stop = existing_file("all cortex")
-    left_avoid = existing_file("the other hemisphere, and the ventricles or all false routes")
-    right_seeds = existing_file("seed mask")
-    right_targets = existing_files("a mask for each zone")
-    right_stop = existing_file("all cortex")
-    right_avoid = existing_file("the other hemisphere, and the ventricles or all false routes")
-    dseg = existing_file("the zones, numbered as their parcels, and then the two seeds")
-    regions = existing_file("the same, coarsely, and not cut to the tissue that was scanned")
+        votes = [resample(load_labels(path), grid, order=0).data for path in self.inputs.labels]
+        return {"labels": Image(fuse_labels(votes), grid.affine)}
 
 
 class MakeMasks(TemplateStep):
     """Make the seed, target, stop and avoid masks of both hemispheres."""
 
-    input_spec = _MakeInputs
-    output_spec = _MakeOutputs
+    class input_spec(TemplateInputs):
+        labels = required_file("label image in the person's space")
+        names = traits.Str(desc="hammers, freesurfer, or a table of index, name and hemisphere")
+        brain = required_file("the person's anatomy")
+        grey = required_file("share of grey matter")
+        fluid = required_file("share of fluid")
+        from_template = required_file("ITK displacement field from the template, for its landmarks")
+        drawn = existing_files(
+            "masks that replace the seed or zone of their label-", usedefault=True
+        )
+        settings = traits.Dict(usedefault=True, desc="fields of the masking settings")
+
+    class output_spec(StepOutputs):
+        left_seeds = existing_file("seed mask")
+        left_targets = existing_files("a mask for each zone")
+        left_stop = existing_file("all cortex")
+        left_avoid = existing_file("the other hemisphere, and the ventricles or all false routes")
+        right_seeds = existing_file("seed mask")
+        right_targets = existing_files("a mask for each zone")
+        right_stop = existing_file("all cortex")
+        right_avoid = existing_file("the other hemisphere, and the ventricles or all false routes")
+        dseg = existing_file("the zones, numbered as their parcels, and then the two seeds")
+        regions = existing_file("the same, coarsely, and not cut to the tissue that was scanned")
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs, settings = self.inputs, validate(MaskingSettings, self.inputs.settings, "MakeMasks")
@@ -141,7 +131,6 @@ class MakeMasks(TemplateStep):
         anatomy = Anatomy(*map(load_volume, (inputs.brain, inputs.grey, inputs.fluid))).cropped()
         names = read_names(inputs.names) if self.optional("names") else {}
         own_template = self.template() if self.optional("template") else None
-
         warped = load_labels(inputs.labels)
 
         def placed(grid: Grid) -> tuple[LabelImage, Any]:
@@ -150,67 +139,44 @@ class MakeMasks(TemplateStep):
 
         drawn = [(entities_of(Path(path))["label"], load_mask(path)) for path in inputs.drawn]
         masks = make_masks(*placed(anatomy.brain.grid), anatomy, scheme, settings, drawn)
-        regions = uncut_regions(
-            *placed(warped.grid.with_voxel_size(3 * anatomy.brain.grid.voxel_size[0])),
-            scheme,
-        )
-        whole = inspect_volume(inputs.brain)
-        outputs: dict[str, Any] = {
-            "dseg": save_patch(as_one_image(masks), whole, folder / "dseg.nii.gz")
-        }
-        outputs["regions"] = save_image(regions, folder / "regions.nii.gz")
+        coarse = warped.grid.with_voxel_size(3 * anatomy.brain.grid.voxel_size[0])
+        dseg = save_patch(as_one_image(masks), inspect_volume(inputs.brain), folder / "dseg.nii.gz")
+        outputs = {"dseg": dseg, "regions": uncut_regions(*placed(coarse), scheme)}
         for hemisphere, side in SIDES.items():
-            for kind in ("seeds", "stop", "avoid"):
-                mask = getattr(masks[hemisphere], kind)
-                outputs[f"{side}_{kind}"] = save_image(mask, folder / f"{side}_{kind}.nii.gz")
-            outputs[f"{side}_targets"] = [
-                save_image(mask, folder / f"{side}_target{number}.nii.gz")
-                for number, mask in enumerate(masks[hemisphere].targets, 1)
-            ]
+            outputs |= {f"{side}_{kind}": mask for kind, mask in vars(masks[hemisphere]).items()}
         return outputs
 
 
-class _WhiteInputs(StepInputs):
-    brain = required_file("the person's anatomy")
-    grey = required_file("share of grey matter")
-    fluid = required_file("share of fluid")
-    transform = required_file("ITK affine that resamples the scan to the anatomy")
-
-
-class _WhiteOutputs(StepOutputs):
-    mask = existing_file("the white matter, in the scan's world space")
-
-
 class MaskWhiteMatter(Step):
-    input_spec = _WhiteInputs
-    output_spec = _WhiteOutputs
+    class input_spec(StepInputs):
+        brain = required_file("the person's anatomy")
+        grey = required_file("share of grey matter")
+        fluid = required_file("share of fluid")
+        transform = required_file("ITK affine that resamples the scan to the anatomy")
+
+    class output_spec(StepOutputs):
+        mask = existing_file("the white matter, in the scan's world space")
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
         brain, grey, fluid = map(load_volume, (inputs.brain, inputs.grey, inputs.fluid))
         white = brain.with_data((brain.data > 0) & (grey.data + fluid.data < 0.5))
-        return {
-            "mask": save_image(white.moved(read_affine(inputs.transform)), folder / "mask.nii.gz")
-        }
-
-
-class _CoverageInputs(StepInputs):
-    regions = required_file("from MakeMasks")
-    mask = required_file("any image on the scan's grid")
-    transform = required_file("ITK affine that resamples the scan to the anatomy")
-    zones = traits.Str("behrens7", usedefault=True, desc="name of a scheme, or a zone file")
-
-
-class _CoverageOutputs(StepOutputs):
-    cut_off = traits.Dict(desc="the share of each zone or seed that was not scanned")
+        return {"mask": white.moved(read_affine(inputs.transform))}
 
 
 class CheckCoverage(Step):
     """Measure how much of each zone lies outside a scan's field of view."""
 
-    input_spec = _CoverageInputs
-    output_spec = _CoverageOutputs
     cpu_seconds = 1
+
+    class input_spec(StepInputs):
+        regions = required_file("from MakeMasks")
+        mask = required_file("any image on the scan's grid")
+        transform = required_file("ITK affine that resamples the scan to the anatomy")
+        zones = traits.Str(DEFAULTS.masking.zones, usedefault=True, desc="a scheme or zone file")
+
+    class output_spec(StepOutputs):
+        cut_off = traits.Dict(desc="the share of each zone or seed that was not scanned")
 
     def compute(self, folder: Path) -> dict[str, Any]:
         regions = load_labels(self.inputs.regions).moved(read_affine(self.inputs.transform))

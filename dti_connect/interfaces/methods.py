@@ -8,52 +8,55 @@ from nipype.interfaces.base import Directory, traits
 
 from ..anatomy.zones import MAX_CLUSTERS
 from ..io.documents import validate
-from ..io.nifti import load_mask, save_image
+from ..io.nifti import load_mask
 from ..io.scans import find_scan_files
 from ..orientation.bootstrap import read_repeats
 from ..orientation.comparison import compare_cones
-from ..parcellation.clusters import cluster_seeds, require_few_enough
-from ..report.folders import front_to_back, save_clusters, save_cones, save_fascicles
+from ..report.folders import cluster_into, save_cones, save_fascicles
 from ..settings import ClusterSettings, FascicleSettings
 from ..tracking.fascicles import fascicle_census, find_fascicles
-from ..tracking.matrices import connectivity_matrix
-from .base import Step, StepOutputs, ThreadedInputs, existing_file, existing_files, required_file
+from .base import (
+    DEFAULTS,
+    Step,
+    StepOutputs,
+    ThreadedInputs,
+    existing_file,
+    existing_files,
+    required_file,
+)
 from .diffusion import MaskedScanInputs, ScanStep
-from .segmentation import SeedInputs, TrackStep, to_scan
+from .segmentation import SeedInputs, TrackStep
 
 
 class _FolderOutputs(StepOutputs):
     out_dir = Directory(exists=True, desc="all that the command of the same purpose writes")
 
 
-class _FascicleInputs(MaskedScanInputs, ThreadedInputs):
-    white_matter = existing_file("mask; by default where FA exceeds 0.25")
-    seeds = existing_file("a region to propagate from")
-    transform = existing_file("ITK affine that resamples the scan to the space of those two")
-    alpha = traits.Either(traits.Float, None, default=1.0, usedefault=True, desc="None: as fitted")
-    census = traits.List(traits.Float(), usedefault=True, desc="weights at which to count sites")
-    settings = traits.Dict(usedefault=True, desc="fields of FascicleSettings")
-
-
-class _FascicleOutputs(_FolderOutputs):
-    direction = existing_file("the regularised directions, in world axes")
-    sites = existing_file("1 node, 2 junction, 3 gate, 4 pathological")
-    reached = existing_file("the white matter reached from the seeds")
-    endings = existing_file("the part of it that borders grey matter")
-    census = existing_file("table of the sites against the weight")
-
-
 class FindFascicles(ScanStep):
-    """Regularise the white matter's directions and link its voxels (Poupon et al. 1999)."""
+    """Link the white matter's voxels (Poupon et al. 1999), regularised unless `alpha` is None."""
 
-    input_spec = _FascicleInputs
-    output_spec = _FascicleOutputs
+    class input_spec(MaskedScanInputs, ThreadedInputs):
+        white_matter = existing_file("mask; by default where FA exceeds 0.25")
+        seeds = existing_file("a region to propagate from")
+        transform = existing_file("ITK affine that resamples the scan to the space of those two")
+        alpha = traits.Either(traits.Float, None, default=DEFAULTS.fit.alpha, usedefault=True)
+        census = traits.List(
+            traits.Float(), usedefault=True, desc="weights at which to count sites"
+        )
+        settings = traits.Dict(usedefault=True, desc="fields of FascicleSettings")
+
+    class output_spec(_FolderOutputs):
+        direction = existing_file("the regularised directions, in world axes")
+        sites = existing_file("1 node, 2 junction, 3 gate, 4 pathological")
+        reached = existing_file("the white matter reached from the seeds")
+        endings = existing_file("the part of it that borders grey matter")
+        census = existing_file("table of the sites against the weight")
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs, scan, out = self.inputs, self.scan(), folder / "fascicles"
         settings = validate(FascicleSettings, inputs.settings, "FindFascicles")
         mask, given = load_mask(inputs.mask), map(self.optional_mask, ("white_matter", "seeds"))
-        white, region = (image.moved(to_scan(self)) if image else None for image in given)
+        white, region = (image.moved(self.to_scan()) if image else None for image in given)
         found = find_fascicles(scan, mask, settings, alpha=inputs.alpha, white_matter=white)
         census = inputs.census and fascicle_census(
             scan,
@@ -70,23 +73,20 @@ class FindFascicles(ScanStep):
         return {"out_dir": out, **files, **({"census": out / "census.tsv"} if census else {})}
 
 
-class _ConeInputs(ThreadedInputs):
-    dwi = existing_files("the repeats, each with its gradients beside it", mandatory=True, minlen=1)
-    mask = required_file("voxels to compare")
-
-
-class _ConeOutputs(_FolderOutputs):
-    tensor = existing_file("95% cone, in degrees")
-    sticks = existing_file("likewise")
-    bootstrap = existing_file("likewise")
-    table = existing_file("their fractional deviations")
-
-
 class CompareCones(Step):
     """Compare the cones of the tensor, the stick and the bootstrap of repeated acquisitions."""
 
-    input_spec = _ConeInputs
-    output_spec = _ConeOutputs
+    class input_spec(ThreadedInputs):
+        dwi = existing_files(
+            "the repeats, each with its gradients beside it", mandatory=True, minlen=1
+        )
+        mask = required_file("voxels to compare")
+
+    class output_spec(_FolderOutputs):
+        tensor = existing_file("95% cone, in degrees")
+        sticks = existing_file("likewise")
+        bootstrap = existing_file("likewise")
+        table = existing_file("their fractional deviations")
 
     def compute(self, folder: Path) -> dict[str, Any]:
         inputs, out = self.inputs, folder / "cones"
@@ -101,50 +101,30 @@ class CompareCones(Step):
         return {"out_dir": out, "table": out / "deviation.tsv", **cones}
 
 
-class _ClusterInputs(SeedInputs):
-    clusters = traits.Dict(usedefault=True, desc="fields of ClusterSettings")
-
-
-class _ClusterOutputs(_FolderOutputs):
-    dseg = existing_file("the clusters, numbered from front to back")
-    memberships = existing_file("a volume for each cluster that there can be, round the seeds")
-    picture = existing_file("the matrix before and after reordering")
-    summary = traits.Dict(desc="their number, and the eigenvalues")
-
-
 class ClusterSeeds(TrackStep):
     """Group seed voxels by where their streamlines go, with no targets."""
 
-    input_spec = _ClusterInputs
-    output_spec = _ClusterOutputs
+    class input_spec(SeedInputs):
+        clusters = traits.Dict(usedefault=True, desc="fields of ClusterSettings")
+
+    class output_spec(_FolderOutputs):
+        dseg = existing_file("the clusters, numbered from front to back")
+        memberships = existing_file("a volume for each cluster that there can be, round the seeds")
+        picture = existing_file("the matrix before and after reordering")
+        summary = traits.Dict(desc="their number, and the eigenvalues")
 
     def compute(self, folder: Path) -> dict[str, Any]:
         settings = validate(ClusterSettings, self.inputs.clusters, "ClusterSeeds")
-        seeds, options, out = (
-            load_mask(self.inputs.seeds),
-            self.tracking_options(),
-            folder / "clusters",
+        seeds, out = load_mask(self.inputs.seeds), folder / "clusters"
+        found = cluster_into(
+            out, self.field(), seeds, self.to_scan(), settings, **self.tracking_options()
         )
-        require_few_enough(int(seeds.data.sum()))
-        tracking = options.pop("settings").model_copy(update={"streamlines": settings.streamlines})
-        matrix = connectivity_matrix(
-            self.field(), self.mask(self.inputs.seeds), tracking, cell_mm=settings.cells, **options
-        )
-        found = front_to_back(cluster_seeds(matrix, settings), seeds)
-        record = {
-            "Settings": settings.model_dump(exclude={"enabled"}),
-            "Tracking": tracking.model_dump(),
-            "RandomSeed": self.inputs.random_seed,
-        }
-        save_clusters(found, matrix, seeds, out, record)
         spare = (settings.count or MAX_CLUSTERS) - found.memberships.shape[1]
-        memberships = seeds.cropped(seeds.data).filled(
-            np.pad(found.memberships, [(0, 0), (0, spare)])
-        )
+        memberships = np.pad(found.memberships, [(0, 0), (0, spare)])
         return {
             "out_dir": out,
             "dseg": out / "dseg.nii.gz",
-            "memberships": save_image(memberships, folder / "memberships.nii.gz"),
+            "memberships": seeds.cropped(seeds.data).filled(memberships),
             "picture": out / "matrix.png",
             "summary": found.summary(),
         }

@@ -14,35 +14,30 @@ class _ReportOutputs(StepOutputs):
     report = existing_file("one HTML file")
 
 
-class _ParticipantInputs(StepInputs):
-    out_dir = traits.Str(mandatory=True)
-    participant = traits.Str(mandatory=True, desc="with sub-")
-    after = existing_files("what must be written first")
-
-
 class ReportParticipant(Step):
-    input_spec = _ParticipantInputs
     output_spec = _ReportOutputs
     _always_run = True
+
+    class input_spec(StepInputs):
+        out_dir = traits.Str(mandatory=True)
+        participant = traits.Str(mandatory=True, desc="with sub-")
+        after = existing_files("what must be written first")
 
     def compute(self, folder: Path) -> dict[str, Any]:
         from ..report.participant import write_participant_report
 
-        return {
-            "report": write_participant_report(Path(self.inputs.out_dir), self.inputs.participant)
-        }
-
-
-class _GroupInputs(StepInputs):
-    out_dir = traits.Str(mandatory=True)
-    records = existing_files("of each scheme, from PublishGroup", mandatory=True)
-    stacks = existing_files("of each scheme, from StackResults", mandatory=True)
+        out_dir = Path(self.inputs.out_dir)
+        return {"report": write_participant_report(out_dir, self.inputs.participant)}
 
 
 class ReportGroup(Step):
-    input_spec = _GroupInputs
     output_spec = _ReportOutputs
     _always_run = True
+
+    class input_spec(StepInputs):
+        out_dir = traits.Str(mandatory=True)
+        records = existing_files("of each scheme, from PublishGroup", mandatory=True)
+        stacks = existing_files("of each scheme, from StackResults", mandatory=True)
 
     def compute(self, folder: Path) -> dict[str, Any]:
         from ..report.group import write_group_report

@@ -1,9 +1,10 @@
 """Settings from a preset or a config file, with flags on top."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from ..declarations import declared
 from ..settings import Settings
 from .documents import bundled, locate, read_document, validate
 from .text import read_mapping, read_record
@@ -16,14 +17,6 @@ def read_run_record(config: str | Path | None) -> dict[str, Any]:
     if config is None or "Format" not in read_mapping(path := locate(config, "presets", "preset")):
         return {}
     return read_record(path, RUN_FORMAT, RUN_FORMAT_VERSION)
-
-
-def _settings_in(path: Path) -> dict[str, Any]:
-    return (
-        dict(record.get("Settings", {}))
-        if (record := read_run_record(path))
-        else read_document(path)
-    )
 
 
 def flattened(content: Any, prefix: str = "") -> dict[str, Any]:
@@ -44,31 +37,54 @@ def load_settings(
     config : str or path, optional
         The name of a preset, a TOML or JSON file, or the record of a run.
     overrides : mapping, optional
-        Values by dotted key, such as ``{"tracking.streamlines": 1000}``. None changes nothing.
+        Values by dotted key. None changes nothing.
+
+    Returns
+    -------
+    Settings
+
+    Raises
+    ------
+    InputError
+        If a key is unknown, or a value is beyond its limits.
+
+    Examples
+    --------
+    >>> dc.load_settings("traynor2010", {"tracking.streamlines": 1000}).masking.zones
+    'traynor6'
     """
     content: dict[str, Any] = {}
     if config is not None:
         path = locate(config, "presets", "preset")
-        content = _anchored(validate(Settings, _settings_in(path), path), path.parent).model_dump()
+        record = read_run_record(path)
+        given = record.get("Settings", {}) if record else read_document(path)
+        content = anchored(validate(Settings, given, path), path.parent).model_dump()
     for key, value in (overrides or {}).items():
         if value is not None:
             section, _, name = key.rpartition(".")
             (content.setdefault(section, {}) if section else content)[name] = value
-    return _anchored(validate(Settings, content, "The command line"), Path())
+    return anchored(validate(Settings, content, "The command line"))
 
 
-def _anchored(settings: Settings, folder: Path) -> Settings:
+def _file_settings(content: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
+    """The section and the key of each setting that names a file of the user's."""
+    for key, _, usage in declared(Settings):
+        if usage.file:
+            section, name = key.split(".")
+            built_in = bundled(usage.bundled) if usage.bundled else {}
+            if content[section][name] and content[section][name] not in built_in:
+                yield content[section], name
+    for atlas in content["anatomy"]["atlases"]:
+        yield from ((atlas, name) for name in atlas)
+
+
+def files_named_in(settings: Settings) -> list[Path]:
+    return [Path(section[name]) for section, name in _file_settings(settings.model_dump())]
+
+
+def anchored(settings: Settings, folder: Path = Path()) -> Settings:
     """The same settings, with every relative path made absolute from `folder`."""
     content = settings.model_dump()
-    anatomy = content["anatomy"]
-    places: list[tuple[dict[str, Any], str, dict[str, Path]]] = []
-    places += [(anatomy, "template", {}), (anatomy, "labels", {})]
-    places += [(atlas, key, {}) for atlas in anatomy["atlases"] for key in atlas]
-    for section, key, built_in in [
-        *places,
-        (anatomy, "label_names", bundled("anatomy/names")),
-        (content["masking"], "zones", bundled("anatomy/schemes")),
-    ]:
-        if section[key] and section[key] not in built_in:
-            section[key] = str(folder.absolute() / Path(section[key]).expanduser())
+    for section, name in _file_settings(content):
+        section[name] = str(folder.absolute() / Path(section[name]).expanduser())
     return Settings.model_validate(content)

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..space.images import Affine, Grid, rotation_of
 from .files import PathLike
-from .images import Affine, Grid, rotation_of
 from .text import read_numbers
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError, warn
+from ..space.images import Affine
 from .files import PathLike, write_text
 from .fsl import fsl_axes
-from .images import Affine
 from .text import read_numbers
 
 B0_LIMIT = 50.0

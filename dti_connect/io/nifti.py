@@ -20,8 +20,8 @@ from nibabel.spatialimages import HeaderDataError
 from numpy.typing import DTypeLike, NDArray
 
 from ..errors import InputError, warn
+from ..space.images import Affine, Grid, Image
 from .files import PathLike, atomic_path, require_file
-from .images import Affine, Grid, Image
 
 MAX_VALUES = 2**33
 """The most values that an image may claim to hold: 32 GiB once read."""
@@ -192,7 +192,27 @@ def stack_volumes(volumes: Iterable[Image], grid: Grid, n_volumes: int) -> Image
 
 
 def load_image(path: PathLike) -> Image:
-    """Read a NIfTI or MGZ file as float32. It is 4D only if it has several volumes."""
+    """Read a NIfTI or MGZ file as float32.
+
+    Parameters
+    ----------
+    path : path
+
+    Returns
+    -------
+    Image
+        4D only if the file has several volumes.
+
+    Raises
+    ------
+    InputError
+        If the file is absent, damaged or no image.
+
+    Examples
+    --------
+    >>> dc.load_image("dwi.nii.gz").data.ndim
+    4
+    """
     image = stack_volumes(read_volumes(path), *inspect_image(path))
     return image if image.data.shape[3] > 1 else image.with_data(image.data[..., 0])
 
@@ -235,7 +255,27 @@ def load_labels(path: PathLike) -> Image:
 
 
 def load_mask(path: PathLike, *, allow_empty: bool = True) -> Image:
-    """Read a mask: every voxel whose label is not zero."""
+    """Read a mask: every voxel whose label is not zero.
+
+    Parameters
+    ----------
+    path : path
+    allow_empty : bool
+
+    Returns
+    -------
+    Image
+
+    Raises
+    ------
+    InputError
+        If it is not one volume of whole numbers, or is empty and may not be.
+
+    Examples
+    --------
+    >>> dc.load_mask("seeds.nii.gz").data.dtype
+    dtype('bool')
+    """
     labels = load_labels(path)
     if not (allow_empty or labels.data.any()):
         raise InputError(f"{path} is empty: no voxel is above zero. Check how it was made.")
@@ -276,7 +316,24 @@ def _stored_type(data: NDArray[Any]) -> DTypeLike:
 
 
 def save_image(image: Image, path: PathLike, *, intent: str = "none") -> Path:
-    """Write an image as a NIfTI file, whole or not at all."""
+    """Write an image as a NIfTI file, whole or not at all.
+
+    Parameters
+    ----------
+    image : Image
+    path : path
+    intent : str
+        NIfTI's, such as ``vector``.
+
+    Returns
+    -------
+    Path
+
+    Examples
+    --------
+    >>> dc.save_image(dc.load_image("mask.nii.gz"), "copy.nii").name
+    'copy.nii'
+    """
     data = image.data
     volumes = (data[(..., *index)] for index in np.ndindex(data.shape[3:]))
     return save_volumes(volumes, data.shape, _stored_type(data), image.affine, path, intent)

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError, MissingFileError, warn
+from ..space.images import Grid, Image
 from .files import PathLike
 from .fsl import fsl_axes
 from .gradients import Gradients, read_bvals_bvecs, read_gradient_table
-from .images import Grid, Image
 from .nifti import inspect_image, read_volumes, stack_volumes, stem_of
 
 MIN_DIRECTIONS = 6
@@ -156,6 +156,21 @@ def load_scan(
         Gradients by the rule of BIDS and FSL. By default, the files beside `dwi`.
     grad : path, optional
         Instead, a table of x y z b in world axes (MRtrix's format).
+
+    Returns
+    -------
+    Scan
+        An ``image``, and ``gradients`` whose ``bvecs`` are in world axes.
+
+    Raises
+    ------
+    InputError
+        If the files do not match, or no direction could be fitted to them.
+
+    Examples
+    --------
+    >>> dc.load_scan("dwi.nii.gz").gradients.shells
+    [1000.0]
     """
     files = find_scan_files(dwi, bval, bvec, grad)
     require_fittable(files.inspect()[1], files.dwi)

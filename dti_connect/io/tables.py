@@ -3,7 +3,8 @@
 import csv
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,30 @@ from .text import read_numbers, read_text
 
 MISSING = "n/a"
 _FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of one of our tables. `value` gives a cell from whatever a row stands for."""
+
+    name: str
+    description: str
+    value: Callable[[Any], Any]
+    units: str = ""
+    levels: Mapping[str, str] | None = None
+
+
+def row_of(subject: Any, columns: Iterable[Column]) -> dict[str, Any]:
+    return {column.name: column.value(subject) for column in columns}
+
+
+def describe(columns: Iterable[Column]) -> dict[str, Any]:
+    """As a BIDS data dictionary."""
+    dictionary = {}
+    for column in columns:
+        entry = {"Description": column.description, "Units": column.units, "Levels": column.levels}
+        dictionary[column.name] = {key: value for key, value in entry.items() if value}
+    return dictionary
 
 
 def _is_number(text: str) -> bool:

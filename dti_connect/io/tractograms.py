@@ -8,8 +8,8 @@ import numpy as np
 from nibabel.streamlines import Field, Tractogram
 from numpy.typing import NDArray
 
+from ..space.images import Grid
 from .files import PathLike, atomic_path
-from .images import Grid
 
 
 def save_streamlines(

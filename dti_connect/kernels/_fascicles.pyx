@@ -21,16 +21,16 @@ cdef class Plate:
     Parameters are described in `dti_connect.kernels.fascicles`.
     """
 
-    cdef const int32_t[:, ::1] neighbours
+    cdef const int32_t[:, ::1] neighbours  # (sites, 26)
     cdef const double[:, ::1] to_link  # (26, axes) squared angles
     cdef const double[:, ::1] between  # (axes, axes) squared angles
     cdef const double[:, :, ::1] barred  # (2, 26, axes): 0 in a side's half space, or infinity
     cdef const double[::1] nearness  # (26,) one over the length of the link
-    cdef const double[:, ::1] tensors
-    cdef const double[::1] largest
+    cdef const double[:, ::1] tensors  # (sites, 6)
+    cdef const double[::1] largest  # (sites,)
     cdef const double[:, ::1] quadratic  # (6, axes)
     cdef double alpha
-    cdef uint8_t[::1] state
+    cdef uint8_t[::1] state  # (sites,) the only argument that is written
     cdef int32_t[::1] touched  # the last pass in which a site or a neighbour of it changed
     cdef int32_t n_passes
 
@@ -144,14 +144,14 @@ cdef inline double dot(const double *a, const double *b) noexcept nogil:
 
 
 def best_neighbours(
-    const int32_t[:, ::1] neighbours,
-    const double[:, ::1] links,
-    const double[::1] nearness,
-    const double[:, ::1] directions,
+    const int32_t[:, ::1] neighbours,  # in: (sites, 26)
+    const double[:, ::1] links,  # in: (26, 3)
+    const double[::1] nearness,  # in: (26,)
+    const double[:, ::1] directions,  # in: (sites, 3)
     double min_cosine,
-    int8_t[:, ::1] best,
-    double[:, ::1] bends,
-    uint8_t[:, ::1] has_cone,
+    int8_t[:, ::1] best,  # in and out: (sites, 2)
+    double[:, ::1] bends,  # in and out: (sites, 2)
+    uint8_t[:, ::1] has_cone,  # in and out: (sites, 2)
 ):
     """For each side of each site: its best neighbour, that link's bend, and whether its cone
     holds any site. They must come as -1, infinity and 0."""
@@ -177,12 +177,12 @@ def best_neighbours(
 
 
 def propagate(
-    const int32_t[:, ::1] neighbours,
-    const uint32_t[:, ::1] linked,
-    int32_t[::1] queue,
+    const int32_t[:, ::1] neighbours,  # in: (sites, 26)
+    const uint32_t[:, ::1] linked,  # in: (sites, 2)
+    int32_t[::1] queue,  # in and out: (2 * sites,)
     Py_ssize_t length,
-    uint8_t[:, ::1] queued,
-    uint8_t[::1] reached,
+    uint8_t[:, ::1] queued,  # in and out: (sites, 2)
+    uint8_t[::1] reached,  # out: (sites,)
 ):
     """Spread from the first `length` of `queue`, each twice a site plus the side to leave by."""
     cdef Py_ssize_t at = 0

@@ -88,7 +88,7 @@ cdef void descend(double *p, const double *signal, const double *g, int n) noexc
 
 
 def fit(const double[:, ::1] signal, const double[:, ::1] bvecs, double[:, ::1] parameters):
-    """Improve each row of `parameters` in place."""
+    """Improve (voxels, 8) `parameters` in place, from (voxels, volumes) and (volumes, 3)."""
     cdef Py_ssize_t voxel
     with nogil:
         for voxel in range(signal.shape[0]):

@@ -565,17 +565,17 @@ cdef void *allocate(Chain *c, int n) noexcept nogil:
 
 
 def sample(
-    const float[:, ::1] signal,
-    const float[:, ::1] start,
-    const uint64_t[::1] voxel_ids,
-    const float[:, ::1] q,
-    const float[::1] shell_b,
-    const int32_t[::1] shell,
+    const float[:, ::1] signal,  # in: (voxels, volumes)
+    const float[:, ::1] start,  # in: (voxels, parameters)
+    const uint64_t[::1] voxel_ids,  # in: (voxels,)
+    const float[:, ::1] q,  # in: (volumes, 3), each gradient times the root of its b
+    const float[::1] shell_b,  # in: (shells,)
+    const int32_t[::1] shell,  # in: (volumes,)
     bint gamma,
     int n_burn_in,
     int thinning,
     uint64_t seed,
-    float[:, :, ::1] samples,
+    float[:, :, ::1] samples,  # out: (voxels, samples, parameters)
 ):
     """Fill `samples`; see `dti_connect.kernels.sampler` for the arrays."""
     cdef Scheme s

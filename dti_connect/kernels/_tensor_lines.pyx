@@ -47,6 +47,7 @@ cdef bint principal(const double *t, double *out) noexcept nogil:
 
 
 def principal_directions(const double[:, ::1] tensors, double[:, ::1] out):
+    """Read (n, 6) and write (n, 3)."""
     cdef Py_ssize_t row
     with nogil:
         for row in range(tensors.shape[0]):
@@ -89,15 +90,15 @@ cdef bint direction_at(
 
 
 def follow(
-    const int32_t[:, :, ::1] rows,
-    const double[:, :, ::1] tensors,
-    const double[:, :, ::1] axes,
-    const double[:, ::1] step,
+    const int32_t[:, :, ::1] rows,  # in: (x, y, z), -1 outside the mask
+    const double[:, :, ::1] tensors,  # in: (rows, 2, 6)
+    const double[:, :, ::1] axes,  # in: (rows, 2, 3)
+    const double[:, ::1] step,  # in: (3, 3), from a heading to the voxels moved
     double min_cosine,
-    const double[:, ::1] starts,
-    const double[:, ::1] headings,
-    double[:, :, ::1] points,
-    int32_t[::1] lengths,
+    const double[:, ::1] starts,  # in: (halves, 3)
+    const double[:, ::1] headings,  # in: (halves, 3)
+    double[:, :, ::1] points,  # out: (halves, most points, 3)
+    int32_t[::1] lengths,  # out: (halves,)
 ):
     """Follow half a streamline from each start. Positions are voxels, headings world axes."""
     cdef double heading[3]

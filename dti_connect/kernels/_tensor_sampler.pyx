@@ -171,14 +171,14 @@ cdef void burn_in(Chain *c, int n_sweeps) noexcept nogil:
 
 
 def sample(
-    const float[:, ::1] signal,
-    const float[:, ::1] start,
-    const uint64_t[::1] voxel_ids,
-    const float[:, ::1] design,
+    const float[:, ::1] signal,  # in: (voxels, volumes)
+    const float[:, ::1] start,  # in: (voxels, parameters)
+    const uint64_t[::1] voxel_ids,  # in: (voxels,)
+    const float[:, ::1] design,  # in: (volumes, 6)
     int n_burn_in,
     int thinning,
     uint64_t seed,
-    float[:, :, ::1] out,
+    float[:, :, ::1] out,  # out: (voxels, samples, parameters)
 ):
     """Rows of `start` and `out` hold S0, three eigenvalues, and their three axes."""
     cdef Py_ssize_t n_voxels = signal.shape[0], first = 0, voxel, draw

@@ -471,7 +471,7 @@ cdef Grid make_grid(Py_ssize_t nx, Py_ssize_t ny, Py_ssize_t nz) noexcept:
 
 
 cdef class Tracker:
-    """One thread's tracker; see `dti_connect.kernels.tracker` for the arrays."""
+    """One thread's tracker; `dti_connect.kernels.tracker` describes the groups of arrays."""
 
     cdef Course course
     cdef Flight *flight
@@ -479,64 +479,49 @@ cdef class Tracker:
     cdef int n_blocks
     cdef object borrowed
 
-    def __init__(
-        self,
-        const uint32_t[:, :, ::1] offsets,
-        const uint32_t[:, :, ::1] directions,
-        uint32_t draws,
-        const float[:, ::1] step,
-        float min_cosine,
-        uint32_t max_steps,
-        bint loop_check,
-        const uint16_t[::1] regions,
-        tuple regions_shape,
-        const float[:, ::1] to_masks,
-        const uint8_t[::1] effects,
-        const int32_t[::1] mark_starts,
-        const int32_t[::1] region_marks,
-        int n_targets,
-        int n_waypoints,
-        uint64_t[::1] paths,
-        const uint32_t[::1] path_cells,
-        bint weigh_paths,
-        bint record,
-    ):
+    def __init__(self, field, masks, paths, bint record):
+        cdef const uint32_t[:, :, ::1] offsets = field.offsets, directions = field.directions
+        cdef const uint16_t[::1] regions = masks.regions
+        cdef const uint8_t[::1] effects = masks.effects
+        cdef const int32_t[::1] mark_starts = masks.mark_starts, region_marks = masks.marks
+        cdef uint64_t[::1] visits
+        cdef const uint32_t[::1] cells
         cdef Course *c = &self.course
-        cdef Py_ssize_t i, j, n_marks = n_targets + n_waypoints
-        self.borrowed = (
-            offsets, directions, regions, effects, mark_starts, region_marks, paths, path_cells
-        )
+        cdef Py_ssize_t i, j, n_marks = masks.n_targets + masks.n_waypoints
+        self.borrowed = field, masks, paths
 
         nx, ny, nz = offsets.shape[0], offsets.shape[1], offsets.shape[2]
         c.field = make_grid(nx, ny, nz)
         c.offsets, c.directions = &offsets[0, 0, 0], &directions[0, 0, 0]
-        c.n_samples, c.n_fibres = directions.shape[1] - (draws - 1), directions.shape[2]
-        c.n_candidates = draws * c.n_fibres
-        c.min_cosine, c.max_points, c.loop_check = min_cosine, max_steps + 1, loop_check
+        c.n_samples, c.n_fibres = directions.shape[1] - (field.draws - 1), directions.shape[2]
+        c.n_candidates = field.draws * c.n_fibres
+        c.min_cosine, c.max_points = field.min_cosine, field.max_steps + 1
+        c.loop_check = field.loop_check
         for i in range(3):
             for j in range(3):
-                c.step[i][j] = step[i, j]
+                c.step[i][j] = field.step[i, j]
             for j in range(4):
-                c.to_masks[i][j] = to_masks[i, j]
+                c.to_masks[i][j] = masks.from_field[i, j]
 
         nx, ny, nz = [n // LOOP_CELL_VOXELS + 1 for n in (nx, ny, nz)]
         c.loops = make_grid(nx, ny, nz)
         c.visits = <Visit *>self.allocate(nx * ny * nz * FLIGHT * sizeof(Visit))
 
-        c.masks = make_grid(regions_shape[0], regions_shape[1], regions_shape[2])
+        c.masks = make_grid(masks.shape[0], masks.shape[1], masks.shape[2])
         c.regions, c.effects = &regions[0], &effects[0]
         c.mark_starts, c.region_marks = &mark_starts[0], &region_marks[0]
-        c.n_targets, c.n_waypoints = n_targets, n_waypoints
+        c.n_targets, c.n_waypoints = masks.n_targets, masks.n_waypoints
 
         cdef size_t ring_length = 1
         while ring_length < 2 * c.max_points:
             ring_length *= 2
         c.ring_mask = ring_length - 1
         if paths is not None:
-            c.paths, c.weigh_paths = &paths[0], weigh_paths
-            if path_cells is not None:
-                c.path_cells = &path_cells[0]
-            c.path_serials = <uint32_t *>self.allocate(paths.shape[0] * sizeof(uint32_t))
+            visits, cells = paths.visits, paths.cells
+            c.paths, c.weigh_paths = &visits[0], paths.weighed
+            if cells is not None:
+                c.path_cells = &cells[0]
+            c.path_serials = <uint32_t *>self.allocate(visits.shape[0] * sizeof(uint32_t))
             c.voxel_ring = <vu *>self.allocate(ring_length * FLIGHT * sizeof(uint32_t))
         if record:
             c.position_ring = <vf *>self.allocate(ring_length * FLIGHT * 3 * sizeof(float))
@@ -559,31 +544,22 @@ cdef class Tracker:
         for i in range(self.n_blocks):
             free(self.blocks[i])
 
-    def run(
-        self,
-        const float[:, ::1] seeds,
-        const uint64_t[::1] seed_ids,
-        const float[:, ::1] jitter,
-        uint64_t seed,
-        uint64_t per_seed,
-        uint64_t skip,
-        Py_ssize_t total,
-        uint64_t[:, ::1] counts,
-        uint64_t[:, ::1] steps,
-        uint64_t[::1] reached,
-        uint64_t[::1] kept,
-        float[:, :, ::1] points,
-        int32_t[::1] n_points,
-    ):
-        """Track `total` streamlines, from number `skip` of the first seed onwards."""
+    def run(self, batch, sums):
+        """Track a batch, add to `sums`, and return the number of points visited."""
+        cdef const float[:, ::1] seeds = batch.seeds, jitter = batch.jitter
+        cdef const uint64_t[::1] seed_ids = batch.seed_ids
+        cdef uint64_t[:, ::1] counts = sums.counts, steps = sums.steps
+        cdef uint64_t[::1] reached = sums.reached, kept = sums.kept
+        cdef float[:, :, ::1] points = sums.points
+        cdef int32_t[::1] n_points = sums.lengths
         cdef Run r
         cdef uint64_t visited
         r.seeds, r.seed_ids = &seeds[0, 0], &seed_ids[0]
         r.jitter = NULL
         if jitter is not None:
             r.jitter = &jitter[0, 0]
-        r.key, r.per_seed = derive_key(seed, 1), per_seed
-        r.next_seed, r.next_of_seed, r.started, r.total = 0, skip, 0, total
+        r.key, r.per_seed = derive_key(batch.seed, 1), batch.per_seed
+        r.next_seed, r.next_of_seed, r.started, r.total = 0, batch.skip, 0, batch.total
         r.counts, r.steps, r.reached, r.kept = &counts[0, 0], &steps[0, 0], &reached[0], &kept[0]
         r.points, r.n_points = NULL, NULL
         if self.course.position_ring != NULL:

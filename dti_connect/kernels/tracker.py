@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..settings import TrackingSettings
 from .dispatch import load_kernel
 
 _MAX_INDEX = 2**31 - 1  # vector gathers take signed 32-bit indices
@@ -36,21 +38,64 @@ class Regions:
     n_waypoints: int
 
 
-@dataclass(frozen=True)
-class Tally:
-    """What one run of streamlines did, by seed."""
+class FieldArrays(NamedTuple):
+    """Read by the kernel, whose positions are voxels of `offsets`."""
 
-    counts: NDArray[np.uint64]
-    """(seeds, targets) streamlines that arrived."""
-    steps: NDArray[np.uint64]
-    """(seeds, targets) the steps that they took to arrive, summed."""
-    reached: NDArray[np.uint64]
-    """(seeds,) streamlines that arrived at any target."""
-    kept: NDArray[np.uint64]
-    """(seeds,) streamlines that satisfied the avoid and waypoint masks."""
+    offsets: NDArray[np.uint32]  # (x, y, z): where each voxel's directions start
+    directions: NDArray[np.uint32]  # (rows, samples, fibres)
+    step: NDArray[np.float32]  # (3, 3): from a heading to the voxels moved
+    draws: int
+    min_cosine: float
+    max_steps: int
+    loop_check: bool
+
+
+class MaskArrays(NamedTuple):
+    """Read by the kernel."""
+
+    regions: NDArray[np.uint16]  # (voxels + 1,): flat, of `shape`
+    shape: tuple[int, ...]
+    from_field: NDArray[np.float32]  # (3, 4)
+    effects: NDArray[np.uint8]  # (regions,)
+    mark_starts: NDArray[np.int32]  # (regions + 1,): where each one's marks start
+    marks: NDArray[np.int32]
+    n_targets: int
+    n_waypoints: int
+
+
+class PathArrays(NamedTuple):
+    visits: NDArray[np.uint64]  # (voxels or cells,): added to
+    cells: NDArray[np.uint32] | None  # (voxels,): read
+    weighed: bool
+
+
+class Batch(NamedTuple):
+    """Read by the kernel; see `Tracker.run`."""
+
+    seeds: NDArray[np.float32]  # (seeds, 3)
+    seed_ids: NDArray[np.uint64]  # (seeds,)
+    jitter: NDArray[np.float32] | None  # (3, 3)
+    seed: int
+    per_seed: int
+    skip: int
+    total: int
+
+
+class Sums(NamedTuple):
+    """Written by the kernel."""
+
+    counts: NDArray[np.uint64]  # (seeds, targets): streamlines that arrived
+    steps: NDArray[np.uint64]  # (seeds, targets): the steps that they took to arrive
+    reached: NDArray[np.uint64]  # (seeds,): streamlines that arrived at any target
+    kept: NDArray[np.uint64]  # (seeds,): those that satisfied the avoid and waypoint masks
+    points: NDArray[np.float32]  # (recorded, most points, 3)
+    lengths: NDArray[np.int32]  # (recorded,)
+
+
+class Tally(NamedTuple):
+    sums: Sums
     n_points: int
-    streamlines: list[NDArray[np.float32]]
-    """If recorded: each kept streamline, (points, 3) in world mm."""
+    streamlines: list[NDArray[np.float32]]  # if recorded: each kept one, in world mm
 
 
 class Course:
@@ -63,10 +108,8 @@ class Course:
     affine : (4, 4) array
         Of `rows`.
     directions : (rows, samples, fibres) array
-        Packed, in world axes. Row 0 is all zeros.
-    draws : int
-        Successive samples that compete at each step. The samples must end with a copy of their
-        first ``draws - 1``.
+        Packed, in world axes. Row 0 is all zeros. Successive samples compete at each step, so
+        they must end with a copy of their first ``draws - 1``.
     """
 
     def __init__(
@@ -75,13 +118,9 @@ class Course:
         affine: NDArray[np.floating],
         directions: NDArray[np.uint32],
         regions: Regions,
-        *,
-        draws: int,
-        step_mm: float,
-        max_angle: float,
-        max_steps: int,
-        loop_check: bool,
+        settings: TrackingSettings,
     ) -> None:
+        draws = settings.draws or 1
         if directions.size > _MAX_INDEX:
             raise InputError(
                 f"The fit holds {directions.size:,} sampled directions, and the tracker takes at "
@@ -92,19 +131,29 @@ class Course:
         if regions.labels.max() >= len(regions.effects):
             raise ValueError("a region has no effect")
         # Both grids get an empty border, to which the kernel clamps whatever lies outside.
-        self.offsets = np.ascontiguousarray(np.pad(rows, 1), np.uint32) * np.uint32(
-            directions[0].size
-        )
         self.to_world = affine @ _BORDER
         self.to_field = np.linalg.inv(self.to_world)
-        self.directions = np.ascontiguousarray(directions)
-        self.regions = regions
-        self.masks_shape = tuple(n + 2 for n in regions.labels.shape)
-        self.labels = np.append(np.pad(regions.labels, 1).ravel(), np.uint16(0))
-        self.to_masks = np.linalg.inv(regions.affine @ _BORDER) @ self.to_world
-        self.to_masks[:3, 3] += 0.5  # the kernel takes the floor
-        self.draws, self.step_mm, self.max_angle = draws, step_mm, max_angle
-        self.max_steps, self.loop_check = max_steps, loop_check
+        self.field = FieldArrays(
+            np.ascontiguousarray(np.pad(rows, 1), np.uint32) * np.uint32(directions[0].size),
+            np.ascontiguousarray(directions),
+            _float32(self.to_field[:3, :3] * settings.step_length),
+            draws,
+            np.cos(np.radians(settings.max_angle)),
+            settings.max_steps,
+            settings.loop_check,
+        )
+        to_masks = np.linalg.inv(regions.affine @ _BORDER) @ self.to_world
+        to_masks[:3, 3] += 0.5  # the kernel takes the floor
+        self.masks = MaskArrays(
+            np.append(np.pad(regions.labels, 1).ravel(), np.uint16(0)),
+            tuple(n + 2 for n in regions.labels.shape),
+            _float32(to_masks[:3]),
+            np.array(regions.effects, np.uint8),
+            np.cumsum([0, *map(len, regions.marks)], dtype=np.int32),
+            np.array([mark for marks in regions.marks for mark in marks] + [0], np.int32),
+            regions.n_targets,
+            regions.n_waypoints,
+        )
 
 
 class Tracker:
@@ -124,46 +173,30 @@ class Tracker:
         cells: NDArray[np.integer] | None = None,
         record: bool = False,
     ) -> None:
-        self._course, self._record = course, record
-        self._paths = np.zeros(np.prod(course.masks_shape), np.uint64) if paths else None
-        regions = course.regions
+        self._course, self._record, self._paths = course, record, None
         if cells is not None:
-            if cells.shape != regions.labels.shape:
+            cells = np.pad(cells.astype(np.uint32), 1)
+            if cells.shape != course.masks.shape:
                 raise ValueError("the cells are not on the regions' grid")
-            self._paths = np.zeros(int(cells.max()) + 1, np.uint64)
+            self._paths = PathArrays(np.zeros(cells.max() + 1, np.uint64), cells.ravel(), False)
+        elif paths:
+            visits = np.zeros(np.prod(course.masks.shape), np.uint64)
+            self._paths = PathArrays(visits, None, weigh_paths)
         self._kernel = load_kernel("tracker").Tracker(
-            course.offsets,
-            course.directions,
-            course.draws,
-            _float32(course.to_field[:3, :3] * course.step_mm),
-            np.cos(np.radians(course.max_angle)),
-            course.max_steps,
-            course.loop_check,
-            course.labels,
-            course.masks_shape,
-            _float32(course.to_masks[:3]),
-            np.array(regions.effects, np.uint8),
-            np.cumsum([0, *map(len, regions.marks)], dtype=np.int32),
-            np.array([mark for marks in regions.marks for mark in marks] + [0], np.int32),
-            regions.n_targets,
-            regions.n_waypoints,
-            self._paths,
-            None if cells is None else np.pad(cells.astype(np.uint32), 1).ravel(),
-            weigh_paths,
-            record,
+            course.field, course.masks, self._paths, record
         )
 
     @property
     def paths(self) -> NDArray[np.uint64]:
         if self._paths is None:
             raise ValueError("this tracker keeps no path map")
-        return self._paths.reshape(self._course.masks_shape)[1:-1, 1:-1, 1:-1]
+        return self._paths.visits.reshape(self._course.masks.shape)[1:-1, 1:-1, 1:-1]
 
     def take_cells(self) -> NDArray[np.uint64]:
         """The streamlines through each cell since the last call, from label 1."""
         assert self._paths is not None
-        counts = self._paths[1:].copy()
-        self._paths[:] = 0
+        counts = self._paths.visits[1:].copy()
+        self._paths.visits[:] = 0
         return counts
 
     def run(
@@ -191,32 +224,21 @@ class Tracker:
         n_seeds, course = len(seeds), self._course
         if len(seed_ids) != n_seeds or skip >= per_seed or skip + total > n_seeds * per_seed:
             raise ValueError("the run does not fit its seeds")
-        counts, steps = np.zeros((2, n_seeds, course.regions.n_targets), np.uint64)
+        counts, steps = np.zeros((2, n_seeds, course.masks.n_targets), np.uint64)
         reached, kept = np.zeros((2, n_seeds), np.uint64)
         n_recorded = total if self._record else 0
-        points = np.empty((n_recorded, 2 * (course.max_steps + 1), 3), np.float32)
-        lengths = np.zeros(n_recorded, np.int32)
-        n_points = self._kernel.run(
-            _float32(seeds @ course.to_field[:3, :3].T + course.to_field[:3, 3]),
-            np.ascontiguousarray(seed_ids, np.uint64),
-            None if jitter is None else _float32(course.to_field[:3, :3] @ jitter),
-            seed,
-            per_seed,
-            skip,
-            total,
-            counts,
-            steps,
-            reached,
-            kept,
-            points,
-            lengths,
-        )
+        points = np.empty((n_recorded, 2 * (course.field.max_steps + 1), 3), np.float32)
+        sums = Sums(counts, steps, reached, kept, points, np.zeros(n_recorded, np.int32))
+        starts = _float32(seeds @ course.to_field[:3, :3].T + course.to_field[:3, 3])
+        box = None if jitter is None else _float32(course.to_field[:3, :3] @ jitter)
+        ids = np.ascontiguousarray(seed_ids, np.uint64)
+        n_points = self._kernel.run(Batch(starts, ids, box, seed, per_seed, skip, total), sums)
         streamlines = [
             _float32(line[:length] @ course.to_world[:3, :3].T + course.to_world[:3, 3])
-            for line, length in zip(points, lengths, strict=True)
+            for line, length in zip(points, sums.lengths, strict=True)
             if length
         ]
-        return Tally(counts, steps, reached, kept, n_points, streamlines)
+        return Tally(sums, n_points, streamlines)
 
 
 def _float32(array: NDArray[np.floating]) -> NDArray[np.float32]:

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from ..errors import InputError, MissingFileError
 from ..io.fsl import fsl_axes
 from ..io.gradients import Gradients, write_bvals_bvecs
-from ..io.images import Image
 from ..io.nifti import inspect_image, load_mask, read_volumes, save_image
 from ..kernels.packing import pack_directions, unpack_directions
 from ..parallel import map_chunks, slices
+from ..space.images import Image
 from .cones import summarise_fibres
 from .field import OrientationField
 

@@ -42,10 +42,8 @@ def read_repeats(files: Sequence[ScanFiles]) -> Scan:
             )
         if any(part.dwi.samefile(other.dwi) for other in files[:n]):
             raise InputError(f"{part.dwi} is given twice. A repeat must be another acquisition.")
-    gradients, name = (
-        Gradients.joined([t[~t.derived] for t in tables]),
-        " with ".join(str(part.dwi) for part in files),
-    )
+    gradients = Gradients.joined([table[~table.derived] for table in tables])
+    name = " with ".join(str(part.dwi) for part in files)
     require_fittable(gradients, name)
     _repeated_volumes(gradients, name)
     volumes = chain.from_iterable(map(read_measured_volumes, files))

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from ..diffusion.tensor import fit_tensors
-from ..io.images import Image
 from ..io.scans import Scan, require_fittable
 from ..parallel import Progress, available_cpus, map_chunks, slices
 from ..settings import FitSettings
+from ..space.images import Image
 from .bootstrap import Repeats
 from .cones import summarise_directions
 from .fitting import usable_voxels
@@ -48,6 +48,26 @@ def compare_cones(
     """Compare the cones of uncertainty in a scan that holds each gradient at least twice.
 
     The two posteriors see the first repeat only, and the bootstrap 1000 mixtures of the repeats.
+
+    Parameters
+    ----------
+    scan, mask, random_seed, n_threads, progress
+        As for `fit_orientations`.
+
+    Returns
+    -------
+    ConeComparison
+        Maps of ``cones`` and their ``deviations``, and ``rows`` that sum them up.
+
+    Raises
+    ------
+    InputError
+        If a gradient is not repeated.
+
+    Examples
+    --------
+    >>> list(dc.compare_cones(dc.load_scan("dwi.nii.gz"), dc.load_mask("seeds.nii.gz")).cones)
+    ['tensor', 'sticks', 'bootstrap']
     """
     require_fittable(scan.gradients, "The scan")
     repeats = Repeats(scan.gradients, _CHAIN.samples, random_seed)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..io.images import Image
+from ..space.images import Image
 
 
 @dataclass(frozen=True, eq=False)

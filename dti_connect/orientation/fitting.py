@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from ..errors import InputError, warn
-from ..io.images import Image
-from ..io.resampling import resample
 from ..io.scans import Scan, require_fittable
 from ..kernels.dispatch import simd_level
 from ..kernels.packing import pack_directions
 from ..parallel import Progress, available_cpus, map_chunks, slices
 from ..settings import FitSettings
+from ..space.images import Image
+from ..space.resampling import resample
 from .cones import summarise_fibres
 from .draws import Draws
 from .field import OrientationField
@@ -98,6 +98,7 @@ def fit_orientations(
 
     Parameters
     ----------
+    scan : Scan
     mask : Image
         On any grid, in the scan's world space.
     white_matter : Image, optional
@@ -106,6 +107,24 @@ def fit_orientations(
         By default, all that are available. The result does not depend on it.
     progress : callable, optional
         Called with the voxels done and their total.
+    settings : FitSettings, optional
+    random_seed : int
+
+    Returns
+    -------
+    OrientationField
+        Its ``mask``, and ``map(name)`` for each name in ``maps``.
+
+    Raises
+    ------
+    InputError
+        If the gradients determine no direction, or the mask covers no signal.
+
+    Examples
+    --------
+    >>> scan, mask = dc.load_scan("dwi.nii.gz"), dc.load_mask("mask.nii.gz")
+    >>> dc.fit_orientations(scan, mask).map("direction1").data.shape[3]
+    3
     """
     require_fittable(scan.gradients, "The scan")
     settings = choose_model(settings or FitSettings(), scan.gradients)

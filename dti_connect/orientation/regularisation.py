@@ -7,14 +7,14 @@ from itertools import combinations, product
 import numpy as np
 from numpy.typing import NDArray
 
-from ..anatomy.morphology import dilate
 from ..diffusion.tensor import Tensors, fit_tensors
 from ..errors import InputError
-from ..io.images import Image
-from ..io.resampling import resample
 from ..io.scans import Scan
 from ..kernels.fascicles import Lattice
 from ..parallel import slices
+from ..space.images import Image
+from ..space.morphology import dilate
+from ..space.resampling import resample
 
 _WHITE_FA = 0.25
 _MAX_SWEEPS = 100

@@ -33,10 +33,22 @@ def save_field(
 
     Parameters
     ----------
+    field : OrientationField
+    folder : path
     bedpostx_gradients : Gradients, optional
         The scan's gradients. With them the folder is laid out as FSL's bedpostx does.
     inputs : paths
         Files that must not be overwritten.
+    n_threads : int
+
+    Returns
+    -------
+    Path
+
+    Examples
+    --------
+    >>> dc.save_field(dc.load_field("fit"), "copy").name
+    'copy'
     """
     record = {
         "Format": FORMAT,
@@ -76,7 +88,29 @@ def _load_samples(path: Path, dtype: type, n_voxels: int) -> NDArray[Any]:
 
 
 def load_field(folder: PathLike, *, maps: bool = True, n_threads: int = 1) -> OrientationField:
-    """Read a folder that `save_field` or FSL's bedpostx wrote. Tracking needs no `maps`."""
+    """Read a folder that `save_field` or FSL's bedpostx wrote.
+
+    Parameters
+    ----------
+    folder : path
+    maps : bool
+        Also read the summaries, which tracking does not need.
+    n_threads : int
+
+    Returns
+    -------
+    OrientationField
+
+    Raises
+    ------
+    InputError
+        If the folder holds no finished fit, or one of a later format.
+
+    Examples
+    --------
+    >>> "cone1" in dc.load_field("fit").maps
+    True
+    """
     folder = Path(folder)
     record = {}
     if (folder / RECORD).exists():

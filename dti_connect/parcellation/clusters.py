@@ -104,6 +104,23 @@ def cluster_seeds(matrix: Any, settings: ClusterSettings | None = None) -> Clust
     matrix : (seeds, cells) array, dense or sparse
         Shares of streamlines, as `connectivity_matrix` gives them. It is square if the
         settings' ``matrix`` is ``seeds``.
+    settings : ClusterSettings, optional
+
+    Returns
+    -------
+    Clusters
+        ``labels``, ``order`` and ``fiedler`` by seed, and whether the matrix is ``structured``.
+
+    Raises
+    ------
+    InputError
+        If there are too many seeds, or too few that connect.
+
+    Examples
+    --------
+    >>> two_blocks = [[1] * 20 + [0] * 20] * 10 + [[0] * 20 + [1] * 20] * 10
+    >>> int(dc.cluster_seeds(two_blocks).labels.max())
+    2
     """
     from scipy import sparse
 
@@ -125,10 +142,8 @@ def cluster_seeds(matrix: Any, settings: ClusterSettings | None = None) -> Clust
         )
     with threadpool_limits(1):
         if settings.matrix == "seeds":
-            passed, similarity = (
-                None,
-                _symmetric_logarithms(shares[used][:, used], settings.streamlines),
-            )
+            passed = None
+            similarity = _symmetric_logarithms(shares[used][:, used], settings.streamlines)
         else:
             # One cell that nobody passes keeps a seed that passes all the rest from being constant.
             passed = np.pad(

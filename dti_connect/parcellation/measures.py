@@ -1,71 +1,100 @@
 """One row of measures for each parcel."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..anatomy.zones import SIDES
 from ..errors import warn
-from ..io.images import Image
-from ..io.resampling import values_at
-from ..io.transforms import Warp
+from ..io.tables import Column, row_of
+from ..space.images import Image
+from ..space.resampling import values_at
+from ..space.transforms import Warp
 from .parcels import Parcels
 from .uncertainty import Uncertainty, centres_and_peaks
 
 LOW_REACH = 0.05
 
-COLUMNS = {
-    "index": {"Description": "The parcel's value in the label images."},
-    "name": {"Description": "Hemisphere and zone."},
-    "hemisphere": {"Description": "Side of the brain.", "Levels": {"L": "left", "R": "right"}},
-    "zone": {"Description": "The target with the largest proportion in the parcel's voxels."},
-    "volume_mm3": {"Description": "Volume in the person's own space.", "Units": "mm^3"},
-    **{
-        f"{prefix}{place}_{axis}{end}": {
-            "Description": f"{what}{axis} (RAS+) of {meaning}, in {space} space.",
-            "Units": "mm",
-        }
-        for end, what in (
-            ("", ""),
-            ("_low", "Lower end of the 95% interval of "),
-            ("_high", "Upper end of the 95% interval of "),
-        )
-        for place, meaning in (
-            ("centre", "the parcel's mean voxel"),
-            ("peak", "its best connected voxel"),
-        )
-        for prefix, space in (("", "the person's"), ("template_", "template"))
-        for axis in "xyz"
-    },
-    "certainty": {"Description": "Mean share of perturbed draws in which a voxel keeps its label."},
-    "reach": {"Description": "Share of the parcel's streamlines that reach any zone."},
-    "proportion": {
-        "Description": "Mean proportion of its own zone, after any pooling and balancing."
-    },
-    "fa": {"Description": "Mean fractional anisotropy."},
-    "md": {"Description": "Mean of the mean diffusivity.", "Units": "mm^2/s"},
-}
+
+@dataclass(frozen=True)
+class Parcel:
+    """What a measure may look at. The arrays have a row for each of the parcel's voxels."""
+
+    entry: Mapping[str, Any]
+    """Its row of the table of labels."""
+    voxel_mm3: float
+    places: Mapping[tuple[str, str], NDArray[np.floating]]
+    """By place and space: the point, and the low and the high end of its interval."""
+    maps: Mapping[str, Image]
+    """In its world space, and zero where they have no value."""
+    points: NDArray[np.floating]
+    reach: NDArray[np.floating]
+    proportion: NDArray[np.floating]
+    certainty: NDArray[np.floating]
+
+    def volume(self) -> float:
+        return round(len(self.points) * self.voxel_mm3, 1)
+
+    def mean_of_map(self, name: str) -> float | None:
+        if not (image := self.maps.get(name)):
+            return None
+        known = values_at(image.with_data(image.data != 0), self.points).sum(dtype=float)
+        return values_at(image, self.points).sum(dtype=float) / known if known else None
+
+    def coordinate(self, place: tuple[str, str], end: int, axis: int) -> float | None:
+        return round(self.places[place][end, axis], 2) if self.places else None
 
 
-def _place_columns(
-    name: str, point: NDArray[np.floating], draws: NDArray[np.floating], to_template: Warp
-) -> dict[str, float]:
-    """A point and the interval of its (draws, 3), in both spaces. The interval holds the point."""
-    points = np.vstack([point, draws[~np.isnan(draws[:, 0])]])
-    columns: dict[str, float] = {}
-    for prefix, placed in (("", points), ("template_", to_template(points))):
-        low, high = np.percentile(placed, [2.5, 97.5], axis=0)
-        ends = {
-            "": placed[0],
-            "_low": np.minimum(low, placed[0]),
-            "_high": np.maximum(high, placed[0]),
-        }
-        for end, values in ends.items():
-            columns |= {
-                f"{prefix}{name}_{a}{end}": round(v, 2) for a, v in zip("xyz", values, strict=True)
-            }
-    return columns
+def _mean(values: NDArray[np.floating]) -> float | None:
+    return values.mean(dtype=float) if len(values) else None
+
+
+def _place_columns() -> Iterator[Column]:
+    interval = "end of the 95% interval of "
+    ends = {"": "", "_low": f"Lower {interval}", "_high": f"Upper {interval}"}
+    places = {"centre": "the parcel's mean voxel", "peak": "its best connected voxel"}
+    spaces = {"": "the person's", "template_": "template"}
+    for (row, end), place, space, axis in product(enumerate(ends), places, spaces, "xyz"):
+        yield Column(
+            f"{space}{place}_{axis}{end}",
+            f"{ends[end]}{axis} (RAS+) of {places[place]}, in {spaces[space]} space.",
+            partial(Parcel.coordinate, place=(place, space), end=row, axis="xyz".index(axis)),
+            "mm",
+        )
+
+
+COLUMNS = (
+    Column("index", "The parcel's value in the label images.", lambda p: p.entry["index"]),
+    Column("name", "Hemisphere and zone.", lambda p: p.entry["name"]),
+    Column("hemisphere", "Side of the brain.", lambda p: p.entry["hemisphere"], levels=SIDES),
+    Column("zone", "The likeliest target of the parcel's voxels.", lambda p: p.entry["zone"]),
+    Column("volume_mm3", "Volume in the person's own space.", Parcel.volume, "mm^3"),
+    *_place_columns(),
+    Column(
+        "certainty",
+        "Mean share of perturbed draws in which a voxel keeps its label.",
+        lambda p: _mean(p.certainty),
+    ),
+    Column("reach", "Share of its streamlines that reach any zone.", lambda p: _mean(p.reach)),
+    Column(
+        "proportion",
+        "Mean proportion of its own zone, after any pooling and balancing.",
+        lambda p: _mean(p.proportion),
+    ),
+    Column("fa", "Mean fractional anisotropy.", lambda p: p.mean_of_map("fa")),
+    Column("md", "Mean of the mean diffusivity.", lambda p: p.mean_of_map("md"), "mm^2/s"),
+)
+
+
+def _with_interval(points: NDArray[np.floating]) -> NDArray[np.floating]:
+    """The first of (n, 3) points, and the ends of an interval that holds it and 95% of them."""
+    low, high = np.percentile(points, [2.5, 97.5], axis=0)
+    return np.array([points[0], np.minimum(low, points[0]), np.maximum(high, points[0])])
 
 
 def measure_parcels(
@@ -75,37 +104,24 @@ def measure_parcels(
     to_template: Warp,
     maps: Mapping[str, Image],
 ) -> list[dict[str, Any]]:
-    """Measure each parcel of `table`. One with no voxels has volume 0 and no other measure.
-
-    `maps` are images in the parcels' world space to average, zero where they have no value.
-    """
-    seeds, rows = parcels.seeds.data, []
-    labels, reach, points = (
-        parcels.labels.data[seeds],
-        parcels.reach.data[seeds],
-        parcels.seeds.true_points(),
-    )
+    """Measure each parcel of `table`. One with no voxels has volume 0 and no other measure."""
+    seeds, points = parcels.seeds.data, parcels.seeds.true_points()
+    labels, reach = parcels.labels.data[seeds], parcels.reach.data[seeds]
     share = parcels.proportions.data[seeds].max(axis=1)
+    by_voxel = (points, reach, share, uncertainty.certainty.data[seeds])
     centres, peaks = centres_and_peaks(labels, share * reach, points, len(table))
+    found = {"centre": (centres, uncertainty.centres), "peak": (peaks, uncertainty.peaks)}
+    rows = []
     for n, entry in enumerate(table):
-        inside = labels == entry["index"]
-        row = {key: value for key, value in entry.items() if key != "color"}
-        row["volume_mm3"] = round(inside.sum() * parcels.labels.grid.voxel_volume, 1)
+        inside, places = labels == entry["index"], {}
         if inside.any():
-            row |= _place_columns("centre", centres[n], uncertainty.centres[:, n], to_template)
-            row |= _place_columns("peak", peaks[n], uncertainty.peaks[:, n], to_template)
-            averaged = {
-                "reach": reach,
-                "proportion": share,
-                "certainty": uncertainty.certainty.data[seeds],
-            }
-            row |= {name: values[inside].mean(dtype=float) for name, values in averaged.items()}
-            for name, image in maps.items():
-                known = values_at(image.with_data(image.data != 0), points[inside]).sum(dtype=float)
-                row[name] = (
-                    values_at(image, points[inside]).sum(dtype=float) / known if known else np.nan
-                )
-        rows.append(row)
+            for place, (best, draws) in found.items():
+                drawn = np.vstack([best[n], draws[~np.isnan(draws[:, n, 0]), n]])
+                places[place, ""] = _with_interval(drawn)
+                places[place, "template_"] = _with_interval(to_template(drawn))
+        own = (values[inside] for values in by_voxel)
+        parcel = Parcel(entry, parcels.labels.grid.voxel_volume, places, maps, *own)
+        rows.append(row_of(parcel, COLUMNS))
     return rows
 
 

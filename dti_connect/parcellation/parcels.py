@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..io.images import Grid, Image
-from ..io.resampling import resample, smooth, values_at
-from ..io.transforms import Warp
 from ..settings import SegmentationSettings
+from ..space.images import Grid, Image
+from ..space.resampling import resample, smooth, values_at
+from ..space.transforms import Warp
 from .winners import balanced, proportions, winner_takes_all, without_detours
 
 

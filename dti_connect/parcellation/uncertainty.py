@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..io.images import Image
-from ..io.resampling import smooth
+from ..space.images import Image
+from ..space.resampling import smooth
 from .parcels import Parcels
 
 _N_DRAWS, _N_FIELDS = 200, 64

@@ -11,11 +11,8 @@ def write_colour_tables(scheme: Scheme, folder: Path) -> list[Path]:
     """One table each for FSLeyes, FreeView and ITK-SNAP. They suit the parcels and the targets."""
     fsleyes, freeview, snap = [], ["0 Unknown 0 0 0 0"], ['0 0 0 0 0 0 0 "Clear Label"']
     for row in scheme.parcels() if scheme.data_driven else scheme.regions():
-        index, name, colour = (
-            row["index"],
-            re.sub(r'[\s"#]+', "_", row["name"]),
-            bytes.fromhex(row["color"][1:]),
-        )
+        index, colour = row["index"], bytes.fromhex(row["color"][1:])
+        name = re.sub(r'[\s"#]+', "_", row["name"])
         whole = " ".join(map(str, colour))
         fsleyes.append(f"{index} {' '.join(f'{part / 255:.4f}' for part in colour)} {name}")
         freeview.append(f"{index} {name} {whole} 0")

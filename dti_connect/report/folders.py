@@ -10,14 +10,17 @@ import numpy as np
 from .._version import __version__
 from ..anatomy.zones import default_color
 from ..io.files import PathLike, result_folder, write_bytes
-from ..io.images import Image
 from ..io.nifti import save_image
-from ..io.resampling import resample
 from ..io.tables import write_table
 from ..io.tractograms import save_streamlines
 from ..orientation.comparison import ConeComparison
-from ..parcellation.clusters import Clusters
+from ..orientation.field import OrientationField
+from ..parcellation.clusters import Clusters, cluster_seeds, require_few_enough
+from ..settings import ClusterSettings, TrackingSettings
+from ..space.images import Affine, Image
+from ..space.resampling import resample
 from ..tracking.fascicles import SITE_KINDS, Fascicles
+from ..tracking.matrices import connectivity_matrix
 from .charts import census_chart, matrix_chart
 
 FORMAT_VERSION = 1
@@ -32,7 +35,7 @@ def _stamped(kind: str, record: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def front_to_back(clusters: Clusters, seeds: Image) -> Clusters:
+def _front_to_back(clusters: Clusters, seeds: Image) -> Clusters:
     """Number the clusters by their place, so that the numbers are alike from scan to scan."""
     y, count = seeds.true_points()[:, 1], clusters.memberships.shape[1]
     sizes, sums = (np.bincount(clusters.labels, w, count + 1)[1:] for w in (None, y))
@@ -43,42 +46,44 @@ def front_to_back(clusters: Clusters, seeds: Image) -> Clusters:
     )
 
 
-def save_clusters(
-    clusters: Clusters,
-    matrix: Any,
-    seeds: Image,
+def cluster_into(
     folder: Path,
-    record: Mapping[str, Any],
+    field: OrientationField,
+    seeds: Image,
+    to_scan: Affine,
+    wanted: ClusterSettings,
+    settings: TrackingSettings,
     inputs: Iterable[PathLike] = (),
-) -> None:
+    **options: Any,
+) -> Clusters:
+    """Track, cluster and write. `options` go to `connectivity_matrix`."""
     from scipy import sparse
 
-    record = _stamped("clusters", {**record, **clusters.summary()})
+    require_few_enough(int(seeds.data.sum()))
+    settings, in_scan = settings.changed(streamlines=wanted.streamlines), seeds.moved(to_scan)
+    matrix = connectivity_matrix(field, in_scan, settings, cell_mm=wanted.cells, **options)
+    clusters = _front_to_back(cluster_seeds(matrix, wanted), seeds)
+    record = {
+        "Settings": wanted.model_dump(exclude={"enabled"}),
+        "Tracking": settings.model_dump(),
+        "RandomSeed": options["random_seed"],
+    }
+    record = _stamped("clusters", record | clusters.summary())
     sizes = np.bincount(clusters.labels, minlength=clusters.memberships.shape[1] + 1)[1:]
     place = np.zeros(len(clusters.labels), np.int32)
     place[clusters.order] = np.arange(1, len(clusters.order) + 1)
     with result_folder(folder, "cluster.json", record, inputs) as staging:
-        images: dict[str, Any] = {
-            "dseg": clusters.labels,
-            "fiedler": clusters.fiedler,
-            "order": place,
-        }
-        for name, values in images.items():
-            save_image(seeds.filled(values), staging / f"{name}.nii.gz")
-        write_table(
-            staging / "dseg.tsv",
-            [
-                {
-                    "index": n + 1,
-                    "name": f"cluster{n + 1}",
-                    "color": default_color(n),
-                    "volume_mm3": size * seeds.grid.voxel_volume,
-                }
-                for n, size in enumerate(sizes)
-            ],
-        )
+        save_image(seeds.filled(clusters.labels), staging / "dseg.nii.gz")
+        save_image(seeds.filled(clusters.fiedler), staging / "fiedler.nii.gz")
+        save_image(seeds.filled(place), staging / "order.nii.gz")
+        rows = [
+            {"index": n + 1, "name": f"cluster{n + 1}", "color": default_color(n), "volume_mm3": v}
+            for n, v in enumerate(sizes * seeds.grid.voxel_volume)
+        ]
+        write_table(staging / "dseg.tsv", rows)
         sparse.save_npz(staging / "matrix.npz", matrix, compressed=False)
         write_bytes(staging / "matrix.png", matrix_chart(clusters))
+    return clusters
 
 
 def save_fascicles(

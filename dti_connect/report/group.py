@@ -13,14 +13,15 @@ from PIL import Image as Pillow
 
 from ..anatomy.default_atlas import template_file
 from ..cohort.stack import Stack, load_stack
-from ..dataset.atlases import read_atlas
-from ..dataset.ledger import Ledger
-from ..dataset.naming import entities_of
-from ..io.images import Image
+from ..derivatives.atlases import read_atlas
+from ..derivatives.ledger import Ledger
+from ..derivatives.outputs import OF_ATLAS, beside, group_table
+from ..io.naming import entities_of
 from ..io.nifti import load_labels, load_volume
-from ..io.resampling import resample
 from ..io.tables import read_table
 from ..io.text import read_mapping
+from ..space.images import Image
+from ..space.resampling import resample
 from .charts import pairs_chart, volumes_chart
 from .pages import write_page
 from .scenes import Scene
@@ -61,19 +62,17 @@ def _same_slices(
 
 
 def _atlas_pictures(dseg: Path, stack: Stack, others: Sequence[Path]) -> dict[str, Any]:
-    stem = str(dseg).removesuffix("_dseg.nii.gz")
-    record, rows = read_mapping(f"{stem}_dseg.json"), read_table(f"{stem}_dseg.tsv", ["zone"])
-    inside, colours = (
-        stack.image(np.ones(len(stack.voxels), bool)),
-        rgb([row["color"] for row in rows]),
-    )
+    record, rows = read_mapping(beside(dseg, ".json")), read_table(beside(dseg, ".tsv"), ["zone"])
+    inside = stack.image(np.ones(len(stack.voxels), bool))
+    colours = rgb([row["color"] for row in rows])
     template = Path(record["Settings"]["anatomy"]["template"] or template_file())
     scene = Scene(
         load_volume(template) if template.exists() else inside.with_data(0.0 * inside.data), inside
     )
     labels = resample(load_labels(dseg), inside.grid, 0)
     labelled = labels.with_data(labels.data > 0)
-    agreement = resample(load_volume(f"{stem}_agreement.nii.gz"), inside.grid, 0)
+    agreement_file = str(dseg).removesuffix("dseg.nii.gz") + OF_ATLAS["agreement"].pattern
+    agreement = resample(load_volume(agreement_file), inside.grid, 0)
     zones: dict[str, Image] = {}
     if labelled.data.any():
         frequency = read_atlas(dseg).frequency
@@ -105,9 +104,7 @@ def _section(out_dir: Path, record_file: Path, stack_file: Path) -> dict[str, An
     record, scheme = read_mapping(record_file), entities_of(record_file)["seg"]
 
     def table(name: str) -> list[dict[str, str]]:
-        return read_table(
-            out_dir / f"group/seg-{scheme}_{name}.tsv", ["scan" if name != "icc" else "icc"]
-        )
+        return read_table(out_dir / group_table(name, scheme), ["scan" if name != "icc" else "icc"])
 
     cohort, *others = (out_dir / name for name in record["Files"] if name.endswith("_dseg.nii.gz"))
     atlas, quality = _atlas_pictures(cohort, load_stack(stack_file), others), table("quality")
@@ -117,7 +114,7 @@ def _section(out_dir: Path, record_file: Path, stack_file: Path) -> dict[str, An
         volumes[row["zone"], row["hemisphere"]].append(float(row["volume_mm3"]))
     overlap = table("overlap")
     pairs = (
-        _pair_matrix(out_dir / f"group/seg-{scheme}_pairs.tsv", people) if len(people) > 1 else None
+        _pair_matrix(out_dir / group_table("pairs", scheme), people) if len(people) > 1 else None
     )
     return {
         "scheme": scheme,

@@ -49,15 +49,11 @@ def _preparation(record: Record) -> Iterator[str]:
 
 
 def _anatomy(record: Record, space: str) -> Iterator[str]:
-    anatomy, names = (
-        record["Settings"]["anatomy"],
-        " ".join(Path(path).name for path in record.get("Anatomy", [])),
-    )
-    image = (
-        "A T1-like image drawn from diffusivity and anisotropy"
-        if record["OwnSpace"] == "dwiref"
-        else "The structural image"
-    )
+    anatomy = record["Settings"]["anatomy"]
+    names = " ".join(Path(path).name for path in record.get("Anatomy", []))
+    image = "The structural image"
+    if record["OwnSpace"] == "dwiref":
+        image = "A T1-like image drawn from diffusivity and anisotropy"
     yield f"{image} was registered to the {space} template with ANTs SyN (Avants et al. 2008)."
     if anatomy["atlases"]:
         source = (
@@ -69,10 +65,9 @@ def _anatomy(record: Record, space: str) -> Iterator[str]:
         source = "FreeSurfer's labels (Desikan et al. 2006)"
     else:
         source = "the Harvard-Oxford atlas (Desikan et al. 2006)"
-    drawn = ", except where masks had been drawn" * (
-        "_label-" in names.replace("_label-GM", "").replace("_label-CSF", "")
-    )
-    yield f"The seed and the cortical zones came from {source}{drawn}."
+    if "_label-" in names.replace("_label-GM", "").replace("_label-CSF", ""):
+        source += ", except where masks had been drawn"
+    yield f"The seed and the cortical zones came from {source}."
 
 
 def _model(fit: Record) -> str:
@@ -95,37 +90,29 @@ def _model(fit: Record) -> str:
             f"Each voxel was given {tensors}, with their uncertainty calibrated at an SNR "
             f"of {fit['SNR']:g} (Parker and Alexander 2003)."
         )
-    sticks = (
-        "one stick (Behrens et al. 2003)"
-        if model["fibres"] == 1
-        else f"up to {model['fibres']} sticks (Behrens et al. 2007)"
-    )
-    spread = " and a gamma distribution of diffusivities (Jbabdi et al. 2012)" * (
-        model["diffusivity"] == "gamma"
-    )
-    return f"A model of a ball with {sticks}{spread} was sampled {chain}."
+    sticks = "one stick (Behrens et al. 2003)"
+    if model["fibres"] > 1:
+        sticks = f"up to {model['fibres']} sticks (Behrens et al. 2007)"
+    if model["diffusivity"] == "gamma":
+        sticks += " and a gamma distribution of diffusivities (Jbabdi et al. 2012)"
+    return f"A model of a ball with {sticks} was sampled {chain}."
 
 
 def _tracking(settings: Record, streamlines: int) -> str:
     tracking = settings["tracking"]
-    how = (
-        "One deterministic streamline was drawn through the interpolated tensors (Parker and "
-        "Alexander 2003)"
-        if tracking["deterministic"]
-        else f"{streamlines:,} probabilistic streamlines were drawn"
-    )
-    straight = f", each following the straightest of {tracking['draws']} samples" * (
-        tracking["draws"] > 1 and not tracking["deterministic"]
-    )
-    barred = (
-        "any fluid or the brain stem"
-        if settings["masking"]["block_false_routes"]
-        else "a ventricle"
-    )
+    how = f"{streamlines:,} probabilistic streamlines were drawn"
+    steps = f"{tracking['step_mm']:g} mm"
+    if tracking["deterministic"]:
+        how = "One deterministic streamline was drawn through the interpolated tensors"
+        how += " (Parker and Alexander 2003)"
+    elif tracking["draws"] > 1:
+        steps += f", each following the straightest of {tracking['draws']} samples"
+    barred = "a ventricle"
+    if settings["masking"]["block_false_routes"]:
+        barred = "any fluid or the brain stem"
     return (
-        f"{how} from each seed voxel, in steps of {tracking['step_mm']:g} mm{straight}. They "
-        "ended in "
-        f"cortex, and halves that entered the other hemisphere or {barred} were discarded."
+        f"{how} from each seed voxel, in steps of {steps}. They ended in cortex, and halves that "
+        f"entered the other hemisphere or {barred} were discarded."
     )
 
 
@@ -154,10 +141,10 @@ def _labelling(record: Record) -> Iterator[str]:
         "balanced between zones": parcels["balance_zones"],
     }
     if done := [text for text, used in steps.items() if used]:
-        yield f"Counts were {', '.join(done[:-1])}{' and ' * (len(done) > 1)}{done[-1]}."
-    least = f" if at least {parcels['min_reach']:.0%} of its streamlines reached one" * bool(
-        parcels["min_reach"]
-    )
+        yield f"Counts were {' and '.join(filter(None, [', '.join(done[:-1]), done[-1]]))}."
+    least = ""
+    if parcels["min_reach"]:
+        least = f" if at least {parcels['min_reach']:.0%} of its streamlines reached one"
     yield (
         f"Each voxel took the label of the likeliest of {len(scheme['zones'])} zones "
         f"({scheme['name']}){least} (Behrens et al. 2003)."
@@ -166,15 +153,8 @@ def _labelling(record: Record) -> Iterator[str]:
 
 def describe_methods(record: Record, space: str) -> str:
     opening = f"Connectivity parcels were computed with dti-connect {record['SoftwareVersion']}."
-    return " ".join(
-        [
-            opening,
-            *_preparation(record),
-            *_anatomy(record, space),
-            _model(record["Fit"]),
-            *_labelling(record),
-        ]
-    )
+    sentences = [opening, *_preparation(record), *_anatomy(record, space), _model(record["Fit"])]
+    return " ".join([*sentences, *_labelling(record)])
 
 
 def references_in(text: str) -> list[str]:

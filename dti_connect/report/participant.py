@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from PIL import Image as Pillow
 
-from ..anatomy.zones import SIDES
 from ..cohort.stack import read_stack
-from ..dataset.ledger import Ledger
-from ..dataset.results import Result, find_results
-from ..io.images import Image, rotation_of
+from ..derivatives.ledger import Ledger
+from ..derivatives.outputs import beside
+from ..derivatives.results import Result, find_results
+from ..io.itk import read_affine
 from ..io.nifti import load_image, load_labels, load_volume
-from ..io.resampling import resample
 from ..io.tables import read_table
-from ..io.transforms import read_affine
+from ..space.images import Image, rotation_of
+from ..space.resampling import resample
 from .charts import motion_chart
 from .colour_tables import write_colour_tables
 from .methods import describe_methods, references_in
@@ -50,19 +50,12 @@ def _diffusion_pictures(
     result: Result, scene: Scene, targets: Image, colours: Any, detail: _Detail
 ) -> dict[str, Any]:
     """FA and directions lie in the scan's space, and are shown in the anatomy's."""
-    candidates = (result.of_scan(f"model-{m}_param-fa_dwimap.nii.gz") for m in ("tensor", "sticks"))
-    fa_file, direction_file = (
-        next(filter(Path.exists, candidates), None),
-        result.of_scan("param-direction_dwimap.nii.gz"),
-    )
-    if not (fa_file and direction_file.exists()):
+    fa_file = next(filter(Path.exists, [result.file("fa"), result.file("stick_fa")]), None)
+    if not (fa_file and result.file("direction").exists()):
         return {}
-    to_scan = read_affine(
-        result.of_scan(f"from-dwi_to-{result.record['OwnSpace']}_mode-image_xfm.txt")
-    )
-    fa, directions = (
-        load_image(p).moved(np.linalg.inv(to_scan)) for p in (fa_file, direction_file)
-    )
+    to_scan = read_affine(result.file("transform"))
+    fa = load_image(fa_file).moved(np.linalg.inv(to_scan))
+    directions = load_image(result.file("direction")).moved(np.linalg.inv(to_scan))
     directions = directions.with_data(directions.data @ rotation_of(to_scan).astype(np.float32))
     pictures = {"on_fa": scene.outlined(fa, targets, colours)}
     if detail < _Detail.ALL:
@@ -81,10 +74,7 @@ class _Sections:
 
     @staticmethod
     def _read_anatomy(brain: Path, regions: Path) -> tuple[Scene, Image, Any]:
-        targets, rows = (
-            load_labels(regions),
-            read_table(str(regions).replace(".nii.gz", ".tsv"), ["color"]),
-        )
+        targets, rows = load_labels(regions), read_table(beside(regions, ".tsv"), ["color"])
         seeds = targets.with_data(targets.data > len(rows) - 2)
         return Scene(load_volume(brain), seeds), targets, rgb([row["color"] for row in rows])
 
@@ -99,11 +89,8 @@ class _Sections:
             pictures |= _diffusion_pictures(result, scene, targets, zone_colours, detail)
         if detail < _Detail.ALL:
             return pictures
-        shares = (
-            np.vstack([m.toarray() for m in stack.shares])
-            .reshape(2, len(scheme.zones), -1)
-            .sum(axis=0)
-        )
+        shares = np.vstack([matrix.toarray() for matrix in stack.shares])
+        shares = shares.reshape(2, len(scheme.zones), -1).sum(axis=0)
         inside = stack.image(np.ones(len(stack.voxels), bool))
         maps = {
             zone.name: stack.image(row)
@@ -115,17 +102,15 @@ class _Sections:
             "zones": scene.each_at_its_peak(maps, inside),
         }
         if scheme.data_driven:
-            files = (
-                result.of_scan(f"seg-{scheme.name}_desc-{s}_matrix.png") for s in SIDES.values()
-            )
+            files = result.file("left_matrix"), result.file("right_matrix")
             return pictures | {
                 "matrices": [Pillow.open(path).convert("RGB") for path in files if path.exists()]
             }
         for kind in ("reach", "certainty"):
             pictures[kind] = scene.shaded(
-                resample(load_volume(result.own_map(kind)), inside.grid, 0), inside
+                resample(load_volume(result.file(kind)), inside.grid, 0), inside
             )
-        if result.record["Motion"] and (motion := result.of_scan("motion.tsv")).exists():
+        if result.record["Motion"] and (motion := result.file("motion")).exists():
             pictures["motion"] = motion_chart(read_table(motion, ["framewise_displacement"]))
         pictures["on_anatomy"] = scene.outlined(scene.anatomy, targets, zone_colours)
         return pictures

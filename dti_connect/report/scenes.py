@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..io.images import Image
+from ..space.images import Image
 from .slices import AXIAL, CORONAL, SAGITTAL, Picture, View, tiled
 
 

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from PIL import Image as Pillow
 from PIL import ImageDraw, ImageFont
 
-from ..io.images import Image
-from ..io.resampling import values_at
+from ..space.images import Image
+from ..space.resampling import values_at
 
 SAGITTAL, CORONAL, AXIAL = range(3)
 _IN_PLANE = {SAGITTAL: [1, 2], CORONAL: [0, 2], AXIAL: [0, 1]}

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 from ..anatomy.zones import SIDES
-from ..dataset.results import Result
+from ..derivatives.results import Result
 
 _FRONT_TO_BACK = ("prefrontal", "premotor", "motor", "somatosensory", "parietal")
 _FEW_ZONES = 10
@@ -20,11 +20,8 @@ def _named(rows: Rows) -> str:
 
 def _out_of_order(present: Rows) -> Iterator[str]:
     for side, name in SIDES.items():
-        y = {
-            row["zone"]: float(row["template_centre_y"])
-            for row in present
-            if row["hemisphere"] == side
-        }
+        own = [row for row in present if row["hemisphere"] == side]
+        y = {row["zone"]: float(row["template_centre_y"]) for row in own}
         for front, back in pairwise(zone for zone in _FRONT_TO_BACK if zone in y):
             if y[front] < y[back]:
                 yield f"The {name} {front} parcel lies behind the {back}, against the known order."
@@ -37,16 +34,12 @@ def concerns(result: Result) -> list[str]:
         return found
     present = [row for row in rows if float(row["volume_mm3"])]
     usual = result.record["Settings"]["anatomy"]["template"] is None
+    small = [row for row in present if usual and float(row["volume_mm3"]) < _SMALL_MM3]
+    unsure = [row for row in present if float(row["certainty"]) < _UNSURE]
     for problem, chosen in (
         ("These zones win no voxel", [row for row in rows if row not in present]),
-        (
-            f"These parcels are under {_SMALL_MM3} mm³",
-            [r for r in present if usual and float(r["volume_mm3"]) < _SMALL_MM3],
-        ),
-        (
-            "These parcels' labels are unsure",
-            [r for r in present if float(r["certainty"]) < _UNSURE],
-        ),
+        (f"These parcels are under {_SMALL_MM3} mm³", small),
+        ("These parcels' labels are unsure", unsure),
     ):
         if chosen:
             found.append(f"{problem}: {_named(chosen)}.")

@@ -4,7 +4,6 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
 
 from .._version import __version__
 from ..anatomy.zones import load_scheme
@@ -14,30 +13,12 @@ from ..io.gradients import write_bvals_bvecs
 from ..io.nifti import save_image, save_volumes
 from ..io.tables import write_table
 from ..parallel import Progress, available_cpus, map_chunks
+from .design import CohortDesign
 from .head import template_head
 from .person import Person, random_pose, scanner_grid
 from .signal import spiral_gradients
 
 TRUTH = Path("derivatives/truth")
-
-
-class CohortDesign(BaseModel):
-    """Who is simulated, and how they are scanned."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-    people: int = Field(default=3, ge=1, le=9999)
-    rescanned: int = Field(default=1, ge=0)
-    """The first so many people have a second session."""
-    without_t1w: int = Field(default=0, ge=0)
-    """The last so many people have no T1w."""
-    voxel_mm: float = Field(default=2.0, ge=1, le=4)
-    directions: int = Field(default=24, ge=6, le=1000)
-    """On each shell."""
-    shells: tuple[float, ...] = Field(default=(1000,), min_length=1)
-    unweighted: int = Field(default=3, ge=1, le=100)
-    snr: float = Field(default=25.0, gt=0)
-    random_seed: int = Field(default=0, ge=0)
 
 
 def truth_file(dataset: PathLike, label: str) -> Path:

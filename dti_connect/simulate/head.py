@@ -7,12 +7,12 @@ import numpy as np
 
 from ..anatomy.default_atlas import default_labels, template_file
 from ..anatomy.labels import LabelImage
-from ..anatomy.morphology import close, distance_to
 from ..anatomy.registration import with_holes_filled
 from ..anatomy.tissues import classify_tissues, ramp
-from ..io.images import Image
 from ..io.nifti import load_volume
-from ..io.resampling import at_voxel_size, resample, smooth, values_at
+from ..space.images import Image
+from ..space.morphology import close, distance_to
+from ..space.resampling import at_voxel_size, resample, smooth, values_at
 
 
 @dataclass(frozen=True)

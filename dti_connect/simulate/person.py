@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from ..io.gradients import Gradients
-from ..io.images import Affine, Grid, Image, apply_affine
-from ..io.resampling import values_at
+from ..space.images import Affine, Grid, Image, apply_affine
+from ..space.resampling import values_at
 from .bundles import Bundles
 from .head import template_head
 from .signal import add_rician_noise, sticks_signal

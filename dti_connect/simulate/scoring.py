@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..io.images import Image
-from ..io.resampling import resample
+from ..space.images import Image
+from ..space.resampling import resample
 
 
 def dice_by_parcel(found: Image, truth: Image) -> NDArray[np.float64]:

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..io.images import Grid, Image
-from ..io.resampling import resample
 from ..kernels.tracker import Course, Regions, Tally, Tracker
 from ..orientation.field import OrientationField
 from ..parallel import Progress, available_cpus, map_chunks, slices
 from ..settings import TrackingSettings
+from ..space.images import Grid, Image
+from ..space.resampling import resample
 from .deterministic import follow_tensors
 from .regions import common_grid, merge_masks
 from .seeds import Seeds, as_seeds, check_seeds_in_brain
@@ -63,17 +63,7 @@ def lay_course(field: OrientationField, regions: Regions, settings: TrackingSett
         words[:, :, 1:] *= field.fractions[rows, :, 1:] > settings.min_fraction
         directions[1:][rows] = words[:, samples] if draws > 1 else words
     numbered = field.mask.filled(np.arange(1, n_voxels + 1, dtype=np.uint32)).canonical()
-    return Course(
-        numbered.data,
-        numbered.affine,
-        directions,
-        regions,
-        draws=draws,
-        step_mm=settings.step,
-        max_angle=settings.max_angle,
-        max_steps=settings.max_steps,
-        loop_check=settings.loop_check,
-    )
+    return Course(numbered.data, numbered.affine, directions, regions, settings)
 
 
 def _sample_streamlines(
@@ -119,15 +109,17 @@ def _track_once(
     lines, n_steps = [], 0
     for line in follow_tensors(field, seeds.points, regions, settings, n_threads):
         kept[line.seed], n_steps = 1, n_steps + len(line.points)
-        for target, step in line.arrivals.items():
-            counts[line.seed, target], steps[line.seed, target] = 1, step
-        visits[line.voxels] += line.steps * settings.step if settings.distance_correction else 1
+        for target, n in line.arrivals.items():
+            counts[line.seed, target], steps[line.seed, target] = 1, n
+        visits[line.voxels] += (
+            line.steps * settings.step_length if settings.distance_correction else 1
+        )
         if sample:
             lines.append(line.points)
     paths = Image(visits.reshape(regions.labels.shape), regions.affine)
     return Connectivity(
         counts,
-        steps * settings.step,
+        steps * settings.step_length,
         counts.max(axis=1, initial=0),
         kept,
         settings,
@@ -158,6 +150,7 @@ def track(
 
     Parameters
     ----------
+    field : OrientationField
     seeds : Image or (n, 3) array
         A mask, or coordinates in mm.
     targets : sequence of Image
@@ -176,6 +169,24 @@ def track(
         By default, all that are available. The result does not depend on it.
     progress : callable, optional
         Called with the streamlines done and their total.
+    settings : TrackingSettings, optional
+    random_seed : int
+
+    Returns
+    -------
+    Connectivity
+        ``counts``, ``distances``, ``reach`` and ``kept`` by seed; ``paths``; ``streamlines``.
+
+    Raises
+    ------
+    InputError
+        If no seed lies in the fit.
+
+    Examples
+    --------
+    >>> field, seeds = dc.load_field("fit"), dc.load_mask("seeds.nii.gz")
+    >>> bool(dc.track(field, seeds, [dc.load_mask("motor.nii.gz")]).reach.mean() > 0.5)
+    True
     """
     settings = settings or TrackingSettings()
     starts = as_seeds(seeds, field.mask)
@@ -214,15 +225,13 @@ def track(
     counts, steps = np.zeros((2, n_seeds, len(targets)), np.uint64)
     reached, kept = np.zeros((2, n_seeds), np.uint64)
     n_steps = 0
-    chunks = slices(
-        n_seeds * per_seed,
-        min(_CHUNK_STEPS // (2 * settings.max_steps * (settings.draws or 1)), 100_000),
-    )
+    size = min(_CHUNK_STEPS // (2 * settings.max_steps * (settings.draws or 1)), 100_000)
+    chunks = slices(n_seeds * per_seed, size)
     for chunk, rows, tally in map_chunks(run, chunks, n_threads):
-        counts[rows] += tally.counts
-        steps[rows] += tally.steps
-        reached[rows] += tally.reached
-        kept[rows] += tally.kept
+        counts[rows] += tally.sums.counts
+        steps[rows] += tally.sums.steps
+        reached[rows] += tally.sums.reached
+        kept[rows] += tally.sums.kept
         n_steps += tally.n_points
         if progress:
             progress(chunk.stop, n_seeds * per_seed)
@@ -230,8 +239,8 @@ def track(
     path_map = None
     if paths:
         visits = np.add.reduce([tracker.paths for tracker in trackers.values()])
-        values = visits * settings.step if settings.distance_correction else visits
+        values = visits * settings.step_length if settings.distance_correction else visits
         path_map = resample(Image(values, regions.affine), grid, order=0)
     lines = _sample_streamlines(course, starts, settings, sample, random_seed) if sample else []
-    distances = steps * settings.step
+    distances = steps * settings.step_length
     return Connectivity(counts, distances, reached, kept, settings, n_steps, path_map, lines)

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..io.images import apply_affine
 from ..kernels.tensors import TensorField
 from ..kernels.tracker import Effect, Regions
 from ..orientation.field import OrientationField
 from ..parallel import map_chunks, slices
 from ..settings import TrackingSettings
+from ..space.images import apply_affine
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ def follow_tensors(
     def follow(rows: slice) -> list[Line | None]:
         lines = tensors.follow(
             seeds[rows],
-            step_mm=settings.step,
+            step_mm=settings.step_length,
             max_angle=settings.max_angle,
             max_steps=settings.max_steps,
         )

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..io.images import Image
-from ..io.resampling import resample
 from ..io.scans import Scan, require_fittable
 from ..kernels.fascicles import OFFSETS, Lattice
 from ..orientation.fitting import usable_voxels
 from ..orientation.regularisation import TensorImage, regularise
 from ..parallel import Progress, available_cpus, map_chunks
 from ..settings import FascicleSettings
+from ..space.images import Image
+from ..space.resampling import resample
 
 SITE_KINDS = ("node", "junction", "gate", "pathological")
 CENSUS_ALPHAS = (0.1, 0.3, 1, 3, 10, 30, 100, 1000)
@@ -119,10 +119,29 @@ def find_fascicles(
 
     Parameters
     ----------
+    scan : Scan
+    mask : Image
+    settings : FascicleSettings, optional
     alpha : float or None
         The weight of the data against smoothness. None leaves the directions as fitted.
     white_matter : Image, optional
         By default, where FA exceeds 0.25.
+
+    Returns
+    -------
+    Fascicles
+        ``directions``, ``census()``, ``sites()``, ``chains()`` and ``propagate(region)``.
+
+    Raises
+    ------
+    InputError
+        If the mask holds no white matter.
+
+    Examples
+    --------
+    >>> scan, mask = dc.load_scan("dwi.nii.gz"), dc.load_mask("mask.nii.gz")
+    >>> dc.find_fascicles(scan, mask).census()["pathological"]
+    0
     """
     return _linked(_white_tensors(scan, mask, white_matter), alpha, settings or FascicleSettings())
 
@@ -137,7 +156,26 @@ def fascicle_census(
     n_threads: int | None = None,
     progress: Progress | None = None,
 ) -> list[dict[str, Any]]:
-    """Count each kind of site for each weight, and last for the unregularised map (None)."""
+    """Count each kind of site for each weight, and last for the unregularised map (None).
+
+    Parameters
+    ----------
+    scan, mask, settings, white_matter
+        As for `find_fascicles`.
+    alphas : sequence of float
+    n_threads, progress
+        As for `fit_orientations`.
+
+    Returns
+    -------
+    list of dict
+
+    Examples
+    --------
+    >>> scan, mask = dc.load_scan("dwi.nii.gz"), dc.load_mask("mask.nii.gz")
+    >>> [row["alpha"] for row in dc.fascicle_census(scan, mask, alphas=[1])]
+    [1, None]
+    """
     image, weights = _white_tensors(scan, mask, white_matter), [*sorted(set(alphas)), None]
 
     def count(alpha: float | None) -> dict[str, Any]:

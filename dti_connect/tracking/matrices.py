@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..io.images import Grid, Image
-from ..io.resampling import resample
 from ..kernels.tracker import Regions, Tracker
 from ..orientation.field import OrientationField
 from ..parallel import Progress, available_cpus, map_chunks, slices
 from ..settings import TrackingSettings
+from ..space.images import Grid, Image
+from ..space.resampling import resample
 from .connectivity import lay_course
 from .regions import common_grid, merge_masks
 from .seeds import as_seeds, check_seeds_in_brain
@@ -49,12 +49,28 @@ def connectivity_matrix(
 ) -> "sparse.csr_array":
     """The share of each seed's streamlines that pass through each cell of the brain.
 
-    Rows follow ``seeds.data[seeds.data != 0]``. Other parameters are those of `track`.
-
     Parameters
     ----------
+    field, seeds, settings, stop, avoid, random_seed, n_threads, progress
+        As for `track`.
     cell_mm : float or None
         The columns are cubes of this size; with None, they are the seed voxels themselves.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        Rows follow ``seeds.data[seeds.data != 0]``.
+
+    Raises
+    ------
+    InputError
+        If no seed lies in the fit, or the settings are deterministic.
+
+    Examples
+    --------
+    >>> field, seeds = dc.load_field("fit"), dc.load_mask("seeds.nii.gz")
+    >>> float(dc.connectivity_matrix(field, seeds, cell_mm=None).diagonal().min())
+    1.0
     """
     from scipy import sparse
 

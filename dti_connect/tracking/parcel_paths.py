@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..io.images import Image
-from ..io.resampling import resample
 from ..orientation.field import OrientationField
 from ..settings import TrackingSettings
+from ..space.images import Image
+from ..space.resampling import resample
 from .connectivity import track
 
 
@@ -25,7 +25,7 @@ def map_parcel_paths(
     A voxel holds the share of the parcel's streamlines to that target that pass through it.
     `options` go to `track`.
     """
-    settings = settings.model_copy(update={"distance_correction": False})
+    settings = settings.changed(distance_correction=False)
     for number, target in enumerate(targets, 1):
         seeds = parcels.with_data(parcels.data == number)
         if not seeds.data.any():

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import InputError
-from ..io.images import Grid, Image
-from ..io.resampling import resample
 from ..kernels.tracker import Effect, Regions
+from ..space.images import Grid, Image
+from ..space.resampling import resample
 
 _MAX_REGIONS = 2**16
 

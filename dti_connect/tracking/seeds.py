@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError, warn
-from ..io.images import Image, apply_affine
+from ..space.images import Image, apply_affine
 
 
 @dataclass(frozen=True, eq=False)

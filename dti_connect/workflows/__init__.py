@@ -1,4 +1,8 @@
-"""Factories of Nipype workflows. Each docstring lists the ``inputnode`` and ``outputnode``."""
+"""Factories of Nipype workflows.
+
+Each docstring gives the ports of the ``inputnode`` and of the ``outputnode``, which also has
+``warnings``. The parameter `name` is the workflow's.
+"""
 
 from .anatomy import init_anatomy_wf
 from .bids import init_participant_wf

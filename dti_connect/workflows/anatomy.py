@@ -3,7 +3,9 @@
 from nipype import Workflow
 
 from ..interfaces import ClassifyTissues, ExtractBrain
-from .graph import gather_warnings, given, link, ports, step
+from .graph import gather_warnings, given, job, ports, same
+
+TISSUES = ("brain", "grey", "fluid")
 
 
 def init_anatomy_wf(
@@ -18,27 +20,26 @@ def init_anatomy_wf(
     voxel_mm : float, optional
         Of the outputs. By default 1, or finer for a small brain.
 
-    Inputs
-    ------
-    t1w
-    mask, grey, fluid
-        Optional. Each spares the step that would make it.
-    template
-        Optional; by default MNI152NLin6Asym.
-
-    Outputs
+    Returns
     -------
-    brain, grey, fluid, warnings
+    nipype.Workflow
+        From ``t1w``, and optionally ``template`` and a known ``mask``, ``grey`` and ``fluid``;
+        to ``brain``, ``grey`` and ``fluid``.
+
+    Examples
+    --------
+    >>> init_anatomy_wf(voxel_mm=2).inputs.inputnode.t1w = "t1w.nii.gz"
     """
     workflow = Workflow(name)
-    inputnode = ports("inputnode", "t1w template mask grey fluid")
-    outputnode = ports("outputnode", "brain grey fluid warnings")
-    extract = step(ExtractBrain(t1_map=t1_map), "extract_brain", gb=1.0)
-    classify = step(ClassifyTissues(**given(voxel_mm=voxel_mm)), "classify_tissues", gb=1.0)
-
-    link(workflow, inputnode, extract, "t1w template mask")
-    link(workflow, inputnode, classify, "grey fluid")
-    link(workflow, extract, classify, "brain")
-    link(workflow, classify, outputnode, "brain grey fluid")
-    gather_warnings(workflow, [extract, classify], outputnode)
+    inputnode = ports("inputnode", "t1w", "template", "mask", "grey", "fluid")
+    outputnode = ports("outputnode", *TISSUES, "warnings")
+    extract = job(ExtractBrain(t1_map=t1_map), "extract_brain", gb=1.0)
+    classify = job(ClassifyTissues(**given(voxel_mm=voxel_mm)), "classify_tissues", gb=1.0)
+    workflow.connect([
+        (inputnode, extract, [("t1w", "t1w"), ("template", "template"), ("mask", "mask")]),
+        (inputnode, classify, [("grey", "grey"), ("fluid", "fluid")]),
+        (extract, classify, [("brain", "brain")]),
+        (classify, outputnode, same(TISSUES)),
+    ])  # fmt: skip
+    gather_warnings(workflow, outputnode)
     return workflow

@@ -1,18 +1,19 @@
 """The BIDS App's graph of one participant, for a user's own workflow."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 from nipype import Workflow
 
-from ..dataset.derivatives import check_output_folder, describe_dataset
-from ..dataset.discovery import Selection, find_participants
-from ..dataset.preflight import check_participants, check_study
-from ..dataset.provenance import expected_results
-from ..errors import DataWarning, InputError
+from ..derivatives.folder import check_output_folder, describe_dataset
+from ..derivatives.provenance import expected_results
+from ..errors import InputError
+from ..inputs.discovery import Selection, find_participants
+from ..inputs.preflight import check_participants, check_study
+from ..io.config import anchored
 from ..io.files import PathLike
 from ..settings import Settings
+from .context import Context
 from .participant import build_participant_wf
 
 
@@ -27,34 +28,43 @@ def init_participant_wf(
 ) -> Workflow:
     """Take one participant's scans to parcels and a report in `out_dir`, as the command does.
 
-    The workflow is named ``sub-<label>``, and needs no inputs. Unlike the command, it takes no
-    lock, and leaves an earlier result in place until it has a new one.
+    Unlike `run_participants`, it takes no lock, and leaves an earlier result in place until it
+    has a new one.
 
-    Outputs
+    Parameters
+    ----------
+    bids_dir, out_dir, settings, derivatives
+        As for `run_participants`.
+    participant : str
+        The label, with or without ``sub-``.
+    n_threads : int
+        For each scan.
+
+    Returns
     -------
-    results, cluster_results
-        Each scan's ``dseg.json`` in template space, for the atlas and reproducibility workflows;
-        the second if the settings ask for clusters.
-    brain, and left_seeds, left_targets and so on
-        The anatomy, and the masking workflow's masks on it.
-    dwi, grad, mask, fit_dir, transform, dseg, probseg, reach
-        Of the first scan: it after correction, its fit, the transform that resamples it to the
-        anatomy, and its parcels there. A bedpostx folder has none of the first four.
+    nipype.Workflow
+        It needs no inputs. ``results`` and ``cluster_results`` list each scan's ``dseg.json`` in
+        template space, for `init_atlas_wf`. ``brain`` and the masks of `init_masking_wf` are the
+        anatomy's. Of the first scan there are the corrected ``dwi``, ``grad`` and ``mask``,
+        ``fit_dir``, the ``transform`` to the anatomy, and ``dseg``, ``probseg`` and ``reach``.
+
+    Raises
+    ------
+    InputError
+        If the participant is absent, or one of their scans cannot be used.
+
+    Examples
+    --------
+    >>> init_participant_wf(bids_dir="bids", out_dir="out", participant="01").name
+    'sub-01'
     """
-    settings, root = settings or Settings(), Path(bids_dir).resolve()
+    settings, root = anchored(settings or Settings()), Path(bids_dir).resolve()
     check_output_folder(out_dir, [root, *map(Path, derivatives)])
     check_study(settings)
     found = find_participants(root, Selection([participant], derivatives=derivatives), settings)
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the steps give them
-        ready, refused = check_participants(found, settings)
+    ready, refused = check_participants(found, settings)
     if refused:
         raise InputError(refused[0][1])
     describe_dataset(out_dir)
-    return build_participant_wf(
-        participant=ready[0],
-        out_dir=Path(out_dir),
-        settings=settings,
-        provenance=expected_results(ready[0], settings, root),
-        threads_per_scan=n_threads,
-        with_outputs=True,
-    )
+    expected = expected_results(ready[0], settings, root)
+    return build_participant_wf(Context(ready[0], Path(out_dir), settings, expected, n_threads))

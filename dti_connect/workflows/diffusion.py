@@ -5,9 +5,16 @@ from nipype import Workflow
 from ..interfaces import CheckGradients, DiffusionAnatomy, MaskBrain, PrepareScan
 from ..interfaces.diffusion import ReleaseGradients
 from ..settings import Settings
-from .graph import gather, gather_warnings, given, light, link, ports, step
+from .anatomy import TISSUES
+from .graph import gather, gather_warnings, given, job, light, ports, same
 
 _FILES = ("dwi", "bval", "bvec", "grad")
+DIFFUSION_OUTPUTS: tuple[str, ...] = ("dwi", "grad", "mask", *TISSUES, "fa", "md")
+DIFFUSION_OUTPUTS += ("motion", "motion_record", "gradient_fixes")
+
+
+def port_of_part(kind: str, number: int) -> str:
+    return f"{kind}{number}" if number > 1 else kind
 
 
 def init_diffusion_wf(
@@ -23,6 +30,7 @@ def init_diffusion_wf(
 
     Parameters
     ----------
+    settings : Settings, optional
     n_parts : int
         The number of files to join.
     masked : bool
@@ -33,84 +41,64 @@ def init_diffusion_wf(
     scan_gb : float
         The size of the scan in memory, from which the nodes declare their needs.
 
-    Inputs
-    ------
-    dwi, and either bval and bvec or grad
-        For further parts: dwi2, bval2, and so on. The first must be diffusion-weighted.
-    mask
-        If `masked`.
-
-    Outputs
+    Returns
     -------
-    dwi, grad, mask
-        The prepared scan.
-    brain, grey, fluid
-        Its anatomy.
-    fa, md, motion, motion_record, gradient_fixes, warnings
+    nipype.Workflow
+        From ``dwi`` with ``bval`` and ``bvec`` or with ``grad``; ``dwi2``, ``bval2`` and so on for
+        further parts, of which the first must be diffusion-weighted; and ``mask`` if `masked`.
+        To the prepared ``dwi``, ``grad`` and ``mask``; its ``brain``, ``grey``, ``fluid``, ``fa``
+        and ``md``; and ``motion``, ``motion_record`` and ``gradient_fixes``.
+
+    Examples
+    --------
+    >>> init_diffusion_wf(n_parts=2).inputs.inputnode.dwi2 = "dwi.nii.gz"
     """
-    settings = settings or Settings()
-    preparation = settings.preparation
-    workflow, suffixes = Workflow(name), ["", *map(str, range(2, n_parts + 1))]
-    inputnode = ports("inputnode", "mask " + " ".join(f + n for n in suffixes for f in _FILES))
-    outputnode = ports(
-        "outputnode",
-        "dwi grad mask brain grey fluid fa md motion motion_record gradient_fixes warnings",
-    )
-    mem_gb = 0.6 + 1.5 * scan_gb
-    prepare = step(
-        PrepareScan(correct_motion=preparation.correct_motion),
-        "prepare_scan",
-        gb=mem_gb,
-        seconds=5 + 300 * scan_gb * preparation.correct_motion,
-    )
-    anatomy = step(
-        DiffusionAnatomy(**given(voxel_mm=settings.anatomy.voxel_mm)),
-        "map_tissues",
-        gb=mem_gb,
-    )
+    settings, workflow, gb = settings or Settings(), Workflow(name), 0.6 + 1.5 * scan_gb
+    parts = [{kind: port_of_part(kind, n + 1) for kind in _FILES} for n in range(n_parts)]
+    inputnode = ports("inputnode", "mask", *(port for part in parts for port in part.values()))
+    outputnode = ports("outputnode", *DIFFUSION_OUTPUTS, "warnings")
+
     mask = inputnode
     if not masked:
-        mask = step(MaskBrain(), "mask_brain", gb=mem_gb)
-        link(workflow, inputnode, mask, " ".join(_FILES))
+        mask = job(MaskBrain(), "mask_brain", gb=gb)
+        workflow.connect([(inputnode, mask, same(_FILES))])
 
     checks = []
-    for n in suffixes:
-        checks.append(
-            step(
-                CheckGradients(action=preparation.gradients, defer=shares_anatomy),
-                f"check_gradients{n}",
-                gb=mem_gb,
-            )
-        )
-        link(workflow, inputnode, checks[-1], " ".join(f"{field}{n}>{field}" for field in _FILES))
-        link(workflow, mask, checks[-1], "mask")
-    link(
-        workflow,
-        gather(workflow, "parts", [(inputnode, f"dwi{n}") for n in suffixes]),
-        prepare,
-        "out>dwi",
-    )
-    link(
-        workflow,
-        gather(workflow, "tables", [(check, "grad") for check in checks]),
-        prepare,
-        "out>grad",
-    )
-    link(
-        workflow,
-        gather(workflow, "fixes", [(check, "fix") for check in checks]),
-        outputnode,
-        "out>gradient_fixes",
-    )
-    link(workflow, mask, prepare, "mask")
-    link(workflow, prepare, anatomy, "dwi grad mask")
-    link(workflow, prepare, outputnode, "dwi mask motion record>motion_record")
-    release = light(ReleaseGradients(), "accept_gradients")
+    for number, part in enumerate(parts, 1):
+        interface = CheckGradients(action=settings.preparation.gradients, defer=shares_anatomy)
+        check = job(interface, port_of_part("check_gradients", number), gb=gb)
+        workflow.connect([
+            (inputnode, check, [(port, kind) for kind, port in part.items()]),
+            (mask, check, [("mask", "mask")]),
+        ])  # fmt: skip
+        checks.append(check)
+    images = gather(workflow, "parts", [(inputnode, part["dwi"]) for part in parts])
+    tables = gather(workflow, "tables", [(check, "grad") for check in checks])
+    fixes = gather(workflow, "fixes", [(check, "fix") for check in checks])
     objections = gather(workflow, "objections", [(check, "objection") for check in checks])
-    link(workflow, objections, release, "out>objections")
-    link(workflow, prepare, release, "grad")
-    link(workflow, workflow.get_node("fixes"), release, "out>fixes")
-    link(workflow, release, outputnode, "grad")
-    link(workflow, anatomy, outputnode, "brain grey fluid fa md")
-    gather_warnings(workflow, [*checks, prepare, anatomy], outputnode)
+
+    realign = settings.preparation.correct_motion
+    seconds = 5 + 300 * scan_gb if realign else 5
+    prepare = job(PrepareScan(correct_motion=realign), "prepare_scan", gb=gb, seconds=seconds)
+    voxel_size = given(voxel_mm=settings.anatomy.voxel_mm)
+    tissues = job(DiffusionAnatomy(**voxel_size), "map_tissues", gb=gb)
+    workflow.connect([
+        (images, prepare, [("out", "dwi")]),
+        (tables, prepare, [("out", "grad")]),
+        (mask, prepare, [("mask", "mask")]),
+        (prepare, tissues, [("dwi", "dwi"), ("grad", "grad"), ("mask", "mask")]),
+        (prepare, outputnode, [*same(["dwi", "mask", "motion"]), ("record", "motion_record")]),
+        (tissues, outputnode, same([*TISSUES, "fa", "md"])),
+    ])  # fmt: skip
+    gather_warnings(workflow, outputnode)
+
+    # It comes after the warnings, which other scans may need whatever becomes of this one.
+    accept = light(ReleaseGradients(), "accept_gradients")
+    workflow.connect([
+        (prepare, accept, [("grad", "grad")]),
+        (objections, accept, [("out", "objections")]),
+        (fixes, accept, [("out", "fixes")]),
+        (accept, outputnode, [("grad", "grad")]),
+        (fixes, outputnode, [("out", "gradient_fixes")]),
+    ])  # fmt: skip
     return workflow

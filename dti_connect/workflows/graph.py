@@ -1,10 +1,11 @@
-"""Shorthand for building graphs.
+"""Nodes and connections.
 
 The graphs use plain nodes and plain connections only: no iterables, map nodes or functions on
 edges. Any engine that can run a list of nodes with named edges can therefore run them.
 """
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ class _Node(Node):
         return _blank(self.interface.output_spec)
 
 
-def step(
+def job(
     interface: Any, name: str, *, gb: float, seconds: float | None = None, threads: int = 1
 ) -> Node:
     """A node that is worth a job, with its memory, and its CPU time where that varies."""
@@ -47,8 +48,13 @@ def cpu_seconds(node: Node) -> float:
     return float(getattr(node.interface, "cpu_seconds", 0))
 
 
-def ports(name: str, fields: str) -> Node:
-    return _Node(IdentityInterface(fields=fields.split()), name=name)
+def node_name(text: str) -> str:
+    """Nipype's names take letters, digits, hyphens and underscores only."""
+    return re.sub(r"[^A-Za-z0-9_-]", lambda found: f"-{ord(found[0]):x}-", text)
+
+
+def ports(name: str, *fields: str) -> Node:
+    return _Node(IdentityInterface(fields=list(fields)), name=name)
 
 
 def set_inputs(workflow: Workflow, **values: Any) -> None:
@@ -56,25 +62,28 @@ def set_inputs(workflow: Workflow, **values: Any) -> None:
     workflow.get_node("inputnode").inputs.trait_set(**values)
 
 
-def link(workflow: Workflow, source: Any, target: Any, fields: str) -> None:
-    """Connect fields, each written ``name`` or ``output>input``. Workflows go by their ports."""
-    out_of = "outputnode." if isinstance(source, Workflow) else ""
-    into = "inputnode." if isinstance(target, Workflow) else ""
-    pairs = (field.partition(">")[::2] for field in fields.split())
-    workflow.connect([(source, target, [(out_of + a, into + (b or a)) for a, b in pairs])])
+def same(names: Iterable[str], out_of: str = "", into: str = "") -> list[tuple[str, str]]:
+    """The pairs for `Workflow.connect` of ports that have the same name at both ends."""
+    return [(out_of + name, into + name) for name in names]
 
 
 def gather(workflow: Workflow, name: str, sources: Sequence[tuple[Any, str]]) -> Node:
-    """A node whose ``out`` joins, in one list, a field of each source."""
+    """A node whose ``out`` joins, in one list, an output of each source."""
     merge = _Node(Merge(len(sources)), name=name, run_without_submitting=True)
-    for number, (source, field) in enumerate(sources, 1):
-        link(workflow, source, merge, f"{field}>in{number}")
+    for number, (source, output) in enumerate(sources, 1):
+        workflow.connect(source, output, merge, f"in{number}")
     return merge
 
 
-def gather_warnings(workflow: Workflow, sources: Sequence[Any], target: Node) -> None:
-    merge = gather(workflow, "warnings", [(source, "warnings") for source in sources])
-    link(workflow, merge, target, "out>warnings")
+def gather_warnings(workflow: Workflow, target: Node) -> None:
+    """Give `target` the warnings of all else that the workflow holds so far."""
+    sources = []
+    for node in workflow._graph:
+        if isinstance(node, Workflow):
+            sources.append((node, "outputnode.warnings"))
+        elif node is not target and hasattr(node.outputs, "warnings"):
+            sources.append((node, "warnings"))
+    workflow.connect(gather(workflow, "warnings", sources), "out", target, "warnings")
 
 
 def given(**inputs: Any) -> dict[str, Any]:

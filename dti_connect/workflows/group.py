@@ -7,27 +7,26 @@ from typing import Any
 
 from nipype import Node, Workflow
 
-from ..dataset.results import Result
+from ..derivatives.results import Result
 from ..interfaces import BuildAtlas, MeasureReproducibility, StackResults, TabulateMeasures
-from ..interfaces.group import PublishGroup
+from ..interfaces.base import DEFAULTS
+from ..interfaces.outputs import PublishGroup
 from ..interfaces.reports import ReportGroup
-from .graph import gather, gather_warnings, light, link, ports, set_inputs, step
+from .graph import gather, gather_warnings, job, light, ports, same, set_inputs
 
 _GB_A_RESULT = 0.0015
 
 
 def _stacking_node(workflow: Workflow, inputnode: Node, n_results: int, n_threads: int) -> Node:
-    gb = 0.5 + _GB_A_RESULT * n_results
-    node = step(
-        StackResults(), "read_results", gb=gb, seconds=5 + 0.4 * n_results, threads=n_threads
-    )
-    link(workflow, inputnode, node, "results")
+    gb, seconds = 0.5 + _GB_A_RESULT * n_results, 5 + 0.4 * n_results
+    node = job(StackResults(), "read_results", gb=gb, seconds=seconds, threads=n_threads)
+    workflow.connect(inputnode, "results", node, "results")
     return node
 
 
 def init_atlas_wf(
     *,
-    threshold: float = 0.25,
+    threshold: float = DEFAULTS.group.threshold,
     groups: Mapping[str, Sequence[str]] | None = None,
     n_results: int = 100,
     n_threads: int = 1,
@@ -41,40 +40,37 @@ def init_atlas_wf(
         The proportion above which a person counts as connected.
     groups : mapping, optional
         The people (``sub-01``) of each further atlas, by its name.
-    n_results : int
-        About how many there are, from which the nodes declare their needs.
+    n_results, n_threads : int
+        About how many results there are, and the threads that read them.
 
-    Inputs
-    ------
-    results
-        The ``dseg.json`` in template space of each scan, all of one scheme.
-    participants, participants_json, missing
-        Optional.
-
-    Outputs
+    Returns
     -------
-    atlas_files, table_files, warnings
-    stack
-        For the reproducibility workflow.
-    """
-    workflow, mem_gb = Workflow(name), 0.5 + _GB_A_RESULT * n_results
-    inputnode = ports("inputnode", "results participants participants_json missing")
-    outputnode = ports("outputnode", "atlas_files table_files stack warnings")
-    stack = _stacking_node(workflow, inputnode, n_results, n_threads)
-    atlas = step(
-        BuildAtlas(threshold=threshold, groups=dict(groups or {})),
-        "build_atlas",
-        gb=mem_gb,
-    )
-    measures = step(TabulateMeasures(), "tabulate_measures", gb=mem_gb)
+    nipype.Workflow
+        From ``results``, the ``dseg.json`` in template space of each scan, all of one scheme; and
+        optionally ``participants``, ``participants_json`` and ``missing``.
+        To ``atlas_files``, ``table_files``, and the ``stack`` for `init_reproducibility_wf`.
 
-    link(workflow, inputnode, atlas, "results")
-    link(workflow, inputnode, measures, "results participants participants_json missing")
-    for target in (atlas, measures, outputnode):
-        link(workflow, stack, target, "stack")
-    link(workflow, atlas, outputnode, "files>atlas_files")
-    link(workflow, measures, outputnode, "files>table_files")
-    gather_warnings(workflow, [stack, atlas, measures], outputnode)
+    Examples
+    --------
+    >>> init_atlas_wf(groups={"patients": ["sub-01"]}).inputs.inputnode.missing = ["sub-03"]
+    """
+    workflow, gb = Workflow(name), 0.5 + _GB_A_RESULT * n_results
+    to_tabulate = ("results", "participants", "participants_json", "missing")
+    inputnode = ports("inputnode", *to_tabulate)
+    outputnode = ports("outputnode", "atlas_files", "table_files", "stack", "warnings")
+    stack = _stacking_node(workflow, inputnode, n_results, n_threads)
+    atlas = job(BuildAtlas(threshold=threshold, groups=dict(groups or {})), "build_atlas", gb=gb)
+    measures = job(TabulateMeasures(), "tabulate_measures", gb=gb)
+    workflow.connect([
+        (inputnode, atlas, [("results", "results")]),
+        (inputnode, measures, same(to_tabulate)),
+        (stack, atlas, [("stack", "stack")]),
+        (stack, measures, [("stack", "stack")]),
+        (stack, outputnode, [("stack", "stack")]),
+        (atlas, outputnode, [("files", "atlas_files")]),
+        (measures, outputnode, [("files", "table_files")]),
+    ])  # fmt: skip
+    gather_warnings(workflow, outputnode)
     return workflow
 
 
@@ -87,30 +83,34 @@ def init_reproducibility_wf(
 ) -> Workflow:
     """Measure overlap in each of Traynor's three designs that the results allow.
 
-    Inputs
-    ------
-    results
-        As for `init_atlas_wf`.
-    stack
-        If `stacked`: that workflow's output, which spares reading the results again.
+    Parameters
+    ----------
+    stacked : bool
+        The ``stack`` of `init_atlas_wf` is an input, which spares reading the results again.
+    n_results, n_threads : int
+        As for that.
 
-    Outputs
+    Returns
     -------
-    table_files, warnings
+    nipype.Workflow
+        From ``results``, as for `init_atlas_wf`, to ``table_files``.
+
+    Examples
+    --------
+    >>> init_reproducibility_wf(stacked=True).list_node_names()
+    ['inputnode', 'measure_overlap', 'outputnode']
     """
     workflow = Workflow(name)
-    inputnode = ports("inputnode", "results stack")
-    outputnode = ports("outputnode", "table_files warnings")
+    inputnode = ports("inputnode", "results", "stack")
+    outputnode = ports("outputnode", "table_files", "warnings")
     stack = inputnode if stacked else _stacking_node(workflow, inputnode, n_results, n_threads)
-    measure = step(
-        MeasureReproducibility(),
-        "measure_overlap",
-        gb=0.6 + _GB_A_RESULT * n_results,
-        seconds=5 + 0.5 * n_results + 2e-4 * n_results**2,
-    )
-    link(workflow, inputnode, measure, "results")
-    link(workflow, stack, measure, "stack")
-    link(workflow, measure, outputnode, "files>table_files warnings")
+    gb, seconds = 0.6 + _GB_A_RESULT * n_results, 5 + 0.5 * n_results + 2e-4 * n_results**2
+    measure = job(MeasureReproducibility(), "measure_overlap", gb=gb, seconds=seconds)
+    workflow.connect([
+        (inputnode, measure, [("results", "results")]),
+        (stack, measure, [("stack", "stack")]),
+        (measure, outputnode, [("files", "table_files"), ("warnings", "warnings")]),
+    ])  # fmt: skip
     return workflow
 
 
@@ -126,7 +126,7 @@ class Pool:
 
 
 def init_group_wf(
-    *, pools: Sequence[Pool], out_dir: Path, threshold: float, n_threads: int
+    pools: Sequence[Pool], out_dir: Path, threshold: float, n_threads: int
 ) -> Workflow:
     """The whole graph of the group level."""
     workflow, out, records, stacks = Workflow("group"), str(out_dir.absolute()), [], []
@@ -147,22 +147,19 @@ def init_group_wf(
         publish = light(
             PublishGroup(out_dir=out, scheme=scheme, provenance=pool.provenance), f"write_{scheme}"
         )
-        link(workflow, atlas, overlap, "stack")
-        sources = [(atlas, "atlas_files"), (atlas, "table_files"), (overlap, "table_files")]
-        link(workflow, gather(workflow, f"{scheme}_files", sources), publish, "out>files")
-        warned = gather(
-            workflow, f"{scheme}_warnings", [(atlas, "warnings"), (overlap, "warnings")]
-        )
-        link(workflow, warned, publish, "out>warnings")
+        files = [(atlas, "outputnode.atlas_files"), (atlas, "outputnode.table_files")]
+        files.append((overlap, "outputnode.table_files"))
+        warned = [(atlas, "outputnode.warnings"), (overlap, "outputnode.warnings")]
+        workflow.connect([
+            (atlas, overlap, [("outputnode.stack", "inputnode.stack")]),
+            (gather(workflow, f"{scheme}_files", files), publish, [("out", "files")]),
+            (gather(workflow, f"{scheme}_warnings", warned), publish, [("out", "warnings")]),
+        ])  # fmt: skip
         records.append((publish, "record"))
-        stacks.append((atlas, "stack"))
+        stacks.append((atlas, "outputnode.stack"))
     n_results = max(len(pool.results) for pool in pools)
-    report = step(
-        ReportGroup(out_dir=out),
-        "write_report",
-        gb=0.6 + _GB_A_RESULT * n_results,
-        seconds=10 + 0.03 * n_results,
-    )
-    link(workflow, gather(workflow, "records", records), report, "out>records")
-    link(workflow, gather(workflow, "stacks", stacks), report, "out>stacks")
+    gb, seconds = 0.6 + _GB_A_RESULT * n_results, 10 + 0.03 * n_results
+    report = job(ReportGroup(out_dir=out), "write_report", gb=gb, seconds=seconds)
+    workflow.connect(gather(workflow, "records", records), "out", report, "records")
+    workflow.connect(gather(workflow, "stacks", stacks), "out", report, "stacks")
     return workflow

@@ -1,51 +1,17 @@
 """From an atlas to a person's seeds and targets."""
 
-from nipype import Node, Workflow
+from nipype import Workflow
 
-from ..anatomy.zones import SIDES
 from ..interfaces import Coregister, FuseLabels, MakeMasks, PropagateAtlas, WarpLabels
 from ..interfaces.masks import DefaultAtlas
-from ..settings import AnatomySettings, Settings
-from .graph import gather, gather_warnings, given, link, ports, step
+from ..settings import Settings
+from .anatomy import TISSUES
+from .graph import gather, gather_warnings, given, job, ports, same
 
-MASKS = " ".join(
-    f"{side}_{kind}" for side in SIDES.values() for kind in ("seeds", "targets", "stop", "avoid")
-)
-
-
-def _fused_atlases(workflow: Workflow, inputnode: Node, anatomy: AnatomySettings) -> list[Node]:
-    nodes = []
-    for number, atlas in enumerate(anatomy.atlases, 1):
-        nodes.append(
-            step(
-                PropagateAtlas(t1w=atlas.t1w, labels=atlas.labels),
-                f"register_atlas{number}",
-                gb=1.2,
-            )
-        )
-        link(workflow, inputnode, nodes[-1], "brain template")
-    fuse = step(FuseLabels(), "fuse_labels", gb=0.5 + 0.03 * len(nodes))
-    link(
-        workflow,
-        gather(workflow, "candidates", [(node, "labels") for node in nodes]),
-        fuse,
-        "out>labels",
-    )
-    return [*nodes, fuse]
-
-
-def _freesurfer_labels(workflow: Workflow, inputnode: Node) -> list[Node]:
-    register = step(Coregister(), "register_freesurfer", gb=1.0)
-    warp = step(WarpLabels(), "warp_labels", gb=0.8)
-    link(
-        workflow,
-        inputnode,
-        register,
-        "brain aparc_t1w>moving aparc_mask>moving_mask aparc_aligned>aligned",
-    )
-    link(workflow, inputnode, warp, "brain aparc>labels")
-    link(workflow, register, warp, "transform")
-    return [register, warp]
+MASKS: tuple[str, ...] = ("left_seeds", "left_targets", "left_stop", "left_avoid")
+MASKS += ("right_seeds", "right_targets", "right_stop", "right_avoid")
+_TO_MAKE = (*TISSUES, "from_template", "template", "drawn")
+_APARC = {"aparc_t1w": "moving", "aparc_mask": "moving_mask", "aparc_aligned": "aligned"}
 
 
 def init_masking_wf(
@@ -53,56 +19,62 @@ def init_masking_wf(
 ) -> Workflow:
     """Label a person's anatomy, and make the masks of both hemispheres.
 
-    The labels are FreeSurfer's if `freesurfer`; or else the atlases of the settings, fused; or
-    else the template's.
+    Parameters
+    ----------
+    settings : Settings, optional
+        The labels are their atlases, fused; or else the template's.
+    freesurfer : bool
+        The labels are FreeSurfer's instead.
 
-    Inputs
-    ------
-    brain, grey, fluid
-        The person's anatomy.
-    from_template
-        From the registration workflow.
-    aparc, aparc_t1w
-        If `freesurfer`: aparc+aseg, and the image that it lies on, which is registered to the
-        anatomy unless aparc_aligned. If that is a whole head, give its aparc_mask too.
-    drawn
-        Optional: a list of masks, each with a ``label`` entity.
-
-    Outputs
+    Returns
     -------
-    left_seeds, left_targets, left_stop, left_avoid, and the same for the right
-    dseg
-        The zones and seeds as one label image.
-    regions, warnings
+    nipype.Workflow
+        From the anatomy's ``brain``, ``grey``, ``fluid`` and ``from_template``, and optionally
+        ``drawn``, a list of masks with a label entity. With `freesurfer`, also from ``aparc`` and
+        the ``aparc_t1w`` that it lies on (with ``aparc_mask``, if a whole head), which is
+        registered to the anatomy unless ``aparc_aligned``.
+        To ``left_seeds``, ``left_targets``, ``left_stop``, ``left_avoid``, the same for the right,
+        and the zones and seeds as one image: ``dseg``, and uncut as ``regions``.
+
+    Examples
+    --------
+    >>> init_masking_wf(freesurfer=True).inputs.inputnode.aparc = "aparc+aseg.mgz"
     """
     settings = settings or Settings()
     anatomy, workflow = settings.anatomy, Workflow(name)
-    inputnode = ports(
-        "inputnode",
-        "brain grey fluid from_template template drawn aparc aparc_t1w aparc_mask aparc_aligned",
-    )
+    inputnode = ports("inputnode", *_TO_MAKE, "aparc", *_APARC)
     inputnode.inputs.trait_set(**given(template=anatomy.template))
-    outputnode = ports("outputnode", f"{MASKS} dseg regions warnings")
-    names = "freesurfer" if freesurfer else anatomy.label_names
-    make = step(
-        MakeMasks(settings=settings.masking.model_dump(), **given(names=names)),
-        "make_masks",
-        gb=1.0,
-    )
+    outputnode = ports("outputnode", *MASKS, "dseg", "regions", "warnings")
+    names = given(names="freesurfer" if freesurfer else anatomy.label_names)
+    make = job(MakeMasks(settings=settings.masking.model_dump(), **names), "make_masks", gb=1.0)
 
     if freesurfer:
-        steps = _freesurfer_labels(workflow, inputnode)
+        register = job(Coregister(), "register_freesurfer", gb=1.0)
+        label = job(WarpLabels(), "warp_labels", gb=0.8)
+        workflow.connect([
+            (inputnode, register, [("brain", "brain"), *_APARC.items()]),
+            (inputnode, label, [("brain", "brain"), ("aparc", "labels")]),
+            (register, label, [("transform", "transform")]),
+        ])  # fmt: skip
     elif anatomy.atlases:
-        steps = _fused_atlases(workflow, inputnode, anatomy)
+        votes = []
+        for number, atlas in enumerate(anatomy.atlases, 1):
+            vote = job(PropagateAtlas(**atlas.model_dump()), f"register_atlas{number}", gb=1.2)
+            workflow.connect([(inputnode, vote, [("brain", "brain"), ("template", "template")])])
+            votes.append((vote, "labels"))
+        label = job(FuseLabels(), "fuse_labels", gb=0.5 + 0.03 * len(votes))
+        workflow.connect(gather(workflow, "candidates", votes), "out", label, "labels")
     else:
-        steps = [step(WarpLabels(**given(labels=anatomy.labels)), "warp_labels", gb=0.8)]
-        link(workflow, inputnode, steps[0], "brain from_template>transform")
+        label = job(WarpLabels(**given(labels=anatomy.labels)), "warp_labels", gb=0.8)
+        workflow.connect([(inputnode, label, [("brain", "brain"), ("from_template", "transform")])])
         if not anatomy.labels:
-            atlas = step(DefaultAtlas(), "load_atlas", gb=0.5)
-            link(workflow, atlas, steps[0], "labels")
-            link(workflow, atlas, make, "names")
-    link(workflow, steps[-1], make, "labels")
-    link(workflow, inputnode, make, "brain grey fluid from_template template drawn")
-    link(workflow, make, outputnode, f"{MASKS} dseg regions")
-    gather_warnings(workflow, [*steps, make], outputnode)
+            default = job(DefaultAtlas(), "load_atlas", gb=0.5)
+            workflow.connect(default, "labels", label, "labels")
+            workflow.connect(default, "names", make, "names")
+    workflow.connect([
+        (label, make, [("labels", "labels")]),
+        (inputnode, make, same(_TO_MAKE)),
+        (make, outputnode, same([*MASKS, "dseg", "regions"])),
+    ])  # fmt: skip
+    gather_warnings(workflow, outputnode)
     return workflow

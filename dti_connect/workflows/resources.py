@@ -5,13 +5,13 @@ import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 
-from ..dataset.inputs import ScanInputs
+from ..inputs.participants import ScanInputs
 from ..io.gradients import Gradients
-from ..io.images import Grid
 from ..io.nifti import inspect_image
 from ..orientation.bedpostx import inspect_bedpostx
 from ..orientation.models import choose_model, work_per_voxel
 from ..settings import FitSettings
+from ..space.images import Grid
 
 _BRAIN_MM3 = 1.6e6
 _REGISTRATION_SECONDS = 90

@@ -4,16 +4,22 @@ from typing import Any
 
 from nipype import Node, Workflow
 
-from ..anatomy.zones import SIDES, load_scheme
+from ..anatomy.zones import load_scheme
+from ..derivatives.outputs import OF_CLUSTERS, OF_PARCELS, OF_PATHS
 from ..interfaces import ClusterSeeds, MapParcelPaths, Parcellate, Track
 from ..settings import Settings
-from .graph import gather_warnings, link, ports, step
+from .graph import gather_warnings, job, ports, same
 from .masking import MASKS
 
-_IMAGES = ("dseg", "probseg", "reach", "certainty", "connected")
-RESULTS = " ".join([*_IMAGES, *(f"template_{name}" for name in _IMAGES), "labels stats summary"])
-SPECTRA = "left_matrix right_matrix left_spectrum right_spectrum"
-_CONTEXT = "brain to_template from_template transform template fa md"
+_CONTEXT = ("brain", "to_template", "from_template", "transform", "template", "fa", "md")
+TO_TRACK = (*MASKS, *_CONTEXT)
+PARCELS = (*OF_PARCELS, "summary")
+SPECTRA = ("left_spectrum", "right_spectrum")
+_TO_LABEL = ("left_seeds", "right_seeds", *_CONTEXT)
+_REACH = ("left_reach", "right_reach")
+_FIT = [("fit_dir", "fit_dir"), ("transform", "transform")]
+_LEFT = [*_FIT, ("left_seeds", "seeds"), ("left_stop", "stop"), ("left_avoid", "avoid")]
+_RIGHT = [*_FIT, ("right_seeds", "seeds"), ("right_stop", "stop"), ("right_avoid", "avoid")]
 _THALAMUS_MM3 = 8000
 
 
@@ -23,12 +29,8 @@ def _tracking_node(
     tracking = settings.segmentation_tracking
     interface.inputs.trait_set(settings=tracking.model_dump(), random_seed=settings.random_seed)
     seeds = _THALAMUS_MM3 / (settings.anatomy.voxel_mm or 1) ** 3
-    seconds = 3 + 3e-7 * seeds * streamlines * (0.6 + 0.6 * (tracking.draws or 1)) / tracking.step
-    return step(interface, name, gb=gb, seconds=seconds, threads=n_threads)
-
-
-def _masks_of(side: str, kinds: str) -> str:
-    return " ".join(["fit_dir transform", *(f"{side}_{kind}>{kind}" for kind in kinds.split())])
+    seconds = 3 + 1.8e-7 * seeds * streamlines * (1 + (tracking.draws or 1)) / tracking.step_length
+    return job(interface, name, gb=gb, seconds=seconds, threads=n_threads)
 
 
 def init_segmentation_wf(
@@ -42,74 +44,65 @@ def init_segmentation_wf(
 
     Parameters
     ----------
+    settings : Settings, optional
     n_threads : int
         For each hemisphere.
     field_gb : float
         The size of the orientation field, from which the nodes declare their needs.
 
-    Inputs
-    ------
-    fit_dir
-        A fit or bedpostx folder.
-    left_seeds, left_targets, left_stop, left_avoid, and the same for the right
-        From the masking workflow.
-    brain, to_template, from_template, transform
-        The anatomy, and the registration workflow's results for this scan.
-    template, fa, md
-        Optional.
-
-    Outputs
+    Returns
     -------
-    dseg, probseg, reach, certainty, connected, and each as template_dseg and so on
-    labels, stats, summary, warnings
-    left_reach, right_reach
-        For the clustering workflow.
-    left_paths, right_paths
-        If the settings ask for paths.
+    nipype.Workflow
+        From ``fit_dir``, a fit or bedpostx folder; the eight masks of `init_masking_wf`; ``brain``,
+        ``to_template``, ``from_template`` and the scan's ``transform``; and optionally
+        ``template``, ``fa`` and ``md``.
+        To the outputs of `Parcellate`; ``left_reach`` and ``right_reach``, for clustering; and
+        ``left_paths`` and ``right_paths`` if the settings ask for them.
+
+    Examples
+    --------
+    >>> init_segmentation_wf(n_threads=2).inputs.inputnode.fit_dir = "fit"
     """
-    settings = settings or Settings()
-    workflow = Workflow(name)
-    inputnode = ports("inputnode", f"fit_dir {MASKS} {_CONTEXT}")
-    outputnode = ports(
-        "outputnode", f"{RESULTS} left_reach right_reach left_paths right_paths warnings"
-    )
-    parcellate = step(
-        Parcellate(
-            zones=settings.masking.zones,
-            settings=settings.segmentation.model_dump(exclude={"paths"}),
-            streamlines=settings.tracking.per_seed,
-        ),
-        "label_parcels",
-        gb=0.8,
-    )
-    link(workflow, inputnode, parcellate, f"left_seeds right_seeds {_CONTEXT}")
-    link(workflow, parcellate, outputnode, RESULTS)
+    settings, workflow = settings or Settings(), Workflow(name)
+    inputnode = ports("inputnode", "fit_dir", *TO_TRACK)
+    outputnode = ports("outputnode", *PARCELS, *_REACH, *OF_PATHS, "warnings")
+    zones, streamlines = settings.masking.zones, settings.tracking.per_seed
+    needs = settings, n_threads, 0.6 + 2 * field_gb, streamlines
+    left_masks = [*_LEFT, ("left_targets", "targets")]
+    right_masks = [*_RIGHT, ("right_targets", "targets")]
 
-    def tracking_node(interface: Any, action: str, side: str) -> Node:
-        node = _tracking_node(
-            interface,
-            f"{action}_{side}",
-            settings,
-            n_threads,
-            0.6 + 2 * field_gb,
-            settings.tracking.per_seed,
-        )
-        link(workflow, inputnode, node, _masks_of(side, "seeds targets stop avoid"))
-        return node
+    left = _tracking_node(Track(), "track_left", *needs)
+    right = _tracking_node(Track(), "track_right", *needs)
+    rules = settings.segmentation.model_dump(exclude={"paths"})
+    parcellate = Parcellate(zones=zones, settings=rules, streamlines=streamlines)
+    label = job(parcellate, "label_parcels", gb=0.8)
+    workflow.connect([
+        (inputnode, left, left_masks),
+        (inputnode, right, right_masks),
+        (inputnode, label, same(_TO_LABEL)),
+        (left, label, [("counts", "left_counts"), ("reach", "left_reach")]),
+        (right, label, [("counts", "right_counts"), ("reach", "right_reach")]),
+        (left, outputnode, [("reach", "left_reach")]),
+        (right, outputnode, [("reach", "right_reach")]),
+        (label, outputnode, same(PARCELS)),
+    ])  # fmt: skip
+    if not settings.tracking.distance_correction:  # which asks for the opposite of a discount
+        workflow.connect(left, "distances", label, "left_distances")
+        workflow.connect(right, "distances", label, "right_distances")
 
-    steps = [parcellate]
-    n_zones = len(load_scheme(settings.masking.zones).zones)
-    for side, first_label in zip(SIDES.values(), (1, n_zones + 1), strict=True):
-        steps.append(tracking_node(Track(), "track", side))
-        link(workflow, steps[-1], parcellate, f"counts>{side}_counts reach>{side}_reach")
-        link(workflow, steps[-1], outputnode, f"reach>{side}_reach")
-        if not settings.tracking.distance_correction:  # which asks for the opposite
-            link(workflow, steps[-1], parcellate, f"distances>{side}_distances")
-        if settings.segmentation.paths:
-            paths = tracking_node(MapParcelPaths(first_label=first_label), "map_paths", side)
-            link(workflow, parcellate, paths, "dseg>parcels")
-            link(workflow, paths, outputnode, f"paths>{side}_paths")
-    gather_warnings(workflow, steps, outputnode)
+    if settings.segmentation.paths:
+        first_right = len(load_scheme(zones).zones) + 1
+        left = _tracking_node(MapParcelPaths(), "map_paths_left", *needs)
+        right = _tracking_node(MapParcelPaths(first_label=first_right), "map_paths_right", *needs)
+        workflow.connect([
+            (inputnode, left, left_masks),
+            (inputnode, right, right_masks),
+            (label, left, [("dseg", "parcels")]),
+            (label, right, [("dseg", "parcels")]),
+            (left, outputnode, [("paths", "left_paths")]),
+            (right, outputnode, [("paths", "right_paths")]),
+        ])  # fmt: skip
+    gather_warnings(workflow, outputnode)
     return workflow
 
 
@@ -122,48 +115,44 @@ def init_clustering_wf(
 ) -> Workflow:
     """Divide both hemispheres' seeds by where their streamlines go, with no targets.
 
-    Parameters and inputs are those of `init_segmentation_wf`, with its outputs ``left_reach`` and
-    ``right_reach``.
+    Parameters
+    ----------
+    settings, n_threads, field_gb
+        As for `init_segmentation_wf`.
 
-    Outputs
+    Returns
     -------
-    dseg, probseg, and so on to warnings
-        As for `init_segmentation_wf`; the proportions are memberships.
-    left_matrix, right_matrix, left_spectrum, right_spectrum
-        A picture of each matrix, and its eigenvalues.
+    nipype.Workflow
+        From the inputs of `init_segmentation_wf`, and its ``left_reach`` and ``right_reach``.
+        To the outputs of `Parcellate`, whose proportions are memberships; and a picture of each
+        matrix and its eigenvalues: ``left_matrix``, ``left_spectrum``, and the same for the right.
+
+    Examples
+    --------
+    >>> init_clustering_wf(settings=dc.Settings(clusters={"count": 4})).name
+    'clustering_wf'
     """
     settings, workflow = settings or Settings(), Workflow(name)
-    inputnode = ports("inputnode", f"fit_dir {MASKS} {_CONTEXT} left_reach right_reach")
-    outputnode = ports("outputnode", f"{RESULTS} {SPECTRA} warnings")
-    as_they_are = {
-        "smoothing_mm": 0,
-        "balance_zones": False,
-        "connected_share": settings.segmentation.connected_share,
-    }
-    parcellate = step(
-        Parcellate(zones=settings.clusters.scheme, settings=as_they_are),
-        "label_clusters",
-        gb=0.8,
+    inputnode = ports("inputnode", "fit_dir", *TO_TRACK, *_REACH)
+    outputnode = ports("outputnode", *PARCELS, *OF_CLUSTERS, *SPECTRA, "warnings")
+    needs = settings, n_threads, 1.6 + 2 * field_gb, 5 * settings.clusters.streamlines
+    wanted = settings.clusters.model_dump()
+    left = _tracking_node(ClusterSeeds(clusters=wanted), "cluster_left", *needs)
+    right = _tracking_node(ClusterSeeds(clusters=wanted), "cluster_right", *needs)
+    as_they_are = settings.segmentation.changed(smoothing_mm=0, balance_zones=False, min_reach=0)
+    rules = as_they_are.model_dump(exclude={"paths"})
+    label = job(
+        Parcellate(zones=settings.clusters.scheme, settings=rules), "label_clusters", gb=0.8
     )
-    link(
-        workflow, inputnode, parcellate, f"left_seeds right_seeds left_reach right_reach {_CONTEXT}"
-    )
-    link(workflow, parcellate, outputnode, RESULTS)
-    steps = []
-    for side in SIDES.values():
-        cluster = ClusterSeeds(clusters=settings.clusters.model_dump())
-        steps.append(
-            _tracking_node(
-                cluster,
-                f"cluster_{side}",
-                settings,
-                n_threads,
-                1.6 + 2 * field_gb,
-                5 * settings.clusters.streamlines,
-            )
-        )
-        link(workflow, inputnode, steps[-1], _masks_of(side, "seeds stop avoid"))
-        link(workflow, steps[-1], parcellate, f"memberships>{side}_counts")
-        link(workflow, steps[-1], outputnode, f"picture>{side}_matrix summary>{side}_spectrum")
-    gather_warnings(workflow, [*steps, parcellate], outputnode)
+    workflow.connect([
+        (inputnode, left, _LEFT),
+        (inputnode, right, _RIGHT),
+        (inputnode, label, same([*_TO_LABEL, *_REACH])),
+        (left, label, [("memberships", "left_counts")]),
+        (right, label, [("memberships", "right_counts")]),
+        (left, outputnode, [("picture", "left_matrix"), ("summary", "left_spectrum")]),
+        (right, outputnode, [("picture", "right_matrix"), ("summary", "right_spectrum")]),
+        (label, outputnode, same(PARCELS)),
+    ])  # fmt: skip
+    gather_warnings(workflow, outputnode)
     return workflow

@@ -14,9 +14,9 @@ from dti_connect.anatomy.labels import LabelImage, fuse_labels, read_names, valu
 from dti_connect.anatomy.masks import make_masks
 from dti_connect.anatomy.tissues import Anatomy, classify_tissues
 from dti_connect.anatomy.zones import Scheme, load_scheme
-from dti_connect.io.images import Grid
-from dti_connect.io.resampling import labels_at
 from dti_connect.settings import MaskingSettings
+from dti_connect.space.images import Grid
+from dti_connect.space.resampling import labels_at
 from tests.phantoms import reoriented
 
 AFFINE = np.array([[1, 0, 0, -19.5], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1.0]])

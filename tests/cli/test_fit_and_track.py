@@ -13,8 +13,8 @@ import pytest
 
 from dti_connect import load_image, save_image
 from dti_connect.cli.main import main
-from dti_connect.io.images import apply_affine
 from dti_connect.io.tables import read_table
+from dti_connect.space.images import apply_affine
 from tests.phantoms import Fan, reoriented, write_scan
 
 FAN = Fan()
@@ -189,4 +189,4 @@ def test_a_terminal_shows_progress_and_ctrl_c_ends_the_run(arguments, files, tmp
 def test_help_imports_nothing_heavy():
     script = "import sys; import dti_connect.cli.main; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert not {"numpy", "nipype", "pydantic"} & set(modules)
+    assert not {"numpy", "nipype"} & set(modules)

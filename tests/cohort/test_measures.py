@@ -14,7 +14,7 @@ from dti_connect.cohort.atlas import build_atlas, by_person, overlap_with_others
 from dti_connect.cohort.reproducibility import compare
 from dti_connect.cohort.stack import Stack
 from dti_connect.cohort.statistics import chance_of_hits, intraclass_correlation, unusually_low
-from dti_connect.io.images import Grid
+from dti_connect.space.images import Grid
 
 GRID = Grid((3, 2, 2), np.diag([1.0, 2, 3, 1]))
 POINTS = GRID.points().reshape(-1, 3, order="F")

@@ -3,11 +3,14 @@ import pytest
 
 from dti_connect.diffusion.denoising import denoise
 from dti_connect.io.scans import Scan
+from dti_connect.settings import PreparationSettings
 from dti_connect.simulate.signal import add_rician_noise, spiral_gradients, sticks_signal
 from tests.phantoms import box
 
 GRADIENTS = spiral_gradients(30)
 MASK = box((12, 10, 10), slice(None), slice(1, 10))
+
+WIDE = PreparationSettings(denoise_voxels=1)
 
 
 def errors(snr, scale=1.0):
@@ -17,7 +20,7 @@ def errors(snr, scale=1.0):
     noisy = add_rician_noise(clean, 1 / snr, np.random.default_rng(0))
     noisy[:, 0] = 1e6  # outside the mask
     smoothed = (
-        denoise(Scan(MASK.with_data(noisy * np.float32(scale)), GRADIENTS), MASK, 1.0).image.data
+        denoise(Scan(MASK.with_data(noisy * np.float32(scale)), GRADIENTS), MASK, WIDE).image.data
         / scale
     )
     return (

@@ -18,12 +18,12 @@ from dti_connect.diffusion.gradient_check import (
 from dti_connect.diffusion.joining import read_joined
 from dti_connect.diffusion.motion import estimate_motion, undo_motion
 from dti_connect.io.fsl import fsl_axes
-from dti_connect.io.resampling import values_at
 from dti_connect.io.scans import Scan, find_scan_files
-from dti_connect.io.transforms import Warp
 from dti_connect.simulate.head import template_head
 from dti_connect.simulate.person import Person, random_pose, scanner_grid
 from dti_connect.simulate.signal import spiral_gradients
+from dti_connect.space.resampling import values_at
+from dti_connect.space.transforms import Warp
 from tests.phantoms import Fan, degrees_between, reoriented, write_scan
 
 GRADIENTS, GRID = spiral_gradients(12), scanner_grid(3.0)

@@ -1,13 +1,15 @@
+import multiprocessing
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 from nipype import Node, Workflow
 
-from dti_connect import InputError, load_image, parallel, save_field, save_image
+from dti_connect import DataWarning, InputError, load_image, parallel, save_field, save_image
 from dti_connect.engines.jobs import Job
 from dti_connect.engines.plan import Plan
 from dti_connect.engines.schedulers import PluginFile, load_plugin_file
@@ -21,12 +23,12 @@ CONFIGS = Path(__file__).parents[2] / "configs"
 
 @ENGINES
 def test_failures_are_explained_and_stop_only_what_depends_on_them(engine, tmp_path, capfd):
-    observer = run_toys(misbehaving(), tmp_path, engine)
+    with pytest.warns(DataWarning, match="sub-3: look at this"):
+        observer = run_toys(misbehaving(), tmp_path, engine)
     assert observer.failures["all.sub-1_refuse"] == "x.nii is wrong. Mend it."
     assert "lack of memory" in observer.failures["all.sub-2_die"]
     assert observer.done == {"all.sub-3_work", "all.sub-3_work_next"}
     printed = "".join(capfd.readouterr())
-    assert "warning: sub-3: look at this" in printed
     assert "Traceback" not in printed
 
 
@@ -68,6 +70,15 @@ def test_a_worker_that_was_still_starting_does_not_outlive_a_killed_run():
         [sys.executable, "-c", code], capture_output=True, timeout=120, check=False
     )
     assert done.returncode == -9
+
+
+def test_a_run_leaves_its_callers_own_processes_alone(tmp_path):
+    child = multiprocessing.get_context("spawn").Process(target=time.sleep, args=[60], daemon=True)
+    child.start()
+    run_toys(misbehaving(), tmp_path, "nipype")
+    child.join(0.2)
+    assert child.is_alive()
+    child.kill()
 
 
 def test_a_job_of_an_earlier_run_leaves_the_folder_alone(tmp_path):
@@ -168,7 +179,7 @@ def test_neither_engine_touches_the_network_or_starts_library_threads(tmp_path):
         "sys.addaudithook(hook)\n"
     )
     code = (
-        "from dti_connect.parallel import limit_library_threads as limit; limit()\n"
+        "import dti_connect\n"  # before Nipype, whose telemetry it turns off
         "from tests.engines.toys import *\n"
         "for engine in ('nipype', 'pydra'):\n"
         "    workflow = Workflow('all')\n"

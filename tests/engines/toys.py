@@ -10,7 +10,6 @@ from nipype.interfaces.base import traits
 from threadpoolctl import threadpool_info
 
 from dti_connect import InputError
-from dti_connect.cli.observer import TerminalObserver
 from dti_connect.engines.base import logging_to
 from dti_connect.engines.nipype_plugins import NipypeEngine
 from dti_connect.engines.plan import Plan
@@ -19,6 +18,7 @@ from dti_connect.engines.schedulers import PluginFile
 from dti_connect.engines.slurm_graph import SlurmGraphEngine
 from dti_connect.errors import warn
 from dti_connect.interfaces.base import Step, StepInputs, StepOutputs, existing_file
+from dti_connect.runs.monitor import Monitor
 
 
 class _Inputs(StepInputs):
@@ -61,7 +61,7 @@ def misbehaving():
 def run_toys(workflow, folder, engine, options=None):
     options, observer, plan = (
         options or PluginFile(),
-        TerminalObserver(lambda *_: None),
+        Monitor(),
         Plan.of(workflow, folder),
     )
     kind = SlurmGraphEngine if options.plugin == "SLURMGraph" else NipypeEngine

@@ -5,9 +5,10 @@ import pytest
 
 from dti_connect import Image, InputError
 from dti_connect.io.fsl import read_flirt_matrix
-from dti_connect.io.images import Grid, apply_affine
-from dti_connect.io.transforms import Warp, read_affine, read_warp, write_affine, write_warp
+from dti_connect.io.itk import read_affine, read_warp, write_affine, write_warp
 from dti_connect.simulate.person import random_pose
+from dti_connect.space.images import Grid, apply_affine
+from dti_connect.space.transforms import Warp
 
 POINTS = np.array([[1.0, 2, 3], [-4, 6, 5]])
 

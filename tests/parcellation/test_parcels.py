@@ -6,7 +6,6 @@ from hypothesis.strategies import integers
 
 from dti_connect import Image
 from dti_connect.anatomy.zones import Scheme
-from dti_connect.io.transforms import Warp
 from dti_connect.parcellation.measures import measure_parcels
 from dti_connect.parcellation.parcels import HemisphereCounts, parcellate, warp_parcels
 from dti_connect.parcellation.uncertainty import estimate_uncertainty
@@ -17,6 +16,7 @@ from dti_connect.parcellation.winners import (
     without_detours,
 )
 from dti_connect.settings import SegmentationSettings
+from dti_connect.space.transforms import Warp
 from tests.phantoms import box
 
 SHAPE, EYE = (12, 8, 8), np.eye(4)
@@ -75,7 +75,7 @@ def test_measures_by_hand():
     assert (first["peak_y"], first["template_peak_x"]) == (2, 13)
     assert first["centre_y_low"] == 2 < first["centre_y_high"]
     assert absent["volume_mm3"] == 0
-    assert "centre_x" not in absent
+    assert {absent[name] for name in ("centre_x", "reach", "fa")} == {None}
 
 
 def test_warping_moves_the_parcels_and_keeps_the_threshold():

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dti_connect import load_field, load_settings
-from dti_connect.dataset.ledger import Ledger
+from dti_connect.derivatives.ledger import Ledger
 from dti_connect.io.tables import read_table
 from dti_connect.report.participant import write_participant_report
 from tests.cohorts import write_result

@@ -8,8 +8,8 @@ import pytest
 from dti_connect import Image, load_settings
 from dti_connect.anatomy.zones import load_scheme
 from dti_connect.cli.main import main
-from dti_connect.dataset.ledger import Failure, Ledger
-from dti_connect.dataset.results import find_results
+from dti_connect.derivatives.ledger import Failure, Ledger
+from dti_connect.derivatives.results import find_results
 from dti_connect.report.colour_tables import write_colour_tables
 from dti_connect.report.methods import describe_methods, references_in
 from dti_connect.report.participant import write_participant_report

@@ -5,10 +5,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from dti_connect import Image, TrackingSettings, fit_orientations, load_scan, track
-from dti_connect.io.resampling import resample
 from dti_connect.io.scans import Scan
 from dti_connect.parcellation.winners import winner_takes_all
 from dti_connect.simulate.signal import add_rician_noise, spiral_gradients, sticks_signal
+from dti_connect.space.resampling import resample
 from dti_connect.tracking.parcel_paths import map_parcel_paths
 from tests.phantoms import QUICK_FIT, TWO_MM, Fan, box, reoriented, write_scan
 

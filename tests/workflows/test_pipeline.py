@@ -15,15 +15,15 @@ from dti_connect.anatomy.labels import values_of
 from dti_connect.anatomy.zones import load_scheme
 from dti_connect.io.files import checksum
 from dti_connect.io.gradients import write_gradient_table
-from dti_connect.io.images import rotation_of
 from dti_connect.io.nifti import content_checksum, load_labels
-from dti_connect.io.resampling import labels_at, values_at
 from dti_connect.io.scans import Scan
 from dti_connect.io.tables import read_table
 from dti_connect.simulate.head import template_head
 from dti_connect.simulate.person import Person, random_pose, scanner_grid
 from dti_connect.simulate.scoring import dice_by_parcel
 from dti_connect.simulate.signal import spiral_gradients
+from dti_connect.space.images import rotation_of
+from dti_connect.space.resampling import labels_at, values_at
 from tests.phantoms import reoriented, write_scan
 
 pytestmark = pytest.mark.slow
@@ -190,10 +190,7 @@ def test_the_outputs_agree_with_each_other(forms):
 
 def test_a_second_run_reuses_the_first_and_adds_repeats_and_paths(forms):
     out, _, _, arguments = forms
-    warp = (
-        out
-        / ".work/participants/sub-qsiprep/registration_wf/register_to_template/to_template.nii.gz"
-    )
+    warp = out / ".work/participants/sub-qsiprep/anatomy/register_to_template/to_template.nii.gz"
     before = warp.stat().st_mtime_ns, content_checksum(stem_of(out, "qsiprep") + "dseg.nii.gz")
     assert (
         run(*arguments, "--participant-label", "qsiprep", "--repeats", 2, "--paths").returncode == 0

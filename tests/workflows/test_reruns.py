@@ -7,6 +7,7 @@ import resource
 import shutil
 import signal
 import subprocess
+import sys
 import time
 
 import numpy as np
@@ -116,6 +117,21 @@ def test_changes_rerun_what_depends_on_them_and_leave_nothing_stale(twice_at_onc
         json.loads((out / "logs/failures/sub-01_ses-1.json").read_text())["Step"]
         == "check gradients"
     )
+
+
+def test_a_script_with_no_guard_gets_the_commands_result_from_relative_paths(study, tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "import tomllib, dti_connect as dc\n"
+        "settings = dc.Settings(**tomllib.load(open('small.toml', 'rb')))\n"
+        f"print(dc.run_participants('bids', {str(tmp_path / 'out')!r}, settings,"
+        " participants=['01']).finished)"
+    )
+    done = subprocess.run(
+        [sys.executable, script], cwd=study, capture_output=True, text=True, timeout=600, check=True
+    )
+    assert done.stdout == "['sub-01_ses-1']\n"
+    assert not differing(tmp_path / "out", study / "out")
 
 
 def test_a_dry_run_lists_the_work_and_writes_nothing(study, tmp_path, cli):

@@ -1,0 +1,1 @@
+"""What a run writes: names, sidecars, tables and provenance."""

@@ -1,0 +1,127 @@
+"""Every file of the BIDS App, by the port that carries it.
+
+The publishers' inputs, the workflows' ports, ``.bidsignore`` and the manual come from here.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..io.naming import scan_folder
+
+
+class Output(NamedTuple):
+    pattern: str
+    content: str
+
+
+_MAPS = {
+    "dseg": "the parcels: the left hemisphere's zones from 1, then the right's",
+    "probseg": "a volume for each parcel: its zone's proportion, after any pooling and balancing",
+    "reach": "the share of streamlines that reach any zone (Behrens 2003, Fig. 7)",
+    "certainty": "how sure each label is",
+    "connected": "a volume for each parcel: where its proportion is high (Behrens 2003, Fig. 5)",
+}
+_OWN, _TEMPLATE = "space-{own}_seg-{scheme}", "space-{template}_seg-{scheme}"
+
+OF_PARCELS = {
+    **{kind: Output(f"{_OWN}_{kind}.nii.gz", content) for kind, content in _MAPS.items()},
+    **{f"template_{k}": Output(f"{_TEMPLATE}_{k}.nii.gz", "as in own space") for k in _MAPS},
+    "labels": Output(f"{_OWN}_dseg.tsv", "the parcels' names and colours; in both spaces"),
+    "stats": Output("seg-{scheme}_stats.tsv", "each parcel's measures"),
+}
+"""What `Parcellate` makes of any scheme."""
+
+OF_PATHS = {
+    "left_paths": Output(f"{_OWN}_desc-left_paths.nii.gz", "with --paths: see below"),
+    "right_paths": Output(f"{_OWN}_desc-right_paths.nii.gz", "likewise"),
+}
+
+OF_CLUSTERS = {
+    "left_matrix": Output("seg-{scheme}_desc-left_matrix.png", "of clusters: the sorted matrix"),
+    "right_matrix": Output("seg-{scheme}_desc-right_matrix.png", "likewise"),
+}
+
+OF_REPEATS = {
+    "repeat_dseg": Output(_OWN + "_desc-repeat{repeat}_dseg.nii.gz", "with --repeats"),
+    "repeat_probseg": Output(_OWN + "_desc-repeat{repeat}_probseg.nii.gz", "likewise"),
+}
+
+OF_SCAN = {
+    "transform": Output("from-dwi_to-{own}_mode-image_xfm.txt", "ITK affine"),
+    "fa": Output("model-tensor_param-fa_dwimap.nii.gz", "of the corrected scan, before denoising"),
+    "md": Output("model-tensor_param-md_dwimap.nii.gz", "likewise, in mm²/s"),
+    "stick_fa": Output("model-sticks_param-fa_dwimap.nii.gz", "instead, of a bedpostx folder"),
+    "direction": Output("param-direction_dwimap.nii.gz", "of the first fibre, in world axes"),
+    "cone": Output("param-cone_dwimap.nii.gz", "its 95% cone, in degrees"),
+    "motion": Output("motion.tsv", "each volume's shift (mm), turn (rad), displacement and strain"),
+}
+"""What all the schemes of a scan share."""
+
+RECORDS = {"motion_record": "Motion", "distortion_record": "Distortion", "fit_record": "Fit"}
+"""What steps say of their work: the port, and the key in a result's sidecar."""
+
+OF_PERSON = {
+    "brain": Output("space-{own}_desc-{made}_T1w.nii.gz", "the brain that defines their space"),
+    "masks": Output("space-{own}_seg-{scheme}Targets_dseg.nii.gz", "the zones and seeds"),
+    "to_template": Output("from-{own}_to-{template}_mode-image_xfm.nii.gz", "ITK displacements"),
+    "from_template": Output("from-{template}_to-{own}_mode-image_xfm.nii.gz", "likewise"),
+}
+
+OF_RESULT = OF_PARCELS | OF_PATHS | OF_CLUSTERS | OF_SCAN
+
+OF_ATLAS = {
+    "dseg": Output("dseg.nii.gz", "the label that most people give, where at least half give any"),
+    "frequency": Output("probseg.nii.gz", "the share of people over the threshold, by parcel"),
+    "mean": Output("desc-mean_probseg.nii.gz", "the mean proportion"),
+    "agreement": Output("agreement.nii.gz", "how many people give the atlas's label"),
+}
+
+OF_GROUP = {
+    "measures": Output("measures.tsv", "each parcel of each scan, with participants.tsv"),
+    "quality": Output("quality.tsv", "each scan, and each person with none"),
+    "matching": Output("matching.tsv", "of clusters: each one's number in a scan and in the group"),
+    "overlap": Output("overlap.tsv", "each comparison and hemisphere: TAO, hard and fuzzy"),
+    "parcels": Output("parcels.tsv", "each parcel of a comparison: OBL, distances and volumes"),
+    "pairs": Output("pairs.tsv", "each pair of a comparison: OBP"),
+    "icc": Output("icc.tsv", "each parcel: the ICC of its volume, over people with several scans"),
+}
+
+
+@dataclass(frozen=True)
+class Names:
+    """The names, from the output folder, of a scan's files and of its person's."""
+
+    scan: str
+    scheme: str
+    own: str
+    template: str
+
+    def of(self, port: str, repeat: int | str = "") -> str:
+        made = "brain" if self.own == "T1w" else "synthetic"
+        pattern = (OF_RESULT | OF_REPEATS | OF_PERSON)[port].pattern
+        ending = pattern.format(**vars(self), made=made, repeat=repeat)
+        if port in OF_PERSON:
+            person = self.scan.partition("_")[0]
+            return f"{person}/anat/{person}_{ending}"
+        return f"{scan_folder(self.scan)}/{self.scan}_{ending}"
+
+
+def atlas_file(port: str, space: str, atlas: str, scheme: str) -> str:
+    return f"tpl-{space}/anat/tpl-{space}_atlas-{atlas}_seg-{scheme}_{OF_ATLAS[port].pattern}"
+
+
+def group_table(port: str, scheme: str) -> str:
+    return f"group/seg-{scheme}_{OF_GROUP[port].pattern}"
+
+
+def beside(name: object, extension: str) -> str:
+    """The name of an image's or a table's companion, such as its sidecar."""
+    return str(name).removesuffix(".nii.gz").removesuffix(".tsv") + extension
+
+
+def unknown_to_bids() -> list[str]:
+    """Patterns of the names that BIDS has only in draft, or not at all."""
+    outputs = [*OF_RESULT.values(), *OF_PERSON.values(), *OF_ATLAS.values()]
+    suffixes = {output.pattern.rpartition("_")[2].partition(".")[0] for output in outputs}
+    patterns = [f"*_{suffix}.*" for suffix in sorted(suffixes - {"dseg", "probseg", "T1w"})]
+    return [*patterns, "/*.html", "/colours", "/group", "/logs"]

@@ -1,0 +1,64 @@
+"""What a result was made from: enough to repeat it, and to tell when it is out of date."""
+
+from collections.abc import Iterable
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from ..inputs.participants import Participant, ScanInputs
+from ..io.config import files_named_in
+from ..io.files import checksum
+from ..kernels.dispatch import simd_level
+from ..settings import Settings
+from ..software import versions
+from .results import recorded_settings
+
+Expected = dict[tuple[str, str], dict[str, Any]]
+"""By scan and zones: what a result's sidecar holds if it is the one that a run would compute."""
+
+
+def software() -> dict[str, str]:
+    return {**versions(), "SIMD": simd_level()}
+
+
+@lru_cache(maxsize=4096)
+def _checksum(path: Path, *_: int) -> str:
+    return checksum(path)
+
+
+def checksums(paths: Iterable[Path], root: Path) -> dict[str, str]:
+    """SHA-256 by file. Those under `root` are named from there, so that a dataset may move."""
+    found = {}
+    for path in paths:
+        for file in sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else [path]:
+            name = file.relative_to(root) if file.is_relative_to(root) else file
+            status = file.stat()
+            identity = status.st_size, status.st_mtime_ns, status.st_ctime_ns
+            found[str(name)] = _checksum(file, *identity)
+    return found
+
+
+def _files_of(scan: ScanInputs, participant: Participant, settings: Settings) -> list[Path]:
+    flirt_source = filter(None, [scan.flirt_matrix and participant.raw_t1w])
+    return [*scan.paths, *participant.anatomy_paths, *flirt_source, *files_named_in(settings)]
+
+
+def schemes_of(settings: Settings) -> list[str]:
+    """Each scan gets a result for each of these."""
+    if settings.clusters.enabled:
+        return [settings.masking.zones, settings.clusters.scheme]
+    return [settings.masking.zones]
+
+
+def expected_results(participant: Participant, settings: Settings, root: Path) -> Expected:
+    return {
+        (scan.name, zones): {
+            "Settings": recorded_settings(settings, zones),
+            "PhaseEncoding": list(scan.phase_encoding),
+            "Checksums": checksums(_files_of(scan, participant, settings), root),
+            # The wider levels round alike, so a result of one is current on the other.
+            "Software": {**versions(), "baseline kernels": simd_level() == "baseline"},
+        }
+        for scan in participant.scans
+        for zones in schemes_of(settings)
+    }

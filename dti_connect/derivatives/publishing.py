@@ -1,0 +1,109 @@
+"""Give work files their names in the output folder, with their sidecars."""
+
+import glob
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ..anatomy.zones import Scheme
+from ..io.files import PathLike, copy_file, files_listed_in, write_json
+from ..io.tables import describe
+from ..parcellation.measures import COLUMNS
+from .outputs import Names, beside
+
+GROUP_FORMAT, GROUP_FORMAT_VERSION = "dti-connect group", 1
+
+Files = Mapping[str, PathLike | None]
+
+
+def _publish(out_dir: Path, files: Files, sidecars: Mapping[str, Any]) -> list[Path]:
+    """Copy files to their names under `out_dir`, and then write the JSON sidecars in order.
+
+    A name with no file is removed. Old sidecars go first, so a result that has its last
+    sidecar is complete and of one run.
+    """
+    for name in [*reversed(list(sidecars)), *(name for name in files if not files[name])]:
+        (out_dir / name).unlink(missing_ok=True)
+    return [
+        *(copy_file(source, out_dir / name) for name, source in files.items() if source),
+        *(write_json(out_dir / name, content) for name, content in sidecars.items()),
+    ]
+
+
+def _reference(names: Names) -> dict[str, str]:
+    return {"SpatialReference": f"bids::{names.of('brain')}"}
+
+
+def publish_anatomy(
+    out_dir: Path, names: Names, by_port: Files, regions: Path, provenance: Mapping[str, Any]
+) -> list[Path]:
+    files = {names.of(port): source for port, source in by_port.items()}
+    files[beside(names.of("masks"), ".tsv")] = regions
+    of_brain = {"SkullStripped": True, **_reference(names), **provenance}
+    sidecars = {
+        beside(names.of("masks"), ".json"): _reference(names),
+        beside(names.of("brain"), ".json"): of_brain,
+    }
+    return _publish(out_dir, files, sidecars)
+
+
+def publish_result(
+    out_dir: Path,
+    names: Names,
+    scheme: Scheme,
+    by_port: Files,
+    repeats: Sequence[tuple[str, str]],
+    anatomy_files: Sequence[str],
+    record: Mapping[str, Any],
+) -> list[Path]:
+    """The last file is the sidecar that marks the result as finished, and lists the others."""
+    files = {names.of(port): source for port, source in by_port.items()}
+    sidecars: dict[str, Any] = {beside(names.of("stats"), ".json"): describe(COLUMNS)}
+    label_map, own = {"LabelMap": [row["name"] for row in scheme.parcels()]}, _reference(names)
+
+    def add_companions(dseg: str, probseg: str, shared: dict[str, str], more: Any) -> None:
+        files[beside(dseg, ".tsv")] = by_port["labels"]
+        sidecars[beside(probseg, ".json")] = label_map | shared
+        sidecars[beside(dseg, ".json")] = shared | more
+
+    any_repeat = names.of("repeat_dseg").rpartition("_")[0]
+    for stale in out_dir.glob(f"{glob.escape(any_repeat)}*"):
+        files[str(stale.relative_to(out_dir))] = None
+    for number, sources in enumerate(repeats, 2):
+        dseg, probseg = names.of("repeat_dseg", number), names.of("repeat_probseg", number)
+        files[dseg], files[probseg] = sources
+        add_companions(dseg, probseg, own, {})
+    add_companions(names.of("dseg"), names.of("probseg"), own, record)
+    add_companions(names.of("template_dseg"), names.of("template_probseg"), {}, record)
+
+    anatomy = [str(Path(path).relative_to(out_dir)) for path in anatomy_files]
+    written = [*anatomy, *(name for name in files if files[name]), *sidecars]
+    sidecars[written[-1]]["Files"] = written
+    return _publish(out_dir, files, sidecars)
+
+
+def publish_group(
+    out_dir: Path, scheme: str, files: Sequence[Path], provenance: Mapping[str, Any]
+) -> list[Path]:
+    """Publish a group run, and remove what only the scheme's earlier run wrote."""
+    depth = {"group": 2, "anat": 3}
+    names: dict[str, Path | None] = {
+        "/".join(f.parts[-depth.get(f.parent.name, 1) :]): f for f in files
+    }
+    record = f"group/seg-{scheme}_group.json"
+    content = {
+        "Format": GROUP_FORMAT,
+        "FormatVersion": GROUP_FORMAT_VERSION,
+        **provenance,
+        "Files": list(names),
+    }
+    others = {
+        name
+        for path in out_dir.glob("group/*_group.json")
+        if path != out_dir / record
+        for name in files_listed_in(path)
+    }
+    for name in set(files_listed_in(out_dir / record)) - others:
+        if (out_dir / name).resolve().is_relative_to(out_dir.resolve()):
+            names.setdefault(name, None)
+    return _publish(out_dir, names, {record: content})

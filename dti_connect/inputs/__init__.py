@@ -1,0 +1,1 @@
+"""What a run reads: finding, choosing and checking BIDS files and other tools' results."""

@@ -1,0 +1,178 @@
+"""Decide what each participant of a run consists of."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ..anatomy.zones import load_scheme, same_name
+from ..errors import InputError, MissingFileError, warn
+from ..io.documents import did_you_mean
+from ..io.files import PathLike
+from ..io.naming import entities_of
+from ..settings import Settings
+from . import reuse
+from .participants import Participant, ScanInputs, Structural
+from .raw import index_images, raw_scans, read_filters
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which of a dataset's files to use. Nothing selected means everything."""
+
+    participants: Sequence[str] = ()
+    sessions: Sequence[str] = ()
+    filter_file: PathLike | None = None
+    derivatives: Sequence[PathLike] = ()
+
+
+def choose_labels(
+    asked: Sequence[str], present: Iterable[str], prefix: str, root: Path
+) -> list[str]:
+    """The labels asked for, with or without their prefix; all if none is."""
+    labels, present = [label.removeprefix(prefix).rstrip("/") for label in asked], set(present)
+    for label in labels:
+        if label not in present:
+            advice = did_you_mean(label, present) if present else "It has none."
+            raise InputError(f"{root} has no {prefix}{label}. {advice}")
+    return sorted(set(labels or present))
+
+
+def _entities(scan: ScanInputs) -> dict[str, str]:
+    return entities_of(Path(scan.name))
+
+
+def _superseded(
+    scans: list[ScanInputs], better: Iterable[ScanInputs], *, filtered: bool
+) -> list[ScanInputs]:
+    """Put each better scan in place of those that have all its entities, and so went into it."""
+    kept: dict[str, ScanInputs] = {}
+    replaced: list[ScanInputs] = []
+    for scan in better:
+        sources = [old for old in scans if _entities(old).items() >= _entities(scan).items()]
+        if scan.bedpostx and len(sources) == 1:
+            scan = replace(scan, name=sources[0].name)
+        if sources or not filtered:
+            first = kept.setdefault(scan.name, scan)
+            if scan.bedpostx and first.bedpostx != scan.bedpostx:
+                problem = f"{first.bedpostx} and {scan.bedpostx} are one scan. Rename one."
+                kept[scan.name] = replace(first, problem=problem)
+            replaced += sources
+    return sorted(
+        [*kept.values(), *(old for old in scans if old not in replaced)], key=lambda s: s.name
+    )
+
+
+def _structural(
+    raw: dict[str, list[Path]], roots: list[Path], label: str, source: str
+) -> Structural | None:
+    unprocessed = {
+        kind: [path for path in raw[kind.lower()] if "desc" not in entities_of(path)]
+        for kind in ("T1w", "T1map")
+    }
+    options = []
+    if source in ("auto", "T1w"):
+        options += [reuse.preprocessed_t1w(roots, label), *map(Structural, unprocessed["T1w"])]
+        if (found := reuse.freesurfer_labels(roots, label)) and found.reference.suffix == ".mgz":
+            options.append(Structural(found.reference, space="fsnative"))
+    if source in ("auto", "T1map"):
+        options += [Structural(path, "T1map") for path in unprocessed["T1map"]]
+    return next(filter(None, options), None)
+
+
+def _participant(
+    label: str,
+    root: Path,
+    raw: dict[str, list[Path]],
+    roots: list[Path],
+    settings: Settings,
+    *,
+    filtered: bool,
+) -> Participant:
+    scans = raw_scans(raw["dwi"], root, join_all=settings.preparation.join_scans)
+    scans = _superseded(scans, reuse.preprocessed_scans(roots, label), filtered=filtered)
+    scans = _superseded(scans, reuse.bedpostx_scans(roots, label), filtered=filtered)
+    anatomy: Structural | ScanInputs | None = _structural(
+        raw, roots, label, settings.anatomy.source
+    )
+    if anatomy is None and settings.anatomy.source in ("auto", "dwi"):
+        anatomy = next(iter(scans), None)
+
+    for scan in scans:
+        if scan.bedpostx and settings.fit.model != "sticks":
+            warn(
+                f"{scan.bedpostx} is fitted already, so the model {settings.fit.model} is not "
+                f"used for {scan.name}."
+            )
+        if len(set(scan.phase_encoding)) > 1:
+            warn(
+                f"{scan.name} joins files of different phase encoding, which are distorted "
+                "differently. QSIPrep corrects such pairs, and is the better start."
+            )
+
+    scheme, drawn = load_scheme(settings.masking.zones), []
+    names = [structure.name for structure in (scheme.seed, *scheme.zones)]
+    for path in reuse.drawn_masks([found for found in roots if found != root], label):
+        if any(same_name(entities_of(path)["label"], name) for name in names):
+            drawn.append(path)
+        else:
+            warn(f"{path} is not used: its label is neither the seed nor a zone of {scheme.name}.")
+    own_labels = settings.anatomy.labels or settings.anatomy.atlases
+    freesurfer = None if own_labels else reuse.freesurfer_labels(roots, label)
+    return Participant(
+        label, tuple(scans), anatomy, freesurfer, tuple(drawn), next(iter(raw["t1w"]), None)
+    )
+
+
+def find_participants(
+    bids_dir: PathLike, selection: Selection, settings: Settings
+) -> list[Participant]:
+    """List each participant's scans and anatomy. A participant may have no scans.
+
+    The anatomy is the first by name of *any* session, so that a run on some sessions agrees
+    with a run on all.
+    """
+    root = Path(bids_dir).resolve()
+    if not root.is_dir():
+        raise MissingFileError(f"{bids_dir} is not a folder. Give the root of a BIDS dataset.")
+    present = [path.name.removeprefix("sub-") for path in root.glob("sub-*") if path.is_dir()]
+    for label in [label for label in present if not re.fullmatch(r"[0-9a-zA-Z+]+", label)]:
+        warn(f"{root / f'sub-{label}'} is left out: a label has only letters and digits.")
+        present.remove(label)
+    if not present:
+        raise InputError(f"{bids_dir} has no sub-* folders. Give the root of a BIDS dataset.")
+    labels = choose_labels(selection.participants, present, "sub-", root)
+    # The dataset itself may be QSIPrep's output, whose gradients must not be read as raw ones.
+    roots = [*reuse.derivative_roots(selection.derivatives), root]
+    images = index_images(root, labels, selection.filter_file)
+    filtered = "dwi" in read_filters(selection.filter_file)
+    participants = []
+    for label in labels:
+        raw = {kind: images[kind][label] for kind in images}
+        participants.append(_participant(label, root, raw, roots, settings, filtered=filtered))
+    if "t1w" in read_filters(selection.filter_file):
+        for label in (label for label in labels if not images["t1w"][label]):
+            warn(
+                f"{selection.filter_file} matches no raw T1w of sub-{label}, so another anatomy "
+                "is used."
+            )
+    if selection.sessions:
+        found = {_entities(scan).get("ses", "") for person in participants for scan in person.scans}
+        sessions = choose_labels(selection.sessions, found - {""}, "ses-", root)
+        participants = [
+            replace(
+                person, scans=tuple(s for s in person.scans if _entities(s).get("ses") in sessions)
+            )
+            for person in participants
+        ]
+    if not any(participant.scans for participant in participants):
+        raise InputError(
+            f"{bids_dir} has no diffusion scan (sub-*/[ses-*/]dwi/*_dwi.nii[.gz]) that matches. "
+            "Check the folder, and any labels or filter."
+        )
+    used = [path for person in participants for item in person.scans for path in item.paths]
+    used += [path for person in participants for path in person.anatomy_paths]
+    for folder in selection.derivatives:
+        if not any(path.is_relative_to(Path(folder).resolve()) for path in used):
+            warn(f"Nothing in {folder} is used for these participants.")
+    return participants

@@ -1,0 +1,93 @@
+"""What a run has to work on."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from ..io.scans import ScanFiles
+
+
+@dataclass(frozen=True)
+class ScanInputs:
+    """A raw scan, a preprocessed one, or a bedpostx folder."""
+
+    name: str
+    """All the scan's entities, such as ``sub-01_ses-1_acq-fast``."""
+    parts: tuple[ScanFiles, ...] = ()
+    """Several are joined. A bedpostx folder has none."""
+    phase_encoding: tuple[str, ...] = ()
+    """Of each part, such as ``j-``; empty where it is unknown."""
+    preprocessed: bool = False
+    mask: Path | None = None
+    aligned_with: Path | None = None
+    """The folder of the structural image in whose space it already lies."""
+    bedpostx: Path | None = None
+    flirt_matrix: Path | None = None
+    """From the raw T1w to the bedpostx folder."""
+    problem: str = ""
+    """Why it cannot be used, if that came to light while it was being found."""
+
+    @property
+    def paths(self) -> list[Path]:
+        extras = filter(None, [self.mask, self.bedpostx, self.flirt_matrix])
+        return [*(path for part in self.parts for path in part.paths), *extras]
+
+    @property
+    def phase_axis(self) -> int | None:
+        """The voxel axis along which it is distorted, if all its parts are distorted alike."""
+        directions = set(self.phase_encoding)
+        if len(directions) != 1 or self.preprocessed:
+            return None
+        return {"i": 0, "j": 1, "k": 2}.get(directions.pop()[:1])
+
+
+@dataclass(frozen=True)
+class Structural:
+    """A structural image, and what has already been made of it."""
+
+    image: Path
+    kind: Literal["T1w", "T1map"] = "T1w"
+    space: str = "T1w"
+    """``ACPC`` or ``fsnative`` where it has left the space of the raw T1w."""
+    mask: Path | None = None
+    """If there is one, the image is already corrected for bias."""
+    grey: Path | None = None
+    fluid: Path | None = None
+
+
+@dataclass(frozen=True)
+class FreeSurferLabels:
+    labels: Path
+    reference: Path
+    """The T1w that they lie on."""
+    reference_mask: Path | None = None
+
+
+@dataclass(frozen=True)
+class Participant:
+    label: str
+    scans: tuple[ScanInputs, ...]
+    anatomy: Structural | ScanInputs | None = None
+    """A scan that supplies the anatomy need not be among `scans`."""
+    freesurfer: FreeSurferLabels | None = None
+    drawn: tuple[Path, ...] = ()
+    """Masks of the user's, each with a ``label`` entity."""
+    raw_t1w: Path | None = None
+
+    @property
+    def name(self) -> str:
+        return f"sub-{self.label}"
+
+    @property
+    def space(self) -> str:
+        return "T1w" if isinstance(self.anatomy, Structural) else "dwiref"
+
+    @property
+    def anatomy_paths(self) -> list[Path]:
+        if isinstance(self.anatomy, Structural):
+            found = [self.anatomy.image, self.anatomy.mask, self.anatomy.grey, self.anatomy.fluid]
+        else:
+            found = [*self.anatomy.paths] if self.anatomy else []
+        if self.freesurfer:
+            found += vars(self.freesurfer).values()
+        return list(dict.fromkeys(filter(None, [*found, *self.drawn])))

@@ -1,0 +1,86 @@
+"""The people of a cohort: who is in, and what participants.tsv says of them."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..errors import InputError
+from ..io.documents import did_you_mean
+from ..io.files import PathLike
+from ..io.tables import MISSING, read_table
+from ..io.text import read_text
+
+People = dict[str, dict[str, str]]
+"""The columns of participants.tsv, by ``sub-<label>``."""
+
+
+def _with_prefix(label: str) -> str:
+    return label if label.startswith("sub-") else f"sub-{label}"
+
+
+def read_people(path: PathLike | None) -> People:
+    people: People = {}
+    if not path:
+        return people
+    for row in read_table(path, ["participant_id"]):
+        name = _with_prefix(row.pop("participant_id"))
+        if not re.fullmatch(r"sub-[0-9a-zA-Z+]+", name) or name.lower() == "sub-total":
+            raise InputError(
+                f"{path}: {name[4:]!r} is no participant_id. Remove or correct that row."
+            )
+        if name in people:
+            raise InputError(f"{path} lists {name} twice. Keep one row for each person.")
+        people[name] = {
+            column: MISSING if value in ("", "NA") else value for column, value in row.items()
+        }
+    return people
+
+
+def read_exclusions(items: Sequence[str]) -> list[str]:
+    """Participants or scans, given directly or in files that have one at the start of each line."""
+    names = []
+    for item in items:
+        lines = read_text(item).split("\n") if Path(item).is_file() else item.split(",")
+        for line in lines:
+            first, *rest = re.split(r"[\s,;]+", line.partition("#")[0].replace('"', "").strip())
+            if first and first.lower() != "participant_id":
+                names.append(_with_prefix(first.strip("/").replace("/", "_")))
+                for word in rest:
+                    if word.startswith("sub-"):
+                        names.append(word)
+                    elif word.startswith("ses-"):
+                        names[-1] += f"_{word}"
+    for name in names:
+        if not re.fullmatch(r"[a-z]+-[0-9a-zA-Z+]+(_[a-z]+-[0-9a-zA-Z+]+)*(_dwi)?", name):
+            raise InputError(
+                f"Cannot exclude {name}: it is no file, participant or scan. Write it as sub-01 "
+                "or sub-01_ses-2."
+            )
+    return names
+
+
+def split_by(
+    column: str, people: People, included: Sequence[str], source: PathLike
+) -> dict[str, list[str]]:
+    """The people in each group, under a name that can go in a file's. Missing values join none."""
+    columns = list(next(iter(people.values()), {}))
+    if column not in columns:
+        advice = did_you_mean(column, columns) if columns else "Add it."
+        raise InputError(f"{source} is missing or has no column {column!r}. {advice}")
+    groups: dict[str, list[str]] = defaultdict(list)
+    spelling: dict[str, str] = {}
+    for person in included:
+        if (value := people.get(person, {}).get(column, MISSING)) == MISSING:
+            continue
+        name = "".join(
+            re.sub(r"[^0-9a-zA-Z]", "", text) for text in (column, value[:1].upper() + value[1:])
+        )
+        if spelling.setdefault(name.lower(), value) != value:
+            raise InputError(
+                f"{source}: {value!r} and {spelling[name.lower()]!r} in the column {column!r} "
+                "would "
+                "give atlases of one name. Spell them alike, or let their letters or digits differ."
+            )
+        groups[name].append(person)
+    return dict(groups)

@@ -1,0 +1,125 @@
+"""Find what other tools have already made of a participant."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from ..errors import InputError, MissingFileError
+from ..io.files import PathLike
+from ..io.naming import entities_of, name_from
+from ..io.nifti import is_image_name, stem_of
+from ..io.scans import ScanFiles
+from ..io.text import read_mapping
+from .participants import FreeSurferLabels, ScanInputs, Structural
+
+_NESTED = ("qsiprep", "smriprep", "fmriprep", "freesurfer", "sourcedata/freesurfer")
+_OWN_SPACES = (None, "T1w", "ACPC", "dwiref")
+
+
+def derivative_roots(folders: Sequence[PathLike]) -> list[Path]:
+    """The folders, and those in which older releases of the tools nested their results."""
+    roots = []
+    for folder in map(Path, folders):
+        if not folder.is_dir():
+            raise MissingFileError(f"{folder} is not a folder. Check the path after --derivatives.")
+        candidates = [folder, *(folder / name for name in _NESTED)]
+        found = [root for root in candidates if any(root.glob("sub-*"))]
+        if not found:
+            raise InputError(f"{folder} holds no sub-* results. Give the folder that has them.")
+        roots += [root.resolve() for root in found]
+    return roots
+
+
+def _images(root: Path, label: str, datatype: str, pattern: str) -> Iterator[Path]:
+    """Images in the person's own space, those for all sessions first."""
+    for level in ("", "ses-*/"):
+        for path in sorted((root / f"sub-{label}").glob(f"{level}{datatype}/sub-{pattern}.nii*")):
+            if is_image_name(path) and entities_of(path).get("space") in _OWN_SPACES:
+                yield path
+
+
+def _sibling(path: Path, ending: str) -> Path | None:
+    stem = stem_of(path).partition("_desc-")[0]
+    candidates = (
+        path.with_name(f"{stem}_{ending}{extension}") for extension in (".nii.gz", ".nii")
+    )
+    return next((found for found in candidates if found.exists() or found.is_symlink()), None)
+
+
+def _is_qsiprep(root: Path, path: Path) -> bool:
+    description = root / "dataset_description.json"
+    named = root.name + (str(read_mapping(description)) if description.exists() else "")
+    return entities_of(path).get("space") == "ACPC" or "qsiprep" in named.lower()
+
+
+def preprocessed_scans(roots: Sequence[Path], label: str) -> Iterator[ScanInputs]:
+    for root in roots:
+        for dwi in _images(root, label, "dwi", "*_desc-preproc_dwi"):
+            entities = {k: v for k, v in entities_of(dwi).items() if k not in ("space", "desc")}
+            table, bval, bvec = (
+                dwi.with_name(stem_of(dwi) + end) for end in (".b", ".bval", ".bvec")
+            )
+            has_table, problem = table.exists() or table.is_symlink(), ""
+            if not has_table and _is_qsiprep(root, dwi):
+                problem = (
+                    f"{table} is missing. QSIPrep's .bvec does not follow the rule of BIDS and "
+                    "would mirror the gradients, so its .b file is needed. Copy it too."
+                )
+            anatomy = (dwi.parents[1] / "anat", root / f"sub-{label}/anat")
+            yield ScanInputs(
+                name_from(entities),
+                (ScanFiles(dwi, grad=table) if has_table else ScanFiles(dwi, bval, bvec),),
+                preprocessed=True,
+                mask=_sibling(dwi, "desc-brain_mask"),
+                aligned_with=next(filter(Path.is_dir, anatomy), None)
+                if _is_qsiprep(root, dwi)
+                else None,
+                problem=problem,
+            )
+
+
+def bedpostx_scans(roots: Sequence[Path], label: str) -> Iterator[ScanInputs]:
+    """Folders whose names end in ``bedpostX``, named for a scan or placed in its folders."""
+    for root in roots:
+        patterns = (f"sub-{label}[._]", *(f"sub-{label}/{'*/' * depth}" for depth in range(3)))
+        for folder in (
+            path for start in patterns for path in sorted(root.glob(f"{start}*bedpost[Xx]"))
+        ):
+            parts = folder.relative_to(root).with_suffix("").parts
+            entities = entities_of(Path("_".join(parts).replace(".", "_")))
+            matrix = folder / "xfms/str2diff.mat"
+            yield ScanInputs(
+                name_from(
+                    {k: v for k, v in entities.items() if k not in ("space", "desc", "model")}
+                ),
+                preprocessed=True,
+                bedpostx=folder,
+                flirt_matrix=matrix if matrix.exists() else None,
+            )
+
+
+def preprocessed_t1w(roots: Sequence[Path], label: str) -> Structural | None:
+    """The first corrected T1w that has a brain mask."""
+    for root in roots:
+        for image in _images(root, label, "anat", "*_desc-preproc_T1w"):
+            if mask := _sibling(image, "desc-brain_mask"):
+                grey, fluid = (_sibling(image, f"label-{name}_probseg") for name in ("GM", "CSF"))
+                space = "ACPC" if _is_qsiprep(root, image) else "T1w"
+                if not (grey and fluid):
+                    grey = fluid = None
+                return Structural(image, "T1w", space, mask, grey, fluid)
+    return None
+
+
+def freesurfer_labels(roots: Sequence[Path], label: str) -> FreeSurferLabels | None:
+    for root in roots:
+        for labels in _images(root, label, "anat", "*_desc-aparcaseg_dseg"):
+            if reference := _sibling(labels, "desc-preproc_T1w"):
+                return FreeSurferLabels(labels, reference, _sibling(labels, "desc-brain_mask"))
+        for pattern in (f"sub-{label}", f"sub-{label}_*", f"sub-{label}/ses-*"):
+            for labels in sorted(root.glob(f"{pattern}/mri/aparc+aseg.mgz")):
+                return FreeSurferLabels(labels, labels.with_name("brain.mgz"))
+    return None
+
+
+def drawn_masks(roots: Sequence[Path], label: str) -> list[Path]:
+    return [path for root in roots for path in _images(root, label, "anat", "*_label-*_mask")]

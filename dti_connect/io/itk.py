@@ -1,0 +1,72 @@
+"""ITK's files for transforms.
+
+The one that BIDS calls ``from-A_to-B`` resamples an image from A to B, so it maps B's points to A.
+"""
+
+import re
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..space.images import Affine, apply_affine
+from ..space.transforms import PointMap, Warp
+from .files import PathLike, write_text
+from .nifti import is_image_name, load_image, save_image
+from .text import read_text
+
+_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_LPS_SIGNS = np.array([-1, -1, 1], np.float32)
+
+
+def write_warp(warp: Warp, path: PathLike) -> Path:
+    field = warp.displacement
+    return save_image(
+        field.with_data(field.data[:, :, :, None] * _LPS_SIGNS), path, intent="vector"
+    )
+
+
+def read_warp(path: PathLike) -> Warp:
+    field = load_image(path)
+    if field.data.shape[3:] != (3,):
+        raise InputError(f"{path} is not an ITK displacement field, which has three components.")
+    return Warp(field.with_data(field.data * _LPS_SIGNS))
+
+
+def affine_from_itk(parameters: NDArray[np.floating], centre: NDArray[np.floating]) -> Affine:
+    matrix = np.eye(4)
+    matrix[:3, :3] = np.reshape(parameters[:9], (3, 3))
+    matrix[:3, 3] = parameters[9:] + centre - matrix[:3, :3] @ centre
+    return _LPS @ matrix @ _LPS
+
+
+def write_affine(
+    affine: Affine, path: PathLike, centre: NDArray[np.floating] | None = None
+) -> Path:
+    """Write ITK's text format. An optimiser that starts from it turns about `centre`."""
+    matrix = _LPS @ affine @ _LPS
+    pivot = np.zeros(3) if centre is None else centre * _LPS_SIGNS
+    shift = matrix[:3, 3] - pivot + matrix[:3, :3] @ pivot
+    return write_text(
+        path,
+        "#Insight Transform File V1.0\n#Transform 0\nTransform: AffineTransform_double_3_3\n"
+        f"Parameters: {' '.join(str(float(x)) for x in [*matrix[:3, :3].ravel(), *shift])}\n"
+        f"FixedParameters: {' '.join(str(float(x)) for x in pivot)}\n",
+    )
+
+
+def read_affine(path: PathLike) -> Affine:
+    lines = re.findall(r"^(?:Fixed)?Parameters:(.*)$", read_text(path), re.MULTILINE)
+    values = [np.array(line.split(), float) for line in lines]
+    if [len(row) for row in values] != [12, 3]:
+        raise InputError(f"{path} is not one affine transform in ITK's text format.")
+    return affine_from_itk(*values)
+
+
+def read_transform(path: PathLike) -> PointMap:
+    """Read either kind of file."""
+    if is_image_name(path):
+        return read_warp(path)
+    affine = read_affine(path)
+    return lambda points: apply_affine(affine, points)

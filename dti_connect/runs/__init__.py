@@ -1,0 +1,1 @@
+"""Taking a cohort to its results: what is current, locks, failures and records."""

@@ -1,0 +1,198 @@
+"""The participant level: find what is out of date, compute it, and say what failed and why."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..anatomy.zones import load_scheme
+from ..derivatives.folder import describe_dataset
+from ..derivatives.ledger import Failure
+from ..derivatives.provenance import Expected, checksums, expected_results, schemes_of
+from ..engines.jobs import OVERTAKEN
+from ..errors import warn
+from ..inputs.discovery import Selection, find_participants
+from ..inputs.participants import Participant
+from ..inputs.preflight import check_participants, check_study
+from ..parallel import map_chunks, slices
+from .run import Outcome, Request, Run, Show, logger
+
+if TYPE_CHECKING:  # Nipype is imported once the inputs have passed their checks
+    from ..engines.plan import Plan
+    from .monitor import Monitor
+    from .preview import Preview
+
+_AT_A_TIME = 64
+"""Participants in one graph: Nipype's scheduler slows with the square of a graph's size."""
+
+
+class ParticipantRun(Run):
+    """Making one finds and checks the inputs, and writes nothing."""
+
+    level = "participant"
+    choices = ("participant_label", "session_label", "bids_filter_file", "derivatives")
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        check_study(self.settings)
+        selection = Selection(*(getattr(self.request, name) for name in self.choices))
+        self._found = find_participants(request.bids_dir, selection, self.settings)
+        for person in self._found:
+            if not person.scans:
+                warn(f"{person.name} has no diffusion scan that matches.")
+        self.people, refused = check_participants(self._found, self.settings)
+        self.refused = [Failure(scan, "check inputs", message) for scan, message in refused]
+        for message in dict.fromkeys(failure.reason for failure in self.refused):
+            logger.error(message)
+        self.root = request.bids_dir.resolve()
+        self.names = {zones: load_scheme(zones).name for zones in schemes_of(self.settings)}
+        self.n_scans = sum(len(person.scans) for person in self.people)
+
+    def _plan(self, person: Participant, expected: Expected) -> "Plan":
+        from ..engines.plan import Plan
+        from ..workflows.context import Context
+        from ..workflows.participant import build_participant_wf
+
+        threads = max(1, self.n_procs // self.n_scans) if self.options.is_local else self.n_procs
+        context = Context(person, self.ledger.out_dir, self.settings, expected, threads)
+        return Plan.of(build_participant_wf(context), self.work_dir / "participants")
+
+    def preview(self) -> "Preview":
+        from ..workflows.resources import size_of
+        from .preview import Preview
+
+        preview = Preview()
+        for person in self.people:
+            for scan in person.scans:
+                size = size_of(scan, self.settings.fit)
+                row = {"scan": scan.name, "anatomy": person.space, "volumes": size.n_volumes}
+                preview.scans.append(row | {"model": size.model, "disk GB": f"{size.disk_gb:.2f}"})
+            preview.add(self._plan(person, {}))
+        return preview
+
+    def _expected(self, person: Participant) -> Expected:
+        return expected_results(person, self.settings, self.root)
+
+    def _stale(self, expected: Expected) -> list[tuple[str, str]]:
+        space = self.settings.anatomy.space
+        return [
+            (scan, self.names[zones])
+            for (scan, zones), content in expected.items()
+            if not self.ledger.is_current(scan, self.names[zones], space, content)
+        ]
+
+    def _prepare(self, person: Participant, expected: Expected) -> "Plan | None":
+        """Clear the way for whatever is not up to date."""
+        stale, report = self._stale(expected), self.ledger.report_of(person.name)
+        for (name, _), content in expected.items():
+            outdated = self.ledger.made_from_other_inputs(name, content["Checksums"])
+            for scheme in outdated - set(self.names.values()):
+                warn(
+                    f"The inputs of {name} have changed, so its {scheme} result is withdrawn. Run "
+                    "that again too."
+                )
+                stale.append((name, scheme))
+        if sum(self.ledger.forget_failure(scan.name) for scan in person.scans) or stale:
+            report.unlink(missing_ok=True)
+        for scan, scheme in stale:
+            self.ledger.withdraw(scan, scheme)
+        self.ledger.sweep(person.name)
+        if report.exists():
+            return None
+        plan = self._plan(person if stale else replace(person, scans=()), expected)
+        plan.take_over()
+        return plan
+
+    def _blame(self, person: Participant, stale: set[str], monitor: "Monitor") -> Iterator[Failure]:
+        """For each of these scans: a step of its own, or one that all the person's scans need."""
+        from ..workflows.graph import node_name
+        from .monitor import describe
+
+        steps = [step for step in monitor.failures if step.startswith(f"{node_name(person.name)}.")]
+        shared = [step for step in steps if describe(step)[0] == node_name(person.name)]
+        for scan in sorted(stale):
+            own = [step for step in steps if describe(step)[0] == node_name(scan)]
+            if step := next(iter([*own, *shared, *steps]), None):
+                yield Failure(scan, describe(step)[1], monitor.failures[step])
+            else:
+                yield Failure(scan, "write", OVERTAKEN)
+        if steps and not stale:  # the results stand, but not their report
+            yield Failure(person.name, describe(steps[0])[1], monitor.failures[steps[0]])
+
+    def _settle(self, person: Participant, expected: Expected, monitor: "Monitor") -> Outcome:
+        """Drop what the new results replace, and keep the reason for each that is missing."""
+        stale = self._stale(expected)
+        for scan, scheme in {(scan, self.names[zones]) for scan, zones in expected} - {*stale}:
+            self.ledger.drop_withdrawn(scan, scheme)
+        missing = {scan for scan, _ in stale}
+        failures = list(self._blame(person, missing, monitor))
+        if missing:  # what another run has made of a scan since is no failure
+            self._keep([failure for failure in failures if failure.reason != OVERTAKEN])
+        finished = [scan.name for scan in person.scans if scan.name not in missing]
+        return Outcome(finished, failures, [])
+
+    def _keep(self, failures: Sequence[Failure]) -> None:
+        """Keep one participant's failures, and write the report that no graph will."""
+        if failures:
+            from ..report.participant import write_participant_report
+
+            for failure in failures:
+                self.ledger.record_failure(failure)
+            write_participant_report(self.ledger.out_dir, failures[0].participant)
+
+    def _keep_refusals(self) -> None:
+        people = {person.name for person in self._found}
+        scans = {scan.name for person in self._found for scan in person.scans}
+        # If all of those people's scans were looked for, then any other is gone.
+        if not (self.request.session_label or self.request.bids_filter_file):
+            for old in self.ledger.failures():
+                if old.participant in people and old.scan not in scans:
+                    with self.holding([old.participant]):
+                        self.ledger.forget_failure(old.scan)
+                        self.ledger.report_of(old.participant).unlink(missing_ok=True)
+        for name in dict.fromkeys(failure.participant for failure in self.refused):
+            with self.holding([name]):
+                self._keep([failure for failure in self.refused if failure.participant == name])
+
+    def _record_inputs(self) -> dict[Participant, Expected]:
+        expected = list(map_chunks(self._expected, self.people, self.n_procs))
+        filter_file = self.request.bids_filter_file
+        inputs = checksums([Path(filter_file).absolute()], self.root) if filter_file else {}
+        for content in (content for each in expected for content in each.values()):
+            inputs |= content["Checksums"]
+        self.write_record(inputs)
+        return dict(zip(self.people, expected, strict=True))
+
+    def compute(self, show: Show | None = None) -> Outcome:
+        reports = [self.ledger.report_of(person.name) for person in self._found if person.scans]
+        finished, failures = [], list(self.refused)
+        if not self.request.dry_run:
+            describe_dataset(self.ledger.out_dir)
+            self._keep_refusals()
+        if not self.people:
+            return Outcome([], failures, reports)
+        where = f"through {self.options.plugin}"
+        if self.options.is_local:
+            where = f"on {self.n_procs} CPU(s)"
+        logger.info(
+            f"Segmenting {self.n_scans} scan(s) of {len(self.people)} participant(s) {where}."
+        )
+        expected = self._record_inputs()
+        self.ledger.sweep()
+        with self.engine(show) as (engine, monitor):
+            for people in (self.people[some] for some in slices(len(self.people), _AT_A_TIME)):
+                with self.holding([person.name for person in people]):
+                    plans = [plan for p in people if (plan := self._prepare(p, expected[p]))]
+                    if current := len(people) - len(plans):
+                        logger.info(f"{current} participant(s) are up to date already.")
+                    for plan in plans:
+                        monitor.follow(plan)
+                    if plans:
+                        engine.run(plans)
+            engine.wait()
+        for person in self.people:
+            with self.holding([person.name]):
+                theirs = self._settle(person, expected[person], monitor)
+            finished += theirs.finished
+            failures += theirs.failures
+        return Outcome(finished, failures, reports)

@@ -1,0 +1,186 @@
+"""One scan, from its files to its published parcels."""
+
+from typing import Any
+
+from nipype import Node, Workflow
+
+from ..derivatives.outputs import OF_CLUSTERS, OF_PATHS, OF_SCAN, RECORDS
+from ..inputs.participants import Participant, ScanInputs, Structural
+from ..interfaces import Coregister, CorrectDistortion, Denoise, FitOrientations
+from ..interfaces.masks import CheckCoverage, MaskWhiteMatter
+from ..interfaces.outputs import PublishScan
+from ..orientation.bedpostx import require_in
+from .anatomy import TISSUES
+from .context import Context
+from .graph import gather, gather_warnings, given, job, light, node_name, ports, same
+from .masking import MASKS
+from .preparation import PREPARED, connect_preparation
+from .resources import size_of
+from .segmentation import PARCELS, SPECTRA, TO_TRACK, init_clustering_wf, init_segmentation_wf
+
+_SPACE = ("brain", "to_template", "from_template", *MASKS)
+_ABOUT_ANATOMY = ("brain", "anatomy_files", "template_correlation")
+_ABOUT = (*OF_SCAN, *RECORDS, *_ABOUT_ANATOMY, "scan_correlation", "cut_off", "gradient_fixes")
+_TO_FIT = ("dwi", "grad", "mask", "white_matter")
+OF_ANATOMY = tuple(dict.fromkeys([*TISSUES, *_SPACE, *_ABOUT_ANATOMY, "regions", "warnings"]))
+SCAN_OUTPUTS = ("dwi", "grad", "mask", "fit_dir", "transform", "dseg", "probseg", "reach")
+
+
+def init_scan_wf(scan: ScanInputs, context: Context) -> Workflow:
+    """``inputnode`` has the person's anatomy, and ``about`` gathers what every result records."""
+    person, settings = context.participant, context.settings
+    workflow, size = Workflow(node_name(scan.name)), size_of(scan, settings.fit)
+    inputnode, about = ports("inputnode", *OF_ANATOMY), ports("about", *_ABOUT, "warnings")
+    outputnode = ports("outputnode", "result", "clusters", *SCAN_OUTPUTS)
+
+    # 1. Mask the brain, check the gradients, correct motion, and map the tissues.
+    prepared = ports("prepared", *PREPARED)
+    if scan != person.anatomy:  # or else the anatomy's workflow has done that, and feeds the node
+        connect_preparation(workflow, prepared, scan, context)
+
+    # 2. Register the scan to the anatomy, and measure what its field of view leaves out.
+    register = job(Coregister(**_known_alignment(scan, person)), "register_scan", gb=0.8)
+    coverage = light(CheckCoverage(zones=settings.masking.zones), "check_coverage")
+    workflow.connect([
+        (prepared, register, [("brain", "moving")]),
+        (inputnode, register, [("brain", "brain")]),
+        (inputnode, coverage, [("regions", "regions")]),
+        (prepared, coverage, [("mask", "mask")]),
+        (register, coverage, [("transform", "transform")]),
+        (inputnode, about, same(_ABOUT_ANATOMY)),
+        (prepared, about, same(["stick_fa", "motion", "motion_record", "gradient_fixes"])),
+        (register, about, [("transform", "transform"), ("correlation", "scan_correlation")]),
+        (coverage, about, [("cut_off", "cut_off")]),
+    ])  # fmt: skip
+
+    # 3. Correct distortion.
+    corrected = prepared
+    axis, gb = scan.phase_axis, size.scan_gb
+    if settings.preparation.correct_distortion and person.space == "T1w" and axis is not None:
+        unwarp = CorrectDistortion(phase_axis=axis)
+        corrected = job(unwarp, "correct_distortion", gb=0.8 + gb, seconds=15 + 100 * gb)
+        workflow.connect([
+            (prepared, corrected, [*same(["dwi", "mask", "fa", "md"]), ("brain", "moving")]),
+            (inputnode, corrected, [("brain", "brain")]),
+            (register, corrected, [("transform", "transform")]),
+            (corrected, about, [("record", "distortion_record")]),
+        ])  # fmt: skip
+
+    # 4. Denoise.
+    denoised = corrected
+    if settings.preparation.denoise_voxels and not scan.bedpostx:
+        denoised = job(Denoise(settings=settings.preparation.model_dump()), "denoise", gb=0.6 + gb)
+        workflow.connect([
+            (corrected, denoised, [("dwi", "dwi"), ("mask", "mask")]),
+            (prepared, denoised, [("grad", "grad")]),
+        ])  # fmt: skip
+
+    # 5. Fit the fibre directions.
+    to_fit = ports("to_fit", *_TO_FIT)
+    if settings.fit.model == "regularised" and not scan.bedpostx:
+        white = job(MaskWhiteMatter(), "fit_white_matter", gb=0.6)
+        workflow.connect([
+            (inputnode, white, same(TISSUES)),
+            (register, white, [("transform", "transform")]),
+            (white, to_fit, [("mask", "white_matter")]),
+        ])  # fmt: skip
+    fit = prepared if scan.bedpostx else _fit(workflow, to_fit, scan, context)
+    workflow.connect([
+        (denoised, to_fit, [("dwi", "dwi")]),
+        (prepared, to_fit, [("grad", "grad")]),
+        (corrected, to_fit, [("mask", "mask")]),
+        (corrected, about, [("fa", "fa"), ("md", "md")]),
+        (fit, about, [("direction", "direction"), ("cone", "cone"), ("description", "fit_record")]),
+    ])  # fmt: skip
+    gather_warnings(workflow, about)
+
+    # 6. Track and label the parcels, and publish them.
+    to_track = ports("to_track", *TO_TRACK)
+    to_track.inputs.trait_set(**given(template=settings.anatomy.template))
+    sizes: Any = {"n_threads": max(1, context.threads_per_scan // 2), "field_gb": size.field_gb}
+    parcels = init_segmentation_wf(settings=settings, name="segmentation", **sizes)
+    publish = _publish(workflow, parcels, about, scan, settings.masking.zones, context)
+    workflow.connect([
+        (inputnode, to_track, same(_SPACE)),
+        (register, to_track, [("transform", "transform")]),
+        (corrected, to_track, [("fa", "fa"), ("md", "md")]),
+        (to_track, parcels, same(TO_TRACK, into="inputnode.")),
+        (fit, parcels, [("fit_dir", "inputnode.fit_dir")]),
+        (parcels, publish, same(OF_PATHS, "outputnode.")),
+        (corrected, outputnode, [("dwi", "dwi"), ("mask", "mask")]),
+        (prepared, outputnode, [("grad", "grad")]),
+        (register, outputnode, [("transform", "transform")]),
+        (fit, outputnode, [("fit_dir", "fit_dir")]),
+        (parcels, outputnode, same(["dseg", "probseg", "reach"], "outputnode.")),
+        (publish, outputnode, [("sidecar", "result")]),
+    ])  # fmt: skip
+
+    # 7. If asked: do that again with new random seeds.
+    images, no_paths = [], settings.changed(segmentation=settings.segmentation.changed(paths=False))
+    for number in range(2, settings.repeats.count + 1):
+        reseeded, refit = no_paths.changed(random_seed=settings.random_seed + number - 1), fit
+        if settings.repeats.refit and not scan.bedpostx:
+            refit = _fit(workflow, to_fit, scan, context, number)
+        again = init_segmentation_wf(settings=reseeded, name=f"segmentation{number}", **sizes)
+        workflow.connect([
+            (to_track, again, same(TO_TRACK, into="inputnode.")),
+            (refit, again, [("fit_dir", "inputnode.fit_dir")]),
+        ])  # fmt: skip
+        images += [(again, "outputnode.dseg"), (again, "outputnode.probseg")]
+    if images:
+        workflow.connect(gather(workflow, "repeats", images), "out", publish, "repeats")
+
+    # 8. If asked: cluster the seeds, and publish that too.
+    if settings.clusters.enabled:
+        clusters = init_clustering_wf(settings=settings, name="clustering", **sizes)
+        publish = _publish(workflow, clusters, about, scan, settings.clusters.scheme, context)
+        workflow.connect([
+            (to_track, clusters, same(TO_TRACK, into="inputnode.")),
+            (fit, clusters, [("fit_dir", "inputnode.fit_dir")]),
+            (parcels, clusters, same(["left_reach", "right_reach"], "outputnode.", "inputnode.")),
+            (clusters, publish, same([*OF_CLUSTERS, *SPECTRA], "outputnode.")),
+            (publish, outputnode, [("sidecar", "clusters")]),
+        ])  # fmt: skip
+    return workflow
+
+
+def _known_alignment(scan: ScanInputs, person: Participant) -> dict[str, Any]:
+    anatomy = person.anatomy
+    if not isinstance(anatomy, Structural):
+        return {"aligned": scan == anatomy}
+    if scan.bedpostx and scan.flirt_matrix and person.raw_t1w and anatomy.space == "T1w":
+        mask = require_in(scan.bedpostx, "nodif_brain_mask")
+        return given(
+            flirt_matrix=scan.flirt_matrix, flirt_source=person.raw_t1w, flirt_reference=mask
+        )
+    return {"aligned": scan.aligned_with == anatomy.image.parent}
+
+
+def _fit(
+    workflow: Workflow, to_fit: Node, scan: ScanInputs, context: Context, repeat: int = 1
+) -> Node:
+    settings, size = context.settings, size_of(scan, context.settings.fit)
+    seed = settings.random_seed + repeat - 1
+    fit = job(
+        FitOrientations(settings=settings.fit.model_dump(), random_seed=seed),
+        f"fit{repeat}" if repeat > 1 else "fit",
+        gb=0.4 + size.scan_gb + size.field_gb,
+        seconds=size.fit_seconds,
+        threads=size.fit_threads(context.threads_per_scan),
+    )
+    workflow.connect([(to_fit, fit, same(_TO_FIT))])
+    return fit
+
+
+def _publish(
+    workflow: Workflow, found: Workflow, about: Node, scan: ScanInputs, zones: str, context: Context
+) -> Node:
+    inputs = context.publisher_inputs(scan.name, zones, Inputs=list(map(str, scan.paths)))
+    publish = light(PublishScan(**inputs), f"write_{found.name}")
+    warned = [(about, "warnings"), (found, "outputnode.warnings")]
+    workflow.connect([
+        (about, publish, same(_ABOUT)),
+        (found, publish, same(PARCELS, "outputnode.")),
+        (gather(workflow, f"{found.name}_warnings", warned), publish, [("out", "warnings")]),
+    ])  # fmt: skip
+    return publish
