@@ -6,7 +6,9 @@ import platform
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
-KERNELS = "dti_connect/kernels"
+PACKAGE, KERNELS = "dti_connect.kernels", "dti_connect/kernels"
+SCALAR = ("_correlation", "_cpu", "_fascicles", "_mixture", "_tensor_lines")
+VECTORISED = ("_sampler", "_tensor_sampler", "_tracker", "_voxels")
 
 # Without contraction the compiler fuses nothing by itself, so all levels round alike.
 COMMON_FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-strict-aliasing", "-fno-math-errno"]
@@ -17,22 +19,29 @@ if platform.machine().lower() in {"x86_64", "amd64"}:
 
 
 def extension(source, name, flags):
-    module = Extension(
-        f"dti_connect.kernels.{name}",
+    return Extension(
+        f"{PACKAGE}.{name}",
         [f"{KERNELS}/{source}.pyx"],
         include_dirs=[KERNELS],
         depends=[f"{KERNELS}/simd.h"],
         extra_compile_args=COMMON_FLAGS + flags,
     )
-    return cythonize([module], build_dir=f"build/cython/{name}", quiet=True)[0]
 
 
-extensions = [
-    extension(name, name, []) for name in ("_cpu", "_fascicles", "_mixture", "_tensor_lines")
-]
-for kernel in ("_sampler", "_tensor_sampler", "_tracker"):
-    for level, flags in LEVEL_FLAGS.items():
-        name = kernel if level == "baseline" else f"{kernel}_{level}"
-        extensions.append(extension(kernel, name, flags))
+def translated(modules, folder):
+    """Cython's support for arrays takes most of a kernel's time to compile, so they share it."""
+    return cythonize(
+        modules,
+        build_dir=f"build/cython/{folder}",
+        shared_utility_qualified_name=f"{PACKAGE}._shared",
+        quiet=True,
+    )
+
+
+shared = Extension(f"{PACKAGE}._shared", [f"{KERNELS}/_shared.c"], extra_compile_args=["-g0"])
+extensions = translated([shared, *(extension(name, name, []) for name in SCALAR)], "scalar")
+for level, flags in LEVEL_FLAGS.items():
+    suffix = "" if level == "baseline" else f"_{level}"
+    extensions += translated([extension(k, k + suffix, flags) for k in VECTORISED], level)
 
 setup(ext_modules=extensions, options={"build_ext": {"parallel": os.cpu_count()}})

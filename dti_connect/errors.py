@@ -2,6 +2,9 @@
 
 import warnings
 
+SET_ASIDE = "Set aside as the anatomy:"
+"""The start of the error of a structural image for which there is a replacement."""
+
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the file, the cause and the cure."""

@@ -6,6 +6,8 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from typing import TypeVar
 
@@ -88,6 +90,22 @@ def map_chunks(
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@cache
+def _helpers(count: int, _process: int) -> ThreadPoolExecutor:
+    """By process, since a forked one inherits none of the threads."""
+    return ThreadPoolExecutor(count)
+
+
+def in_parts(work: Callable[[int, int], None], total: int, n: int) -> None:
+    """Call ``work(start, stop)`` on `n` threads that stay, for work of a millisecond or so."""
+    ends = [total * part // n for part in range(n + 1)]
+    parts = list(pairwise(ends))
+    others = [_helpers(n - 1, os.getpid()).submit(work, *part) for part in parts[1:]]
+    work(*parts[0])
+    for other in others:
+        other.result()
 
 
 def slices(total: int, size: int) -> Iterator[slice]:

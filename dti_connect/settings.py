@@ -1,6 +1,6 @@
 """Every choice that changes a result, as frozen and validated objects."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -46,6 +46,9 @@ class AnatomySettings(Section):
         unset="1, or finer for a small brain",
         ge=0.1,
         le=4,
+    )
+    registration: Literal["builtin", "ants"] = setting(
+        "builtin", "--registration", "of scans to the anatomy, and of that to the template"
     )
     template: str | None = setting(
         None, "--template IMG", "a brain-only T1w template", unset=_MNI, file=True
@@ -229,6 +232,24 @@ class GroupSettings(Section):
     )
 
 
+class ShortcutSettings(Section):
+    """Work that the BIDS App leaves out, where nobody has asked for an exact amount."""
+
+    until_converged: bool = setting(
+        True, "", "stop tracking once the parcels have converged; off if streamlines is given"
+    )
+    short_chains: bool = setting(
+        True, "", "sample with shorter chains; off if burn_in, samples or thinning is given"
+    )
+
+
+EXACT_NUMBERS = {
+    "until_converged": ("tracking", ("streamlines",)),
+    "short_chains": ("fit", ("burn_in", "samples", "thinning")),
+}
+"""For each shortcut: the section and the numbers that turn it off."""
+
+
 class Settings(Section):
     """All the settings of a run."""
 
@@ -243,6 +264,19 @@ class Settings(Section):
     clusters: ClusterSettings = Field(default_factory=ClusterSettings)
     repeats: RepeatSettings = Field(default_factory=RepeatSettings)
     group: GroupSettings = Field(default_factory=GroupSettings)
+    shortcuts: ShortcutSettings = Field(default_factory=ShortcutSettings)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _given_numbers_stay_exact(cls, content: Any) -> Any:
+        if not (isinstance(content, dict) and isinstance(content.get("shortcuts", {}), dict)):
+            return content
+        off = {}
+        for shortcut, (section, numbers) in EXACT_NUMBERS.items():
+            given = getattr(content.get(section), "model_fields_set", content.get(section))
+            if isinstance(given, dict | set) and any(number in given for number in numbers):
+                off[shortcut] = False
+        return content | {"shortcuts": off | content.get("shortcuts", {})}
 
     @model_validator(mode="after")
     def _tracking_suits_the_model(self) -> Self:
@@ -254,3 +288,11 @@ class Settings(Section):
     def segmentation_tracking(self) -> TrackingSettings:
         draws, step_mm = self.tracking.draws or 6, self.tracking.step_mm or 1.0
         return self.tracking.changed(draws=draws, step_mm=step_mm)
+
+    def resolved(self) -> Self:
+        """As the BIDS App applies them. A number that is not the default is always exact."""
+        usual, shortcuts = Settings().model_dump(), self.shortcuts
+        for shortcut, (section, numbers) in EXACT_NUMBERS.items():
+            if any(getattr(getattr(self, section), n) != usual[section][n] for n in numbers):
+                shortcuts = shortcuts.changed(**{shortcut: False})
+        return self.changed(tracking=self.segmentation_tracking, shortcuts=shortcuts)

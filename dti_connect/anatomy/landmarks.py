@@ -24,21 +24,22 @@ _IN_FRONT_OF_PRECENTRAL = (
 )
 HALVED = (*_PRECENTRAL, *_SUPERIOR_FRONTAL, *_MIDDLE_FRONTAL, *_LATERAL_OCCIPITAL)
 
-_SULCAL_BANK_VOXELS = 8
+_SULCAL_BANK_VOXELS, _WIDEST_GYRUS = 8, 30
 
 
 def with_halves(labels: LabelImage, template_points: NDArray[np.floating]) -> LabelImage:
     """Tell `labels` where the posterior half of each gyrus in HALVED is."""
     _, y, z = np.moveaxis(template_points, -1, 0)
     precentral = labels.named(*_PRECENTRAL)
+    voxel = precentral.grid.voxel_size.min()
     facing_back = precentral.with_data(np.zeros_like(precentral.data))
     if precentral.data.any():
         behind, ahead = (
-            distance_to(labels.named(*names).cropped(precentral.data, 5))
+            distance_to(labels.named(*names).cropped(precentral.data, 5), _WIDEST_GYRUS * voxel)
             for names in (_POSTCENTRAL, _IN_FRONT_OF_PRECENTRAL)
         )
         facing_back.cropped(precentral.data, 5).data[...] = behind <= ahead
-    bank = dilate(precentral, _SULCAL_BANK_VOXELS * precentral.grid.voxel_size.min()).data
+    bank = dilate(precentral, _SULCAL_BANK_VOXELS * voxel).data
     halves = (
         # M1 is the half of the gyrus that faces the central sulcus.
         (_PRECENTRAL, facing_back.data),

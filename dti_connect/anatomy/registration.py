@@ -3,17 +3,27 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import InputError, warn
-from ..space.images import Affine, Image, apply_affine
-from ..space.morphology import dilate, fill_holes, is_clipped
-from ..space.resampling import at_voxel_size, resample, values_at
-from ..space.transforms import Warp
-from .ants_tools import Stage, register
-from .search import find_brain
+from ..registration.ants import register_with_ants
+from ..registration.brains import box_round, coarse_brain, lattice_of, pair_of_brains
+from ..registration.deformable import Stage, deform
+from ..registration.levels import Pair
+from ..registration.linear import align
+from ..registration.search import find_brain
+from ..space.images import Affine, Grid, Image
+from ..space.morphology import fill_holes
+from ..space.resampling import resample, values_at
+from ..space.transforms import Registration, Warp
 from .tissues import working_voxel_mm
 
-HEAD_SIZES = (0.8, 0.88, 0.96, 1.04)
+HEAD_SIZES = (0.78, 0.86, 0.94, 1.02)
+
+# The voxels of each stage, in units of the working size, and its iterations.
+_STAGES = ((4, 30), (2, 40), (1, 25))
+_FIELD_STEP_MM = 1 / 512
+"""Displacements are rounded to this, which halves their files."""
 
 # Correlation between the images after registration: doubtful below the first, failed below the
 # second.
@@ -29,31 +39,18 @@ class Normalisation:
     correlation: float
 
 
-def coarse_brain(brain: Image, size: float) -> Image:
-    """The brain at working resolution, with an empty margin."""
-    brain = brain.canonical()
-    coarse = at_voxel_size(brain, size)
-    box = brain.cropped(brain.data > 0).grid.corners()
-    return resample(coarse, coarse.grid.covering(box, margin=5), order=0)
-
-
 def _level_for(anatomy: Image, fixed: Image) -> float:
     """The mm at which to register: a coarse anatomy has no finer detail to match."""
     return max(working_voxel_mm(fixed), round(2 * float(anatomy.grid.voxel_size.min()), 2))
 
 
-def _field_of_view_if_clipped(brain: Image) -> Image | None:
-    """Beyond the face of an image that cuts through the brain, nothing should be matched."""
-    return brain.with_data(np.ones(brain.data.shape, bool)) if is_clipped(brain) else None
-
-
 def with_holes_filled(template: Image) -> Image:
     """The MNI152 brain has zeros in the middle of its ventricles, where a person has fluid."""
-    inside = template.with_data(template.data > 0)
-    holes = fill_holes(inside).data & ~inside.data
-    return template.with_data(
-        np.where(holes, np.percentile(template.data[inside.data], 1), template.data)
-    )
+    filled = template.with_data(template.data.copy(order="K"))
+    box = filled.cropped(filled.data > 0, margin=1)
+    inside = box.with_data(box.data > 0)
+    box.data[fill_holes(inside).data & ~inside.data] = np.percentile(box.data[inside.data], 1)
+    return filled
 
 
 def _check_match(fixed: Image, moved: np.ndarray, what: str) -> float:
@@ -72,46 +69,71 @@ def _check_match(fixed: Image, moved: np.ndarray, what: str) -> float:
     return correlation
 
 
-def normalise(brain: Image, template: Image) -> Normalisation:
+def register_brains(pair: Pair, method: str = "builtin") -> Registration:
+    """Non-linearly, from any position."""
+    size = float(pair.fixed.grid.voxel_size[0])
+    affine = find_brain(pair, HEAD_SIZES)[0]
+    if method == "ants":
+        return register_with_ants(pair, affine, rigid=False)
+    affine, _ = align(pair, affine, [4 * size], rigid=True)
+    affine, _ = align(pair, affine, [3 * size, 2 * size], rigid=False)
+    return Registration(affine, deform(pair, affine, [Stage(k * size, n) for k, n in _STAGES]))
+
+
+def _whole_warp(near: Image, affine: Affine, corners: NDArray[np.floating]) -> Warp:
+    """Extend an image of destinations to `corners`, beyond it by the `affine` part alone.
+
+    ITK leaves a point outside a field where it is, so a field must cover every grid that it may
+    be asked to fill.
+    """
+    grid, step = near.grid.covering(corners, margin=1), np.float32(_FIELD_STEP_MM)
+    rest = near.with_data(near.data - near.moved(affine).grid.points())
+    linear = Grid(grid.shape, (affine - np.eye(4)) @ grid.affine).points()
+    displacement = linear + resample(rest, grid, extend=True).data
+    return Warp(Image(np.rint(displacement / step) * step, grid.affine))
+
+
+def normalise(
+    brain: Image, template: Image, method: str = "builtin", n_threads: int = 1
+) -> Normalisation:
     """Register a brain non-linearly to the template."""
     size = _level_for(brain, template)
-    fixed, moving = coarse_brain(with_holes_filled(template), size), coarse_brain(brain, size)
-    found = register(
-        fixed,
-        moving,
-        [
-            Stage("Rigid", (60, 30, 0)),
-            Stage("Affine", (100, 50, 10)),
-            Stage("SyN", (60, 40, 10)),
-        ],
-        find_brain(template, brain, HEAD_SIZES),
-        moving_mask=_field_of_view_if_clipped(brain),
+    pair = pair_of_brains(with_holes_filled(template), brain, size, n_threads)
+    found, fixed = register_brains(pair, method), pair.fixed
+    forward = fixed.with_data(found.to_moving(fixed.grid))
+    correlation = _check_match(
+        fixed, values_at(pair.moving, forward.data), "the anatomy to the template"
     )
-    forward = found.to_moving(fixed.grid.points())
+    near = lattice_of(brain, size).covering(box_round(brain), margin=3)
+    backward = Image(found.to_fixed(near), near.affine)
+    # A point that stays where it is would show the template's brain at those same coordinates.
+    whole_head = np.vstack([brain.grid.corners(), box_round(template)])
     return Normalisation(
-        Warp.through(fixed.grid, forward),
-        Warp.through(moving.grid, found.to_fixed(moving.grid.points())),
-        _check_match(fixed, values_at(moving, forward), "the anatomy to the template"),
+        _whole_warp(forward, found.affine, template.grid.corners()),
+        _whole_warp(backward, np.linalg.inv(found.affine), whole_head),
+        correlation,
     )
 
 
-def coregister(scan_brain: Image, anatomy: Image) -> tuple[Affine, float]:
+def coregister(
+    scan_brain: Image, anatomy: Image, method: str = "builtin", n_threads: int = 1
+) -> tuple[Affine, float]:
     """The rigid map from points of the anatomy to the scan, and the correlation it achieves."""
     size = _level_for(anatomy, anatomy)
-    fixed = coarse_brain(anatomy, size)
-    affine = register(
-        fixed,
-        scan_brain,
-        [Stage("Rigid", (100, 60, 30))],
-        find_brain(anatomy, scan_brain),
-        fixed_mask=dilate(fixed.with_data(fixed.data > 0), 2 * size),
-        moving_mask=_field_of_view_if_clipped(scan_brain),
-    ).affine
-    return affine, check_affine(scan_brain, anatomy, affine)
+    pair = pair_of_brains(anatomy, scan_brain, size, n_threads)
+    affine = find_brain(pair)[0]
+    if method == "ants":
+        affine = register_with_ants(pair, affine, rigid=True).affine
+    else:
+        affine, _ = align(pair, affine, [3 * size, 2 * size, size], rigid=True)
+    return affine, _check_scan(scan_brain, pair.fixed, affine)
 
 
 def check_affine(scan_brain: Image, anatomy: Image, affine: Affine) -> float:
     """The correlation under a map from points of the anatomy to the scan, which must be fair."""
-    fixed = coarse_brain(anatomy, _level_for(anatomy, anatomy))
-    moved = values_at(scan_brain, apply_affine(affine, fixed.grid.points()))
-    return _check_match(fixed, moved, "the scan to the anatomy")
+    return _check_scan(scan_brain, coarse_brain(anatomy, _level_for(anatomy, anatomy)), affine)
+
+
+def _check_scan(scan_brain: Image, fixed: Image, affine: Affine) -> float:
+    moved = resample(scan_brain.moved(np.linalg.inv(affine)), fixed.grid)
+    return _check_match(fixed, moved.data, "the scan to the anatomy")

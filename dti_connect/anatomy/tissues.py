@@ -45,19 +45,22 @@ def ramp(values: NDArray[np.floating], low: float, high: float) -> NDArray[np.fl
     return np.clip((values - low) / (high - low), 0, 1).astype(np.float32)
 
 
+def _three_means(quantiles: NDArray[np.floating]) -> NDArray[np.floating]:
+    """Lloyd's k-means of sorted values. Importing scikit-learn's would take a second."""
+    means = np.percentile(quantiles, [5, 40, 85])
+    for _ in range(100):
+        parts = np.split(quantiles, np.searchsorted(quantiles, (means[1:] + means[:-1]) / 2))
+        means = np.array([p.mean() if len(p) else m for p, m in zip(parts, means, strict=True)])
+    return means
+
+
 def classify_tissues(brain: Image) -> Anatomy:
     """Partial volumes of a bias-corrected T1w brain, from where each voxel lies between the
     mean intensities of fluid, grey and white matter."""
-    from sklearn.cluster import KMeans
-
     inside = brain.data > 0
     weight = smooth(brain.with_data(inside), 0.6).data
     values = smooth(brain, 0.6).data / np.maximum(weight, 1e-3)
-    quantiles = np.percentile(values[inside], np.linspace(0.1, 99, 2000))[:, None]
-    start = quantiles[[100, 800, 1700]]
-    fluid, grey, white = np.sort(
-        KMeans(3, init=start, n_init=1).fit(quantiles).cluster_centers_[:, 0]
-    )
+    fluid, grey, white = _three_means(np.percentile(values[inside], np.linspace(0.1, 99, 2000)))
     fluid_share = ramp(values, grey, fluid)
     grey_share = 1 - fluid_share - ramp(values, grey, white)
     return Anatomy(

@@ -34,6 +34,7 @@ def _participants(request: Request) -> int:
     if request.dry_run and level.people:
         _preview(level)
         return 1 if level.refused else 0
+    n_scans = level.n_scans + len(level.refused)
     with progress_bar("Running") as show:
         outcome = level.compute(show)
     if not level.people:
@@ -41,7 +42,7 @@ def _participants(request: Request) -> int:
     first = request.out_dir / f"{level.people[0].name}.html"
     others = " and the others" if len(level.people) > 1 else ""
     say(
-        f"{len(outcome.finished)} of {level.n_scans + len(level.refused)} scan(s) finished in "
+        f"{len(outcome.finished)} of {n_scans} scan(s) finished in "
         f"{(time.monotonic() - started) / 60:.1f} min. Look at {first}{others}."
     )
     for failure in outcome.failures:

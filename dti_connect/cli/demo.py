@@ -35,7 +35,7 @@ def run(arguments: Namespace) -> int:
         say("Simulating three people: one is scanned twice, and one has no T1w.")
         if status := main(["simulate", str(bids), "--without-t1w", "1", *cpus]):
             return status
-    if status := main([str(bids), str(results), "participant", "--streamlines", "1000", *cpus]):
+    if status := main([str(bids), str(results), "participant", *cpus]):
         return status
     _print_agreement(bids, results)
     if status := main([str(bids), str(results), "group", *cpus]):

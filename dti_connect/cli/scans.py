@@ -14,7 +14,7 @@ def optional_mask(path: Path | None) -> Image | None:
 def brain_of(scan: Scan, given: Image | None) -> Image:
     if given:
         return given
-    from ..diffusion.brain_mask import mask_brain  # ANTs and SciPy take seconds to import
+    from ..diffusion.brain_mask import mask_brain  # SciPy takes long to import
 
     return mask_brain(scan)
 

@@ -8,12 +8,14 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from ..io.files import write_json
+from ..io.files import checksum, write_json
 from ..io.naming import entities_of, scan_folder
 from ..io.text import read_record
+from ..software import versions
 from .outputs import Names, beside
 
 FAILURE_FORMAT, FAILURE_FORMAT_VERSION = "dti-connect failure", 1
+ANATOMY_FORMAT, ANATOMY_FORMAT_VERSION = "dti-connect anatomy", 1
 _SUPERSEDED, _FAILURES = ".superseded", "logs/failures"
 _ABANDONED_SECONDS = 600
 
@@ -112,3 +114,19 @@ class Ledger:
             read_record(path, FAILURE_FORMAT, FAILURE_FORMAT_VERSION) for path in sorted(paths)
         )
         return [Failure(record["Scan"], record["Step"], record["Reason"]) for record in records]
+
+    def _set_aside_images(self, participant: str) -> tuple[Path, dict[str, str]]:
+        """The record, and its reasons by checksum. Other software may judge otherwise."""
+        path = self.out_dir / f"logs/anatomy/{participant}.json"
+        record = read_record(path, ANATOMY_FORMAT, ANATOMY_FORMAT_VERSION) if path.exists() else {}
+        return path, record["SetAside"] if record.get("Software") == versions() else {}
+
+    def set_aside(self, participant: str, image: Path, reason: str) -> None:
+        path, reasons = self._set_aside_images(participant)
+        stamp = {"Format": ANATOMY_FORMAT, "FormatVersion": ANATOMY_FORMAT_VERSION}
+        reasons[checksum(image)] = reason
+        write_json(path, stamp | {"Software": versions(), "SetAside": reasons})
+
+    def why_set_aside(self, participant: str, image: Path) -> str | None:
+        _, reasons = self._set_aside_images(participant)
+        return reasons.get(checksum(image)) if reasons and image.is_file() else None

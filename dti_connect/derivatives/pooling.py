@@ -36,26 +36,21 @@ def without(
 
 def _comparable(result: Result, section: str) -> dict[str, str]:
     values = flattened(result.record.get(section, {}), section)
-    if section == "Settings":
-        for key, field, usage in declared(Settings):
-            if usage.pools:
-                values.pop(f"Settings.{key}", None)
-            elif key.partition(".")[0] in result.record[section]:
-                # A result from before a setting existed was made as its default would make it.
-                values.setdefault(f"Settings.{key}", field.default)
-    return {key: str(value) for key, value in values.items()}
+    free = {f"Settings.{key}" for key, _, usage in declared(Settings) if usage.pools}
+    return {key: str(value) for key, value in values.items() if key not in free}
 
 
 def _first_difference(results: Sequence[Result], section: str) -> str:
-    first = _comparable(results[0], section)
-    for other in results[1:]:
-        values = _comparable(other, section)
-        for key in (key for key in {**first, **values} if first.get(key) != values.get(key)):
-            what = key.removeprefix("Settings.")
-            sides = ((results[0], first), (other, values))
-            return f"{what} is " + " but ".join(
-                f"{v.get(key, 'unset')[:60]} for {r.name}" for r, v in sides
-            )
+    """A setting or a library that is newer than a result cannot differ; its version does."""
+    values = [_comparable(result, section) for result in results]
+    for key in dict.fromkeys(key for each in values for key in each):
+        holders: dict[str, Result] = {}
+        for result, each in zip(results, values, strict=True):
+            if key in each or section == "Scheme":
+                holders.setdefault(each.get(key, "unset"), result)
+        if len(holders) > 1:
+            sides = (f"{value[:60]} for {result.name}" for value, result in holders.items())
+            return f"{key.removeprefix('Settings.')} is {next(sides)} but {next(sides)}"
     return ""
 
 
@@ -97,7 +92,14 @@ def pool_results(results: Sequence[Result], *, allow_mixed: bool) -> list[list[R
                     "--allow-mixed-settings."
                 )
             warn(f"Pooling {name} results of different settings: {difference}.")
-        if other_software := _first_difference(pool, "Software"):
+        releases = sorted({result.record["SoftwareVersion"] for result in pool})
+        if len({release.rpartition(".")[0] for release in releases}) > 1:
+            warn(
+                f"The {name} results come from dti-connect {' and '.join(releases)}, whose methods "
+                "differ, and that can pass for a difference between people. Run the participant "
+                "level again, which redoes the older ones."
+            )
+        elif other_software := _first_difference(pool, "Software"):
             warn(f"The {name} results were made with different software: {other_software}.")
         if len({result.anatomy_source for result in pool}) > 1:
             sources = "; ".join(sorted({result.anatomy_source for result in pool}))

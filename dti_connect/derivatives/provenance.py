@@ -1,7 +1,9 @@
 """What a result was made from: enough to repeat it, and to tell when it is out of date."""
 
 from collections.abc import Iterable
-from functools import lru_cache
+from functools import cache
+from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +19,13 @@ Expected = dict[tuple[str, str], dict[str, Any]]
 """By scan and zones: what a result's sidecar holds if it is the one that a run would compute."""
 
 
-def software() -> dict[str, str]:
-    return {**versions(), "SIMD": simd_level()}
+def software(settings: Settings) -> dict[str, str]:
+    if settings.anatomy.registration == "ants" and find_spec("ants"):
+        return versions() | {"antspyx": metadata.version("antspyx")}
+    return versions()
 
 
-@lru_cache(maxsize=4096)
+@cache
 def _checksum(path: Path, *_: int) -> str:
     return checksum(path)
 
@@ -57,7 +61,7 @@ def expected_results(participant: Participant, settings: Settings, root: Path) -
             "PhaseEncoding": list(scan.phase_encoding),
             "Checksums": checksums(_files_of(scan, participant, settings), root),
             # The wider levels round alike, so a result of one is current on the other.
-            "Software": {**versions(), "baseline kernels": simd_level() == "baseline"},
+            "Software": {**software(settings), "baseline kernels": simd_level() == "baseline"},
         }
         for scan in participant.scans
         for zones in schemes_of(settings)

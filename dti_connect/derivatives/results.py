@@ -100,7 +100,7 @@ class Result:
 
 def recorded_settings(settings: Settings, zones: str) -> dict[str, Any]:
     """The settings that bear on a result of these zones, as JSON values."""
-    settings = settings.changed(tracking=settings.segmentation_tracking)
+    settings = settings.resolved()
     unrelated = {"group", "fascicles"}
     if zones == settings.clusters.scheme:
         settings = settings.changed(repeats=RepeatSettings())

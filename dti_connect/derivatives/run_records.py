@@ -8,10 +8,13 @@ from typing import Any
 
 from ..io.config import RUN_FORMAT, RUN_FORMAT_VERSION, flattened
 from ..io.files import write_json
+from ..kernels.dispatch import simd_level
 from ..settings import Settings
 from .provenance import software
 
 _MOST_NAMED = 5
+_UNRECORDED = {"Settings": {"anatomy.registration": "ants"}}
+"""What a record from before a setting existed was made with."""
 
 
 def new_run_name() -> str:
@@ -29,19 +32,19 @@ class RunRecord:
         arguments: Mapping[str, Any],
         earlier: Mapping[str, Any],
     ) -> None:
-        resolved = settings.changed(tracking=settings.segmentation_tracking)
         self.path, self._earlier = path, earlier
         self._content: dict[str, Any] = {
             "Format": RUN_FORMAT,
             "FormatVersion": RUN_FORMAT_VERSION,
             "Level": level,
             "Arguments": dict(arguments),
-            "Settings": resolved.model_dump(mode="json"),
-            "Software": software(),
+            "Settings": settings.resolved().model_dump(mode="json"),
+            "Software": software(settings) | {"SIMD": simd_level()},
         }
 
     def _changes_in(self, section: str) -> Iterator[str]:
         then, now = flattened(self._earlier.get(section, {})), flattened(self._content[section])
+        then = _UNRECORDED.get(section, {}) | then
         for key in then:
             if then[key] != now.get(key):
                 yield f"{key} was {then[key]} and is {now.get(key)}"

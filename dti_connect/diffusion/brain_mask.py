@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..anatomy.ants_tools import estimate_bias
+from ..anatomy.bias import estimate_bias
 from ..errors import InputError
 from ..io.scans import Scan
 from ..space.images import Image
@@ -48,3 +48,9 @@ def mask_brain(scan: Scan) -> Image:
         threshold = otsu_threshold(corrected.data[dilate(body, 15).data])
         body = _main_body(mean.with_data(corrected.data > 0.85 * threshold))
     return resample(fill_holes(close(body, 8)), scan.image.grid, order=0)
+
+
+def weighted_brain(scan: Scan) -> Image:
+    """The mean of the weighted volumes, zero outside the brain."""
+    mean = mean_volume(scan, ~scan.gradients.unweighted)
+    return mean.with_data(np.maximum(mean.data, 1e-6) * mask_brain(scan).data)

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
-from ..anatomy.ants_tools import Stage, register
 from ..anatomy.tissues import working_voxel_mm
-from ..space.images import Image, apply_affine
+from ..parallel import map_chunks
+from ..registration.brains import pair_of_brains
+from ..registration.deformable import Stage, deform
+from ..registration.levels import Pair
+from ..space.images import Image
 from ..space.morphology import erode
-from ..space.resampling import at_voxel_size, resample, smooth, values_at
+from ..space.resampling import resample, values_at
 from ..space.transforms import Warp
 
 MIN_GAIN = 0.02
@@ -37,37 +39,34 @@ class Distortion:
 
 
 def estimate_distortion(
-    scan_brain: Image, anatomy: Image, phase_axis: NDArray[np.floating]
+    scan_brain: Image, anatomy: Image, phase_axis: NDArray[np.floating], n_threads: int = 1
 ) -> Distortion:
     """`scan_brain` is T1-like, and `anatomy` already lies over it."""
     size = 1.5 * working_voxel_mm(anatomy)  # the distortion is smooth
-    moving = at_voxel_size(scan_brain.canonical(), size)
-    fixed = resample(smooth(anatomy, 0.4 * size), moving.grid)
-    # ANTs restricts along world axes, so the voxel axes are passed off as those.
-    plain = np.diag([size, size, size, 1])
-    along = np.abs(phase_axis @ moving.affine[:3, :3]).argmax()
-    stage = Stage("SyN", (30, 15), smoothness=5, only_axis=int(along))
-    found = register(Image(fixed.data, plain), Image(moving.data, plain), [stage], np.eye(4))
-    points = found.to_moving(Image(fixed.data, plain).grid.points())
-    points = apply_affine(moving.affine @ np.linalg.inv(plain), points)
+    # Points move along a voxel axis of the fixed image, so the anatomy goes on the scan's axes.
+    own = pair_of_brains(scan_brain, anatomy, size)
+    moving, fixed = own.fixed, resample(own.moving, own.fixed.grid)
+    along = int(np.abs(phase_axis @ moving.affine[:3, :3]).argmax())
+    stages = [Stage(2 * size, 30, elastic=1.0), Stage(size, 30, elastic=1.5)]
+    warp = deform(Pair(fixed, moving, own.region, n_threads=n_threads), np.eye(4), stages, along)
 
     inside = erode(
-        fixed.with_data((fixed.data > 0.1 * fixed.data.max()) & (moving.data > 0)), size
+        fixed.with_data((fixed.data > 0.1 * fixed.data.max()) & (moving.data > 0.1)), size
     ).data
     before, after = (
         float(np.corrcoef(fixed.data[inside], values[inside])[0, 1])
-        for values in (moving.data, values_at(moving, points))
+        for values in (moving.data, values_at(moving, warp.on(moving.grid)))
     )
-    return Distortion(Warp.through(moving.grid, points), before, after)
+    return Distortion(warp, before, after)
 
 
-def unwarp(image: Image, warp: Warp, order: int) -> Image:
+def unwarp(image: Image, warp: Warp, order: int, n_threads: int = 1) -> Image:
     """Resample a 3D or 4D image *in place*, on its own grid."""
-    voxels = apply_affine(np.linalg.inv(image.affine), warp(image.grid.points()))
-    coordinates = np.ascontiguousarray(np.moveaxis(voxels, -1, 0))
-    for index in np.ndindex(image.data.shape[3:]):
-        volume = image.data[(..., *index)]
-        volume[...] = ndimage.map_coordinates(
-            volume, coordinates, order=order, mode="nearest"
-        ).clip(0, None)
+    points = np.ascontiguousarray(warp.on(image.grid).transpose(2, 1, 0, 3))  # in storage order
+
+    def move(index: tuple[int, ...]) -> None:
+        volume = image.with_data(image.data[(..., *index)])
+        volume.data[...] = values_at(volume, points, order, extend=True).T.clip(0, None)
+
+    list(map_chunks(move, np.ndindex(image.data.shape[3:]), n_threads))
     return image

@@ -1,26 +1,28 @@
 """Correct head motion and eddy currents by affine registration of each volume.
 
 Each volume is matched by least squares to what the others of its shell predict for its
-gradient. That needs several registrations of each volume, and ANTs takes seconds for one.
+gradient.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from ..anatomy.ants_tools import Stage, register
 from ..anatomy.tissues import working_voxel_mm
 from ..errors import warn
 from ..io.gradients import Gradients
 from ..io.scans import Scan
+from ..parallel import map_chunks
+from ..registration.levels import Pair
+from ..registration.linear import align
 from ..space.images import Affine, Image, apply_affine
 from ..space.morphology import dilate, erode
-from ..space.resampling import smooth, values_at
+from ..space.resampling import resample, smooth, values_at
 
 # The blur of each round, in units of 2 mm for a human brain, and whether its target follows the
 # gradient. The first rounds use the shell's mean, which misalignment cannot mislead.
@@ -99,10 +101,12 @@ def _prediction_weights(bvecs: NDArray[np.floating], follow_gradient: bool) -> N
 
 
 def _volume(scan: Scan, index: int) -> Image:
-    return scan.image.with_data(np.nan_to_num(scan.image.data[..., index], posinf=0, neginf=0))
+    data = scan.image.data[..., index]
+    is_finite = np.isfinite(data.sum())
+    return scan.image.with_data(data if is_finite else np.nan_to_num(data, posinf=0, neginf=0))
 
 
-def _sample_points(mask: Image, unit: float) -> NDArray[np.float64]:
+def _sample_points(mask: Image, unit: float) -> NDArray[np.float32]:
     """Points in and round the brain, off the voxel centres and clear of the image's faces."""
     rng = np.random.default_rng(0)
     voxels = np.argwhere(dilate(mask, 2 * unit).data).astype(float)
@@ -111,7 +115,7 @@ def _sample_points(mask: Image, unit: float) -> NDArray[np.float64]:
     )
     clear = (voxels > _EDGE_VOXELS) & (voxels < np.array(mask.data.shape) - 1 - _EDGE_VOXELS)
     voxels = voxels[clear.all(axis=1)]
-    return apply_affine(mask.affine, voxels[np.lexsort(np.rint(voxels).T)])
+    return apply_affine(mask.affine, voxels[np.lexsort(np.rint(voxels).T)]).astype(np.float32)
 
 
 def _aligned_mean(scan: Scan, volumes: NDArray[np.intp], motion: Motion) -> Image:
@@ -121,26 +125,29 @@ def _aligned_mean(scan: Scan, volumes: NDArray[np.intp], motion: Motion) -> Imag
 
 
 def _resampled(scan: Scan, index: int, motion: Motion, order: int) -> NDArray[np.float32]:
-    affine = scan.image.affine
-    to_voxels = np.linalg.inv(affine) @ motion.transform(index) @ affine
-    return ndimage.affine_transform(
-        _volume(scan, index).data, to_voxels, order=order, mode="nearest"
-    )
+    volume = _volume(scan, index).moved(np.linalg.inv(motion.transform(index)))
+    return resample(volume, scan.image.grid, order, extend=True).data
 
 
 def _align_shell(
     scan: Scan,
     volumes: NDArray[np.intp],
-    points: NDArray[np.float64],
+    points: NDArray[np.float32],
     basis: NDArray[np.float64],
     unit: float,
     motion: Motion,
+    n_threads: int,
 ) -> None:
     """Align the volumes of one shell with each other, updating `motion`."""
     offsets = points - motion.centre
 
     def sampled(image: Image, index: int) -> NDArray[np.float32]:
-        return values_at(image, apply_affine(motion.transform(index), points), extend=True)
+        placed = image.moved(np.linalg.inv(motion.transform(index)))
+        return values_at(placed, points, extend=True)
+
+    def blurred(sigma: float) -> Iterator[Image]:
+        """Other threads blur the next volumes while this one is aligned."""
+        return map_chunks(lambda index: smooth(_volume(scan, index), sigma), volumes, n_threads)
 
     for blur, follow_gradient in _ROUNDS:
         mean = smooth(_aligned_mean(scan, volumes, motion), blur * unit)
@@ -155,7 +162,7 @@ def _align_shell(
                 level,
             ]
         )
-        samples = np.stack([sampled(smooth(_volume(scan, i), blur * unit), i) for i in volumes])
+        samples = np.stack(list(map(sampled, blurred(blur * unit), volumes)))
         samples *= level.mean() / np.maximum(samples.mean(axis=1, keepdims=True), 1e-30)
         # Where the signal varies with the gradient, it says little about position.
         variance = samples.var(axis=0)
@@ -165,8 +172,8 @@ def _align_shell(
         solver = np.linalg.pinv(weighted.T @ jacobian, hermitian=True) @ weighted.T
         predictors = _prediction_weights(scan.gradients.bvecs[volumes], follow_gradient)
 
-        for row, index in enumerate(volumes):
-            image, target = smooth(_volume(scan, index), blur * unit), predictors[row] @ samples
+        for row, (index, image) in enumerate(zip(volumes, blurred(blur * unit), strict=True)):
+            target = predictors[row].astype(np.float32) @ samples
             for _ in range(_ITERATIONS):
                 change = solver @ (target - samples[row])
                 motion.rigid[index] = motion.rigid[index] @ _rigid(
@@ -187,7 +194,7 @@ def _without_shading(image: Image, mask: Image, unit: float) -> Image:
     return image.with_data(image.data / np.maximum(shading, 0.05 * np.median(shading[mask.data])))
 
 
-def estimate_motion(scan: Scan, mask: Image) -> Motion:
+def estimate_motion(scan: Scan, mask: Image, n_threads: int = 1) -> Motion:
     """Align all volumes to the head's median position. `mask` is on the scan's grid."""
     scan, mask = Scan(scan.image.canonical(), scan.gradients), mask.canonical()
     n, unit = len(scan.gradients), working_voxel_mm(mask)
@@ -202,14 +209,15 @@ def estimate_motion(scan: Scan, mask: Image) -> Motion:
         volumes = np.flatnonzero(shell_of == shell)
         if len(volumes) > 1:
             basis = _STRAINS if shell else _STRAINS[:0]
-            _align_shell(scan, volumes, points, basis, unit, motion)
+            _align_shell(scan, volumes, points, basis, unit, motion, n_threads)
         if means:
-            # Shells differ in contrast, so each one's mean joins the last by mutual information.
-            # The brain's edge is left out: only at b=0 does it include the fluid around it.
+            # Shells differ in contrast, so each one's mean joins the last by a correlation of any
+            # sign. The brain's edge is left out: only at b=0 does it include the fluid around it.
             moving = _without_shading(_aligned_mean(scan, volumes, motion), mask, unit)
-            stages = [Stage("Rigid", (40, 20), step=0.05, sampling=1.0)]
-            found = register(means[-1], moving, stages, np.eye(4), fixed_mask=inner)
-            motion.rigid[volumes] = motion.rigid[volumes] @ found.affine
+            pair = Pair(means[-1], moving, inner, any_sign=True, n_threads=n_threads)
+            finest = max(unit, float(np.cbrt(mask.grid.voxel_volume)))
+            joined, _ = align(pair, np.eye(4), [2 * finest, finest], rigid=True)
+            motion.rigid[volumes] = motion.rigid[volumes] @ joined
         means.append(_without_shading(_aligned_mean(scan, volumes, motion), mask, unit))
 
     usual = np.median([list(row.values())[:6] for row in motion.rows()], axis=0)
@@ -217,9 +225,12 @@ def estimate_motion(scan: Scan, mask: Image) -> Motion:
     return motion
 
 
-def undo_motion(scan: Scan, motion: Motion) -> Scan:
+def undo_motion(scan: Scan, motion: Motion, n_threads: int = 1) -> Scan:
     """Resample each volume *in place* with cubic splines, and turn its gradient with it."""
-    for index in range(len(scan.gradients)):
+
+    def move(index: int) -> None:
         scan.image.data[..., index] = np.maximum(_resampled(scan, index, motion, order=3), 0)
+
+    list(map_chunks(move, range(len(scan.gradients)), n_threads))
     bvecs = np.einsum("vji,vj->vi", motion.rigid[:, :3, :3], scan.gradients.bvecs)
     return Scan(scan.image, Gradients(scan.gradients.bvals, bvecs))

@@ -109,7 +109,7 @@ def _become_worker() -> None:
     import_module("nipype")  # it installs the handler that is replaced here
     logging.getLogger("nipype").handlers = [logging.NullHandler()]
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    # A worker ends with its run. Linux sees to that even while ANTs holds the GIL; the thread
+    # A worker ends with its run. Linux sees to that even while a library holds the GIL; the thread
     # serves other systems, and a run that was killed while this worker was starting.
     with suppress(AttributeError):
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)

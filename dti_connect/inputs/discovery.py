@@ -63,9 +63,9 @@ def _superseded(
     )
 
 
-def _structural(
+def _structurals(
     raw: dict[str, list[Path]], roots: list[Path], label: str, source: str
-) -> Structural | None:
+) -> list[Structural]:
     unprocessed = {
         kind: [path for path in raw[kind.lower()] if "desc" not in entities_of(path)]
         for kind in ("T1w", "T1map")
@@ -77,7 +77,7 @@ def _structural(
             options.append(Structural(found.reference, space="fsnative"))
     if source in ("auto", "T1map"):
         options += [Structural(path, "T1map") for path in unprocessed["T1map"]]
-    return next(filter(None, options), None)
+    return list(filter(None, options))
 
 
 def _participant(
@@ -92,11 +92,10 @@ def _participant(
     scans = raw_scans(raw["dwi"], root, join_all=settings.preparation.join_scans)
     scans = _superseded(scans, reuse.preprocessed_scans(roots, label), filtered=filtered)
     scans = _superseded(scans, reuse.bedpostx_scans(roots, label), filtered=filtered)
-    anatomy: Structural | ScanInputs | None = _structural(
-        raw, roots, label, settings.anatomy.source
-    )
-    if anatomy is None and settings.anatomy.source in ("auto", "dwi"):
-        anatomy = next(iter(scans), None)
+    anatomies: list[Structural | ScanInputs] = []
+    anatomies += _structurals(raw, roots, label, settings.anatomy.source)
+    if settings.anatomy.source in ("auto", "dwi"):
+        anatomies += scans[:1]
 
     for scan in scans:
         if scan.bedpostx and settings.fit.model != "sticks":
@@ -120,7 +119,14 @@ def _participant(
     own_labels = settings.anatomy.labels or settings.anatomy.atlases
     freesurfer = None if own_labels else reuse.freesurfer_labels(roots, label)
     return Participant(
-        label, tuple(scans), anatomy, freesurfer, tuple(drawn), next(iter(raw["t1w"]), None)
+        label,
+        tuple(scans),
+        next(iter(anatomies), None),
+        freesurfer,
+        tuple(drawn),
+        next(iter(raw["t1w"]), None),
+        spares=() if drawn else tuple(anatomies[1:]),  # a drawn mask fits only the first
+        witness=next((scan.parts[0] for scan in scans if scan.parts and not scan.problem), None),
     )
 
 

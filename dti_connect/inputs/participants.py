@@ -1,6 +1,6 @@
 """What a run has to work on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -73,6 +73,19 @@ class Participant:
     drawn: tuple[Path, ...] = ()
     """Masks of the user's, each with a ``label`` entity."""
     raw_t1w: Path | None = None
+    spares: tuple[Structural | ScanInputs, ...] = ()
+    """What takes the anatomy's place, in turn, if that proves unusable."""
+    set_aside: tuple[str, ...] = ()
+    """Why each earlier choice of anatomy was not used."""
+    witness: ScanFiles | None = None
+    """Their first scan of any session, by whose brain that of the anatomy is checked."""
+
+    def with_next_anatomy(self, reason: str) -> "Participant":
+        spare, *later = self.spares
+        name = spare.image if isinstance(spare, Structural) else f"The diffusion scan {spare.name}"
+        set_aside = (*self.set_aside, f"{reason} {name} takes its place.")
+        # A FLIRT matrix from the first T1w says nothing of another.
+        return replace(self, anatomy=spare, spares=tuple(later), set_aside=set_aside, raw_t1w=None)
 
     @property
     def name(self) -> str:

@@ -18,6 +18,7 @@ from ..io.naming import entities_of
 from ..io.nifti import inspect_volume, load_labels, load_mask
 from ..io.scans import require_fittable
 from ..orientation.bedpostx import inspect_bedpostx, require_in
+from ..registration.ants import require_ants
 from ..settings import Settings
 from .participants import Participant, ScanInputs, Structural
 
@@ -52,6 +53,8 @@ def _check_scheme(scheme: Scheme, source: str, names: Names, drawn: Sequence[str
 def check_study(settings: Settings) -> None:
     """Check the files that all participants share."""
     anatomy, scheme = settings.anatomy, load_scheme(settings.masking.zones)
+    if anatomy.registration == "ants":
+        require_ants()
     if settings.tracking.deterministic and settings.fit.model not in ("pico", "tensor"):
         raise InputError(
             "Deterministic streamlines follow tensors. Add --model pico or --model tensor."

@@ -1,5 +1,7 @@
 """Interfaces for brain extraction, tissue classes and registration."""
 
+import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +12,15 @@ from ..anatomy.brain_extraction import apply_brain_mask, extract_brain, invert_t
 from ..anatomy.default_atlas import template_file
 from ..anatomy.registration import check_affine, coregister, normalise
 from ..anatomy.tissues import Anatomy, classify_tissues
+from ..diffusion.brain_mask import weighted_brain
+from ..errors import SET_ASIDE, InputError, warn
 from ..io.fsl import read_flirt_matrix
 from ..io.itk import write_affine, write_warp
 from ..io.nifti import inspect_volume, load_mask, load_volume
+from ..io.scans import find_scan_files, read_scan
 from ..space.images import Affine, Image
 from ..space.resampling import resample
-from .base import Step, StepInputs, StepOutputs, existing_file, required_file
+from .base import Step, StepInputs, StepOutputs, ThreadedInputs, existing_file, required_file
 
 
 class AnatomyOutputs(StepOutputs):
@@ -32,6 +37,10 @@ class TemplateInputs(StepInputs):
     template = existing_file("brain-only T1w template; by default MNI152NLin6Asym")
 
 
+class RegistrationInputs(ThreadedInputs):
+    method = traits.Enum("builtin", "ants", usedefault=True)
+
+
 class TemplateStep(Step):
     def template_file(self) -> Path:
         return Path(self.optional("template") or template_file())
@@ -43,26 +52,39 @@ class TemplateStep(Step):
 class ExtractBrain(TemplateStep):
     """Correct a T1w for bias, and mask its brain."""
 
-    cpu_seconds = 35
+    cpu_seconds = 7
 
     class input_spec(TemplateInputs):
         t1w = required_file("T1w of the whole head, or of a bare brain")
         mask = existing_file("its brain mask, if it is already corrected for bias")
-        t1_map = traits.Bool(
-            False, usedefault=True, desc="it is a map of T1, whose contrast to invert"
-        )
+        t1_map = traits.Bool(False, usedefault=True, desc="it is a map of T1, to be inverted")
+        scan = traits.Dict(desc="dwi, and bval and bvec or grad, of a scan to check the mask by")
+        replaceable = traits.Bool(False, usedefault=True, desc="fail on a defect, rather than warn")
 
     class output_spec(StepOutputs):
         brain = existing_file("the bias-corrected T1w, zero outside the brain")
 
+    def _scan_brain(self) -> Image | None:
+        """What is wrong with the scan is for its own steps to say."""
+        if files := self.optional("scan"):
+            with suppress(InputError), warnings.catch_warnings(action="ignore"):
+                return weighted_brain(read_scan(find_scan_files(**files)))
+        return None
+
     def compute(self, folder: Path) -> dict[str, Any]:
-        head = load_volume(self.inputs.t1w)
+        path, head = self.inputs.t1w, load_volume(self.inputs.t1w)
         head = invert_t1_map(head) if self.inputs.t1_map else head
         if self.optional("mask"):
-            brain = apply_brain_mask(head, load_mask(self.inputs.mask))
-        else:
-            brain = extract_brain(head, self.template())
-        return {"brain": brain}
+            return {"brain": apply_brain_mask(head, load_mask(self.inputs.mask))}
+        found = extract_brain(head, self.template(), self._scan_brain())
+        if found.defect and self.inputs.replaceable:
+            raise InputError(f"{SET_ASIDE} {path}, since {found.defect}.")
+        if found.defect:
+            doubt = f"{path} is a poor anatomy: {found.defect}. Give another, or use --anatomy dwi."
+            if not found.brain:
+                raise InputError(doubt)
+            warn(doubt)
+        return {"brain": found.brain}
 
 
 class ClassifyTissues(Step):
@@ -88,9 +110,9 @@ class ClassifyTissues(Step):
 class Normalise(TemplateStep):
     """Register a brain non-linearly to the template."""
 
-    cpu_seconds = 55
+    cpu_seconds = 6
 
-    class input_spec(TemplateInputs):
+    class input_spec(TemplateInputs, RegistrationInputs):
         brain = required_file("brain with T1-like contrast")
 
     class output_spec(StepOutputs):
@@ -101,7 +123,8 @@ class Normalise(TemplateStep):
         correlation = traits.Float(desc="between the registered images")
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        found = normalise(load_volume(self.inputs.brain), self.template())
+        inputs, brain = self.inputs, load_volume(self.inputs.brain)
+        found = normalise(brain, self.template(), inputs.method, inputs.num_threads)
         return {
             "to_template": write_warp(found.template_to_anatomy, folder / "to_template.nii.gz"),
             "from_template": write_warp(found.anatomy_to_template, folder / "from_template.nii.gz"),
@@ -112,9 +135,7 @@ class Normalise(TemplateStep):
 class Coregister(Step):
     """Register a scan rigidly to its person's anatomy."""
 
-    cpu_seconds = 15
-
-    class input_spec(StepInputs):
+    class input_spec(RegistrationInputs):
         moving = required_file("a scan's T1-like brain")
         brain = required_file("the person's anatomy")
         moving_mask = existing_file("brain mask, if `moving` is a whole head")
@@ -141,6 +162,6 @@ class Coregister(Step):
         if inputs.aligned or self.optional("flirt_matrix"):
             correlation = check_affine(moving, brain, affine)
         else:
-            affine, correlation = coregister(moving, brain)
+            affine, correlation = coregister(moving, brain, inputs.method, inputs.num_threads)
         transform = write_affine(affine, folder / "transform.txt")
         return {"transform": transform, "correlation": correlation}

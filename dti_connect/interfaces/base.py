@@ -95,6 +95,9 @@ class StepInputs(BaseInterfaceInputSpec):
 
 class ThreadedInputs(StepInputs):
     num_threads = traits.Int(1, usedefault=True, nohash=True, desc="never changes the result")
+
+
+class SamplingInputs(ThreadedInputs):
     random_seed = traits.Int(DEFAULTS.random_seed, usedefault=True)
 
 

@@ -31,6 +31,7 @@ from ..space.images import Image, rotation_of
 from ..space.resampling import resample
 from .anatomy import AnatomyInputs, AnatomyOutputs
 from .base import (
+    SamplingInputs,
     Step,
     StepInputs,
     StepOutputs,
@@ -74,7 +75,6 @@ class MaskBrain(ScanStep):
 
     input_spec = _ScanInputs
     output_spec = _MaskOutputs
-    cpu_seconds = 15
 
     def compute(self, folder: Path) -> dict[str, Any]:
         return {"mask": mask_brain(self.scan())}
@@ -127,7 +127,7 @@ class ReleaseGradients(Step):
 class PrepareScan(Step):
     """Join the parts of a scan, crop it to the brain, and correct motion and eddy currents."""
 
-    class input_spec(StepInputs):
+    class input_spec(ThreadedInputs):
         dwi = InputMultiObject(existing_file("4D image"), mandatory=True, desc="the parts to join")
         grad = InputMultiObject(existing_file("x y z b"), desc="each part's table in world axes")
         bval = InputMultiObject(existing_file("b-values"), desc="instead of grad")
@@ -148,8 +148,8 @@ class PrepareScan(Step):
         scan, mask = read_joined(parts, load_mask(self.inputs.mask))
         outputs: dict[str, Any] = {"record": {}}
         if self.inputs.correct_motion:
-            motion = estimate_motion(scan, mask)
-            scan = undo_motion(scan, motion)
+            motion = estimate_motion(scan, mask, self.inputs.num_threads)
+            scan = undo_motion(scan, motion, self.inputs.num_threads)
             outputs["motion"] = write_table(folder / "motion.tsv", motion.rows())
             outputs["record"] = motion.summary()
         grad = write_gradient_table(scan.gradients, folder / "dwi.b")
@@ -198,9 +198,7 @@ class BedpostxAnatomy(Step):
 class CorrectDistortion(Step):
     """Register a scan to the T1w along the phase-encoding axis, if that measurably helps."""
 
-    cpu_seconds = 20
-
-    class input_spec(StepInputs):
+    class input_spec(ThreadedInputs):
         dwi = required_file("4D diffusion image")
         mask = required_file("its brain mask")
         fa = required_file("its fractional anisotropy")
@@ -222,11 +220,13 @@ class CorrectDistortion(Step):
             load_volume(inputs.moving),
             load_volume(inputs.brain).moved(read_affine(inputs.transform)),
             rotation_of(inspect_image(inputs.dwi)[0].affine)[:, inputs.phase_axis],
+            inputs.num_threads,
         )
         outputs = {name: getattr(inputs, name) for name in ("dwi", "mask", "fa", "md")}
         if found.helps:
             for name, path in outputs.items():
-                outputs[name] = unwarp(load_image(path), found.warp, 3 if name == "dwi" else 1)
+                order = 3 if name == "dwi" else 1
+                outputs[name] = unwarp(load_image(path), found.warp, order, inputs.num_threads)
             outputs["mask"] = outputs["mask"].with_data(outputs["mask"].data > 0.5)
         return {**outputs, "record": found.summary()}
 
@@ -252,7 +252,7 @@ class Denoise(ScanStep):
 class FitOrientations(ScanStep):
     """Sample the fibre directions in each voxel."""
 
-    class input_spec(MaskedScanInputs, ThreadedInputs):
+    class input_spec(MaskedScanInputs, SamplingInputs):
         settings = traits.Dict(usedefault=True, desc="fields of FitSettings")
         white_matter = existing_file("mask, in the scan's space, for the model `regularised`")
 

@@ -7,20 +7,22 @@ from nipype.interfaces.base import traits
 
 from ..anatomy.brain_extraction import brain_of_atlas
 from ..anatomy.coverage import measure_coverage
-from ..anatomy.default_atlas import default_labels
+from ..anatomy.default_atlas import default_labels, default_names
 from ..anatomy.labels import LabelImage, fuse_labels, read_names, write_names
 from ..anatomy.masks import as_one_image, make_masks, template_points, uncut_regions, warp_labels
 from ..anatomy.registration import normalise
 from ..anatomy.tissues import Anatomy
 from ..anatomy.zones import SIDES, load_scheme
 from ..io.documents import validate
+from ..io.files import copy_file
 from ..io.itk import read_affine, read_transform, read_warp
 from ..io.naming import entities_of
-from ..io.nifti import inspect_volume, load_labels, load_mask, load_volume, save_patch
+from ..io.nifti import inspect_volume, load_labels, load_mask, load_volume, save_image, save_patch
 from ..settings import MaskingSettings
+from ..software import versions
 from ..space.images import Grid, Image
 from ..space.resampling import resample
-from .anatomy import TemplateInputs, TemplateStep
+from .anatomy import RegistrationInputs, TemplateInputs, TemplateStep
 from .base import (
     DEFAULTS,
     Step,
@@ -35,15 +37,21 @@ from .base import (
 class DefaultAtlas(Step):
     """Make the default label image from the Harvard-Oxford probability maps."""
 
-    input_spec = StepInputs
+    class input_spec(StepInputs):
+        shared_dir = traits.Str(desc="a folder in which to keep the image for the next person")
 
     class output_spec(StepOutputs):
         labels = existing_file("label image in template space")
         names = existing_file("table of each label's index, name and hemisphere")
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        atlas = default_labels()
-        return {"labels": atlas.image, "names": write_names(atlas.names, folder / "labels.tsv")}
+        labels = folder / "labels.nii.gz"
+        shared = Path(self.optional("shared_dir") or folder)
+        kept = shared / f"atlas-{versions()['dti-connect code']}.nii.gz"
+        if not kept.exists():
+            save_image(default_labels().image, kept)
+        names = write_names(default_names(), folder / "labels.tsv")
+        return {"labels": copy_file(kept, labels), "names": names}
 
 
 class _LabelsOutputs(StepOutputs):
@@ -71,9 +79,9 @@ class PropagateAtlas(TemplateStep):
     """Register a labelled T1w non-linearly to a person, and carry its labels over."""
 
     output_spec = _LabelsOutputs
-    cpu_seconds = 90
+    cpu_seconds = 12
 
-    class input_spec(TemplateInputs):
+    class input_spec(TemplateInputs, RegistrationInputs):
         t1w = required_file("an atlas's T1w, of a head or a brain")
         labels = required_file("its labels")
         brain = required_file("the person's anatomy")
@@ -81,7 +89,8 @@ class PropagateAtlas(TemplateStep):
     def compute(self, folder: Path) -> dict[str, Any]:
         labels, brain = load_labels(self.inputs.labels), load_volume(self.inputs.brain)
         atlas = brain_of_atlas(load_volume(self.inputs.t1w), labels, self.template())
-        return {"labels": warp_labels(labels, brain, normalise(brain, atlas).anatomy_to_template)}
+        found = normalise(brain, atlas, self.inputs.method, self.inputs.num_threads)
+        return {"labels": warp_labels(labels, brain, found.anatomy_to_template)}
 
 
 class FuseLabels(Step):

@@ -17,9 +17,9 @@ from ..settings import ClusterSettings, FascicleSettings
 from ..tracking.fascicles import fascicle_census, find_fascicles
 from .base import (
     DEFAULTS,
+    SamplingInputs,
     Step,
     StepOutputs,
-    ThreadedInputs,
     existing_file,
     existing_files,
     required_file,
@@ -35,7 +35,7 @@ class _FolderOutputs(StepOutputs):
 class FindFascicles(ScanStep):
     """Link the white matter's voxels (Poupon et al. 1999), regularised unless `alpha` is None."""
 
-    class input_spec(MaskedScanInputs, ThreadedInputs):
+    class input_spec(MaskedScanInputs, SamplingInputs):
         white_matter = existing_file("mask; by default where FA exceeds 0.25")
         seeds = existing_file("a region to propagate from")
         transform = existing_file("ITK affine that resamples the scan to the space of those two")
@@ -76,7 +76,7 @@ class FindFascicles(ScanStep):
 class CompareCones(Step):
     """Compare the cones of the tensor, the stick and the bootstrap of repeated acquisitions."""
 
-    class input_spec(ThreadedInputs):
+    class input_spec(SamplingInputs):
         dwi = existing_files(
             "the repeats, each with its gradients beside it", mandatory=True, minlen=1
         )

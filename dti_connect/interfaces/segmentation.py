@@ -22,20 +22,21 @@ from ..io.nifti import (
 from ..io.tables import write_table
 from ..orientation.field import OrientationField
 from ..orientation.storage import load_field
+from ..parcellation.convergence import doubling_up_to, first_converged
 from ..parcellation.measures import measure_parcels, summarise_scan
 from ..parcellation.parcels import HemisphereCounts, parcellate, warp_map, warp_parcels
 from ..parcellation.uncertainty import estimate_uncertainty
 from ..settings import SegmentationSettings, TrackingSettings
 from ..space.images import Image
 from ..space.resampling import resample
-from ..tracking.connectivity import track
+from ..tracking.connectivity import Tracking
 from ..tracking.parcel_paths import map_parcel_paths
 from .anatomy import TemplateInputs, TemplateStep
 from .base import (
     DEFAULTS,
+    SamplingInputs,
     Step,
     StepOutputs,
-    ThreadedInputs,
     existing_file,
     existing_files,
     fit_folder,
@@ -44,7 +45,7 @@ from .base import (
 )
 
 
-class SeedInputs(ThreadedInputs):
+class SeedInputs(SamplingInputs):
     fit_dir = fit_folder()
     seeds = required_file("seed mask")
     stop = existing_file("a half ends on entering this mask")
@@ -80,24 +81,29 @@ class Track(TrackStep):
 
     class input_spec(_TargetInputs):
         waypoints = existing_files("a streamline must pass all of these", usedefault=True)
+        converge_for = traits.Dict(desc="segmentation settings: stop once their parcels converge")
 
     class output_spec(StepOutputs):
         counts = existing_file("streamlines to each target, in the box round the seeds")
         distances = existing_file("likewise: the mm that they travelled, summed")
         reach = existing_file("the share of streamlines that reach any target")
+        streamlines = traits.Int(desc="that were drawn from each seed")
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        seeds = load_mask(self.inputs.seeds)
-        found = track(
-            self.field(),
-            seeds.moved(self.to_scan()),
-            [self.mask(path) for path in self.inputs.targets],
-            waypoints=[self.mask(path) for path in self.inputs.waypoints],
-            **self.tracking_options(),
-        )
+        inputs, seeds, options = self.inputs, load_mask(self.inputs.seeds), self.tracking_options()
+        settings, stop, avoid = (options.pop(name) for name in ("settings", "stop", "avoid"))
+        targets, waypoints = (list(map(self.mask, p)) for p in (inputs.targets, inputs.waypoints))
+        in_scan = seeds.moved(self.to_scan())
+        tracking = Tracking(self.field(), in_scan, targets, settings, stop, avoid, waypoints)
+        if (rules := self.optional("converge_for")) is None:
+            [found] = tracking.rounds([settings.streamlines], **options)
+        else:
+            rounds = tracking.rounds(doubling_up_to(settings.streamlines), **options)
+            found = first_converged(rounds, seeds, validate(SegmentationSettings, rules, "Track"))
         box = seeds.cropped(seeds.data)
         by_seed = {"counts": found.scores, "distances": found.distances, "reach": found.reach}
-        return {port: box.filled(values) for port, values in by_seed.items()}
+        maps = {port: box.filled(values) for port, values in by_seed.items()}
+        return {**maps, "streamlines": found.settings.per_seed}
 
 
 class MapParcelPaths(TrackStep):
@@ -106,6 +112,7 @@ class MapParcelPaths(TrackStep):
     class input_spec(_TargetInputs):
         parcels = required_file("label image of the parcels")
         first_label = traits.Int(1, usedefault=True, desc="the label of the first target's parcel")
+        streamlines = traits.Int(desc="from each seed, in place of the settings' number")
 
     class output_spec(StepOutputs):
         paths = existing_file("for each parcel: the share of its streamlines to its zone, by voxel")
@@ -115,9 +122,10 @@ class MapParcelPaths(TrackStep):
         labels = resample(load_labels(self.inputs.parcels), seeds.grid, order=0)
         parcels = labels.with_data((labels.data - self.inputs.first_label + 1) * seeds.data)
         targets = [self.mask(path) for path in self.inputs.targets]
-        maps = map_parcel_paths(
-            self.field(), parcels.moved(self.to_scan()), targets, **self.tracking_options()
-        )
+        options = self.tracking_options()
+        if streamlines := self.optional("streamlines"):
+            options["settings"] = options["settings"].changed(streamlines=streamlines)
+        maps = map_parcel_paths(self.field(), parcels.moved(self.to_scan()), targets, **options)
         shape, path = (*seeds.grid.shape, len(targets)), folder / "paths.nii.gz"
         return {"paths": save_volumes(maps, shape, np.float32, seeds.affine, path)}
 
@@ -143,6 +151,8 @@ class Parcellate(TemplateStep):
         zones = traits.Str(DEFAULTS.masking.zones, usedefault=True, desc="a scheme or zone file")
         settings = traits.Dict(usedefault=True, desc="fields of the segmentation settings")
         streamlines = traits.Int(DEFAULTS.tracking.streamlines, usedefault=True, desc="a seed")
+        left_streamlines = traits.Int(desc="from Track, in place of that")
+        right_streamlines = traits.Int(desc="likewise")
 
     @with_files(OF_PARCELS)
     class output_spec(StepOutputs):
@@ -161,7 +171,9 @@ class Parcellate(TemplateStep):
         ]
         settings = validate(SegmentationSettings, inputs["settings"], "Parcellate")
         parcels = parcellate(hemispheres, settings)
-        uncertainty = estimate_uncertainty(parcels, inputs["streamlines"])
+        left = self.optional("left_streamlines") or inputs["streamlines"]
+        right = self.optional("right_streamlines") or inputs["streamlines"]
+        uncertainty = estimate_uncertainty(parcels, (left, right))
         forward, backward = read_warp(inputs["from_template"]), read_warp(inputs["to_template"])
         template, _ = inspect_image(self.template_file())
         brain, table = load_volume(inputs["brain"]), load_scheme(inputs["zones"]).parcels()
@@ -174,6 +186,8 @@ class Parcellate(TemplateStep):
         warped = warp_parcels(parcels, template, forward, backward)
         certainty = warp_map(uncertainty.certainty, parcels, warped, backward)
         outputs: dict[str, Any] = {"summary": summarise_scan(parcels, brain)}
+        if self.optional("left_streamlines"):
+            outputs["summary"]["Streamlines"] = {"L": left, "R": right}
         for prefix, found, sure, grid in (
             ("", parcels, uncertainty.certainty, brain.grid),
             ("template_", warped, certainty, template),

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ..declarations import declared
-from ..settings import Settings
+from ..settings import EXACT_NUMBERS, Settings
 from .documents import bundled, locate, read_document, validate
 from .text import read_mapping, read_record
 
@@ -63,6 +63,9 @@ def load_settings(
         if value is not None:
             section, _, name = key.rpartition(".")
             (content.setdefault(section, {}) if section else content)[name] = value
+            for shortcut, (governed, numbers) in EXACT_NUMBERS.items():
+                if section == governed and name in numbers:
+                    content.setdefault("shortcuts", {})[shortcut] = False
     return anchored(validate(Settings, content, "The command line"))
 
 

@@ -120,6 +120,7 @@ cdef struct Run:
     const float *jitter  # 3 x 3, or NULL
     uint64_t key
     uint64_t per_seed
+    uint64_t first
     Py_ssize_t next_seed
     uint64_t next_of_seed
     Py_ssize_t started
@@ -329,7 +330,7 @@ cdef inline void start_streamline(const Course *c, Run *r, Flight *f, int lane) 
         f.live &= ~(<uint64_t>1 << lane)
         return
     s.seed, s.number = r.next_seed, r.started
-    key = derive_key(derive_key(r.key, r.seed_ids[s.seed]), r.next_of_seed)
+    key = derive_key(derive_key(r.key, r.seed_ids[s.seed]), r.first + r.next_of_seed)
     r.started += 1
     r.next_of_seed += 1
     if r.next_of_seed == r.per_seed:
@@ -558,7 +559,7 @@ cdef class Tracker:
         r.jitter = NULL
         if jitter is not None:
             r.jitter = &jitter[0, 0]
-        r.key, r.per_seed = derive_key(batch.seed, 1), batch.per_seed
+        r.key, r.per_seed, r.first = derive_key(batch.seed, 1), batch.per_seed, batch.first
         r.next_seed, r.next_of_seed, r.started, r.total = 0, batch.skip, 0, batch.total
         r.counts, r.steps, r.reached, r.kept = &counts[0, 0], &steps[0, 0], &reached[0], &kept[0]
         r.points, r.n_points = NULL, NULL

@@ -37,6 +37,8 @@ typedef uint32_t vu __attribute__((vector_size(4 * LANES)));
 
 V vf v_f(float x) { return x - (vf){0}; }
 V vu v_u(uint32_t x) { return x + (vu){0}; }
+V vf v_load(const float *p) { vf x; __builtin_memcpy(&x, p, sizeof x); return x; }
+V void v_store(float *p, vf x) { __builtin_memcpy(p, &x, sizeof x); }
 V vu v_bits(vf x) { return (vu)x; }
 V vf v_from_bits(vu x) { return (vf)x; }
 V vf v_float(vu x) { return __builtin_convertvector((vi)x, vf); } /* reads x as signed */
@@ -98,6 +100,7 @@ V vf v_sqrt(vf x) {
 #endif
 }
 
+/* The indices are signed. */
 V vu v_gather(const uint32_t *table, vu index) {
 #if LANES == 16
     return (vu)_mm512_i32gather_epi32((__m512i)index, table, 4);
@@ -105,7 +108,7 @@ V vu v_gather(const uint32_t *table, vu index) {
     return (vu)_mm256_i32gather_epi32((const int *)table, (__m256i)index, 4);
 #else
     vu out = {0};
-    EACH_LANE out[lane] = table[index[lane]];
+    EACH_LANE out[lane] = table[(int32_t)index[lane]];
     return out;
 #endif
 }

@@ -14,6 +14,8 @@ cdef extern from "simd.h" nogil:
 
     vf v_f(float x)
     vu v_u(uint32_t x)
+    vf v_load(const float *p)
+    void v_store(float *p, vf x)
     vu v_bits(vf x)
     vf v_from_bits(vu x)
     vf v_float(vu x)

@@ -79,6 +79,7 @@ class Batch(NamedTuple):
     per_seed: int
     skip: int
     total: int
+    first: int
 
 
 class Sums(NamedTuple):
@@ -209,6 +210,7 @@ class Tracker:
         total: int,
         seed: int,
         jitter: NDArray[np.floating] | None = None,
+        first: int = 0,
     ) -> Tally:
         """Track `total` streamlines, `per_seed` from each seed, less the first `skip` of all.
 
@@ -220,6 +222,8 @@ class Tracker:
             With `seed` and a streamline's number, the key of its random stream.
         jitter : (3, 3) array, optional
             Its columns are the edges, in world mm, of a box round each seed to start in.
+        first : int
+            The number of each seed's first streamline.
         """
         n_seeds, course = len(seeds), self._course
         if len(seed_ids) != n_seeds or skip >= per_seed or skip + total > n_seeds * per_seed:
@@ -232,7 +236,8 @@ class Tracker:
         starts = _float32(seeds @ course.to_field[:3, :3].T + course.to_field[:3, 3])
         box = None if jitter is None else _float32(course.to_field[:3, :3] @ jitter)
         ids = np.ascontiguousarray(seed_ids, np.uint64)
-        n_points = self._kernel.run(Batch(starts, ids, box, seed, per_seed, skip, total), sums)
+        batch = Batch(starts, ids, box, seed, per_seed, skip, total, first)
+        n_points = self._kernel.run(batch, sums)
         streamlines = [
             _float32(line[:length] @ course.to_world[:3, :3].T + course.to_world[:3, 3])
             for line, length in zip(points, sums.lengths, strict=True)

@@ -58,7 +58,8 @@ def _perturbations(labelled: Image, n_parcels: int) -> Iterator[NDArray[np.float
         yield np.exp(fields[:, rng.permutation(fields.shape[1])[:n_parcels]] * signs)
 
 
-def estimate_uncertainty(parcels: Parcels, streamlines: int) -> Uncertainty:
+def estimate_uncertainty(parcels: Parcels, streamlines: int | tuple[int, int]) -> Uncertainty:
+    """`streamlines` were drawn from each seed, or from each of the left and of the right."""
     labelled = parcels.labels.with_data(parcels.labels.data > 0)
     labels, shares = parcels.labels.data[labelled.data], parcels.proportions.data[labelled.data]
     reach, n_parcels = parcels.reach.data[labelled.data], shares.shape[1]
@@ -66,7 +67,9 @@ def estimate_uncertainty(parcels: Parcels, streamlines: int) -> Uncertainty:
         nothing = np.full((1, n_parcels, 3), np.nan)
         return Uncertainty(labelled.filled(reach), nothing, nothing)
     own_side = (labels[:, None] > n_parcels // 2) == (np.arange(n_parcels) >= n_parcels // 2)
-    weights = (shares * (reach * streamlines)[:, None] + _PRIOR_ARRIVALS) * own_side
+    drawn_from = np.broadcast_to(streamlines, 2)[(labels > n_parcels // 2).astype(int)]
+    arrivals = reach * drawn_from.astype(np.float32)
+    weights = (shares * arrivals[:, None] + _PRIOR_ARRIVALS) * own_side
     kept, places, points = np.zeros(len(labels)), [], labelled.true_points()
     for factors in _perturbations(labelled, n_parcels):
         drawn = weights * factors

@@ -54,7 +54,10 @@ def _anatomy(record: Record, space: str) -> Iterator[str]:
     image = "The structural image"
     if record["OwnSpace"] == "dwiref":
         image = "A T1-like image drawn from diffusivity and anisotropy"
-    yield f"{image} was registered to the {space} template with ANTs SyN (Avants et al. 2008)."
+    how = "with ANTs SyN (Avants et al. 2008)"
+    if anatomy.get("registration") == "builtin":
+        how = "by a greedy diffeomorphic maximisation of their local correlation"
+    yield f"{image} was registered to the {space} template {how}."
     if anatomy["atlases"]:
         source = (
             f"a majority vote of {len(anatomy['atlases'])} registered atlases (Traynor et al. 2010)"
@@ -98,9 +101,9 @@ def _model(fit: Record) -> str:
     return f"A model of a ball with {sticks} was sampled {chain}."
 
 
-def _tracking(settings: Record, streamlines: int) -> str:
+def _tracking(settings: Record, streamlines: str) -> str:
     tracking = settings["tracking"]
-    how = f"{streamlines:,} probabilistic streamlines were drawn"
+    how = f"{streamlines} probabilistic streamlines were drawn"
     steps = f"{tracking['step_mm']:g} mm"
     if tracking["deterministic"]:
         how = "One deterministic streamline was drawn through the interpolated tensors"
@@ -120,7 +123,7 @@ def _labelling(record: Record) -> Iterator[str]:
     settings, scheme = record["Settings"], record["Scheme"]
     if scheme.get("data_driven"):
         clusters = settings["clusters"]
-        yield _tracking(settings, clusters["streamlines"])
+        yield _tracking(settings, f"{clusters['streamlines']:,}")
         matrix = (
             f"Binarised connections to a {clusters['cell_mm']:g} mm grid were cross-correlated"
             if clusters["matrix"] == "brain"
@@ -132,7 +135,11 @@ def _labelling(record: Record) -> Iterator[str]:
             f"into clusters: {count}."
         )
         return
-    yield _tracking(settings, settings["tracking"]["streamlines"])
+    asked = settings["tracking"]["streamlines"]
+    left, right = record["Quality"].get("Streamlines", {"L": asked, "R": asked}).values()
+    yield _tracking(settings, f"{left:,}" if left == right else f"{left:,} (left) or {right:,}")
+    if max(left, right) < asked and not settings["tracking"]["deterministic"]:
+        yield "That number was doubled until the parcels and the zones' totals had converged."
     parcels, by_length = settings["segmentation"], settings["tracking"]["distance_correction"]
     steps = {
         "weighed by path length": by_length,

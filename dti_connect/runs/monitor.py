@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 
 from ..engines.plan import Plan
-from ..errors import warn
+from ..errors import SET_ASIDE, warn
 from .run import Show, logger
 
 
@@ -17,20 +17,27 @@ def describe(step: str) -> tuple[str, str]:
 
 class Monitor:
     def __init__(self, show: Show | None = None, *, clean_work: bool = False) -> None:
-        self._show, self._total, self._clean_work = show, 0, clean_work
+        self._show, self._clean_work = show, clean_work
+        self._sizes: dict[str, int] = {}
         self._running: dict[str, None] = {}
         self._left: dict[str, tuple[set[str], Callable[[], None]]] = {}
         self.done: set[str] = set()
         self.failures: dict[str, str] = {}
         """The reason, by step."""
+        self.set_aside: dict[str, str] = {}
+        """Why a structural image must be replaced, by the name of its plan."""
 
     def _refresh(self) -> None:
         if self._show:
             note = ", ".join(": ".join(describe(step)) for step in self._running)
-            self._show(len(self.done), self._total, note)
+            self._show(len(self.done), sum(self._sizes.values()), note)
 
     def follow(self, plan: Plan) -> None:
-        self._total += len(plan.steps)
+        """A plan replaces any earlier one of its name."""
+        if (earlier := f"{plan.folder.name}.") in self._sizes:
+            self.done = {step for step in self.done if not step.startswith(earlier)}
+            self.failures = {k: v for k, v in self.failures.items() if not k.startswith(earlier)}
+        self._sizes[earlier] = len(plan.steps)
         self._left[plan.folder.name] = {node.fullname for node in plan.steps}, plan.claim.clear
         self._refresh()
 
@@ -55,6 +62,9 @@ class Monitor:
 
     def failed(self, step: str, message: str) -> None:
         self._running.pop(step, None)
-        self.failures[step] = message
-        logger.error("%s (%s): %s", *describe(step), message)
+        if message.startswith(SET_ASIDE):
+            self.set_aside[step.partition(".")[0]] = message
+        else:
+            self.failures[step] = message
+            logger.error("%s (%s): %s", *describe(step), message)
         self._refresh()

@@ -12,12 +12,13 @@ from ..derivatives.provenance import Expected, checksums, expected_results, sche
 from ..engines.jobs import OVERTAKEN
 from ..errors import warn
 from ..inputs.discovery import Selection, find_participants
-from ..inputs.participants import Participant
+from ..inputs.participants import Participant, Structural
 from ..inputs.preflight import check_participants, check_study
 from ..parallel import map_chunks, slices
 from .run import Outcome, Request, Run, Show, logger
 
 if TYPE_CHECKING:  # Nipype is imported once the inputs have passed their checks
+    from ..engines.base import Engine
     from ..engines.plan import Plan
     from .monitor import Monitor
     from .preview import Preview
@@ -40,13 +41,27 @@ class ParticipantRun(Run):
         for person in self._found:
             if not person.scans:
                 warn(f"{person.name} has no diffusion scan that matches.")
-        self.people, refused = check_participants(self._found, self.settings)
-        self.refused = [Failure(scan, "check inputs", message) for scan, message in refused]
-        for message in dict.fromkeys(failure.reason for failure in self.refused):
-            logger.error(message)
+        self.refused: list[Failure] = []
+        self.people = self._admit(self._found)
         self.root = request.bids_dir.resolve()
         self.names = {zones: load_scheme(zones).name for zones in schemes_of(self.settings)}
         self.n_scans = sum(len(person.scans) for person in self.people)
+
+    def _admit(self, found: Sequence[Participant]) -> list[Participant]:
+        """Those who can run, each with the first anatomy that no run has had to set aside."""
+        people = []
+        for person in found:
+            while person.spares and isinstance(person.anatomy, Structural):
+                if not (reason := self.ledger.why_set_aside(person.name, person.anatomy.image)):
+                    break
+                person = person.with_next_anatomy(reason)
+                warn(f"{person.name}: {person.set_aside[-1]}")
+            people.append(person)
+        ready, refused = check_participants(people, self.settings)
+        self.refused += [Failure(scan, "check inputs", message) for scan, message in refused]
+        for message in dict.fromkeys(message for _, message in refused):
+            logger.error(message)
+        return ready
 
     def _plan(self, person: Participant, expected: Expected) -> "Plan":
         from ..engines.plan import Plan
@@ -54,7 +69,8 @@ class ParticipantRun(Run):
         from ..workflows.participant import build_participant_wf
 
         threads = max(1, self.n_procs // self.n_scans) if self.options.is_local else self.n_procs
-        context = Context(person, self.ledger.out_dir, self.settings, expected, threads)
+        shared = self.work_dir / "shared"
+        context = Context(person, self.ledger.out_dir, self.settings, expected, threads, shared)
         return Plan.of(build_participant_wf(context), self.work_dir / "participants")
 
     def preview(self) -> "Preview":
@@ -64,7 +80,7 @@ class ParticipantRun(Run):
         preview = Preview()
         for person in self.people:
             for scan in person.scans:
-                size = size_of(scan, self.settings.fit)
+                size = size_of(scan, self.settings)
                 row = {"scan": scan.name, "anatomy": person.space, "volumes": size.n_volumes}
                 preview.scans.append(row | {"model": size.model, "disk GB": f"{size.disk_gb:.2f}"})
             preview.add(self._plan(person, {}))
@@ -154,45 +170,65 @@ class ParticipantRun(Run):
             with self.holding([name]):
                 self._keep([failure for failure in self.refused if failure.participant == name])
 
-    def _record_inputs(self) -> dict[Participant, Expected]:
-        expected = list(map_chunks(self._expected, self.people, self.n_procs))
-        filter_file = self.request.bids_filter_file
-        inputs = checksums([Path(filter_file).absolute()], self.root) if filter_file else {}
-        for content in (content for each in expected for content in each.values()):
-            inputs |= content["Checksums"]
+    def _record_inputs(self) -> None:
+        """Every choice of anatomy is listed, so that the record does not depend on which serves."""
+        chosen = self.request.bids_filter_file
+        files = [Path(chosen).absolute()] if chosen else []
+        for person in self._found:
+            anatomies = person.anatomy, *person.spares
+            files += [each.image for each in anatomies if isinstance(each, Structural)]
+        inputs = checksums(filter(Path.is_file, files), self.root)
+        for expected in map_chunks(self._expected, self.people, self.n_procs):
+            for content in expected.values():
+                inputs |= content["Checksums"]
         self.write_record(inputs)
-        return dict(zip(self.people, expected, strict=True))
+
+    def _run(self, people: Sequence[Participant], engine: "Engine", monitor: "Monitor") -> Outcome:
+        """Someone whose structural image is set aside runs again, on their next anatomy."""
+        from ..workflows.graph import node_name
+
+        expected = {person: self._expected(person) for person in people}
+        for some in (people[part] for part in slices(len(people), _AT_A_TIME)):
+            with self.holding([person.name for person in some]):
+                plans = [plan for p in some if (plan := self._prepare(p, expected[p]))]
+                if current := len(some) - len(plans):
+                    logger.info(f"{current} participant(s) are up to date already.")
+                for plan in plans:
+                    monitor.follow(plan)
+                if plans:
+                    engine.run(plans)
+        engine.wait()
+        outcomes, again = [], []
+        for person in people:
+            with self.holding([person.name]):
+                if reason := monitor.set_aside.pop(node_name(person.name), None):
+                    assert isinstance(person.anatomy, Structural)
+                    self.ledger.set_aside(person.name, person.anatomy.image, reason)
+                    again.append(person)
+                else:
+                    outcomes.append(self._settle(person, expected[person], monitor))
+        if again:
+            again = self._admit(again)
+            self._keep_refusals()
+            outcomes.append(self._run(again, engine, monitor))
+        finished = [scan for outcome in outcomes for scan in outcome.finished]
+        return Outcome(finished, [each for outcome in outcomes for each in outcome.failures], [])
 
     def compute(self, show: Show | None = None) -> Outcome:
         reports = [self.ledger.report_of(person.name) for person in self._found if person.scans]
-        finished, failures = [], list(self.refused)
         if not self.request.dry_run:
             describe_dataset(self.ledger.out_dir)
             self._keep_refusals()
         if not self.people:
-            return Outcome([], failures, reports)
+            return Outcome([], self.refused, reports)
         where = f"through {self.options.plugin}"
         if self.options.is_local:
             where = f"on {self.n_procs} CPU(s)"
         logger.info(
             f"Segmenting {self.n_scans} scan(s) of {len(self.people)} participant(s) {where}."
         )
-        expected = self._record_inputs()
+        self._record_inputs()
         self.ledger.sweep()
         with self.engine(show) as (engine, monitor):
-            for people in (self.people[some] for some in slices(len(self.people), _AT_A_TIME)):
-                with self.holding([person.name for person in people]):
-                    plans = [plan for p in people if (plan := self._prepare(p, expected[p]))]
-                    if current := len(people) - len(plans):
-                        logger.info(f"{current} participant(s) are up to date already.")
-                    for plan in plans:
-                        monitor.follow(plan)
-                    if plans:
-                        engine.run(plans)
-            engine.wait()
-        for person in self.people:
-            with self.holding([person.name]):
-                theirs = self._settle(person, expected[person], monitor)
-            finished += theirs.finished
-            failures += theirs.failures
-        return Outcome(finished, failures, reports)
+            outcome = self._run(self.people, engine, monitor)
+        return Outcome(outcome.finished, [*self.refused, *outcome.failures], reports)

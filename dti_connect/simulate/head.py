@@ -12,7 +12,7 @@ from ..anatomy.tissues import classify_tissues, ramp
 from ..io.nifti import load_volume
 from ..space.images import Image
 from ..space.morphology import close, distance_to
-from ..space.resampling import at_voxel_size, resample, smooth, values_at
+from ..space.resampling import at_voxel_size, resample, smooth
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,8 @@ def template_head() -> Head:
     anatomy, inside = classify_tissues(brain), brain.data > 0
     coarse = at_voxel_size(brain.with_data(inside), 2.0)
     hull = close(coarse.with_data(coarse.data > 0.5), 14)
-    depth = values_at(
-        smooth(hull.with_data(distance_to(hull)), 2), brain.grid.points(), extend=True
-    )
+    outside = smooth(hull.with_data(np.minimum(distance_to(hull, 30), 30)), 2)
+    depth = resample(outside, brain.grid, extend=True).data
     scalp = ramp(depth, 7, 8) * ramp(depth, 13, 12)
     white = inside - anatomy.grey.data - anatomy.fluid.data
     labels = default_labels()

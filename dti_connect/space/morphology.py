@@ -4,14 +4,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from ..kernels.voxels import separable
 from .images import Image
 
 
-def distance_to(mask: Image) -> NDArray[np.float64]:
-    """Millimetres from each voxel to the nearest true one."""
-    if not mask.data.any():
-        return np.full(mask.data.shape, np.inf)
-    return ndimage.distance_transform_edt(~mask.data, sampling=mask.grid.voxel_size)
+def distance_to(mask: Image, limit_mm: float) -> NDArray[np.float32]:
+    """Millimetres from each voxel to the nearest true one. Beyond the limit, any larger number."""
+    squares = [
+        (size * np.arange(-(reach := int((limit_mm + 1e-3) / size)), reach + 1)) ** 2
+        for size in mask.grid.voxel_size
+    ]
+    far = np.where(mask.data, np.float32(0), np.float32(1e20))
+    return np.sqrt(separable(far[None], squares, least=True)[0])
 
 
 def dilate(mask: Image, radius_mm: float) -> Image:
@@ -19,7 +23,7 @@ def dilate(mask: Image, radius_mm: float) -> Image:
         return mask
     grown = mask.with_data(np.zeros_like(mask.data))
     margin = int(radius_mm / mask.grid.voxel_size.min()) + 1
-    near = distance_to(mask.cropped(mask.data, margin)) <= radius_mm + 1e-3
+    near = distance_to(mask.cropped(mask.data, margin), radius_mm) <= radius_mm + 1e-3
     grown.cropped(mask.data, margin).data[...] = near
     return grown
 
@@ -49,7 +53,11 @@ def fill_holes(mask: Image) -> Image:
     for axis in range(3):
         plane = ndimage.generate_binary_structure(3, 1)
         plane[(slice(None),) * axis + ([0, 2],)] = False
-        filled |= ndimage.binary_fill_holes(mask.data, plane)
+        gaps, count = ndimage.label(~mask.data, plane)
+        enclosed = np.ones(count + 1, bool)
+        for other in {0, 1, 2} - {axis}:
+            enclosed[gaps.take([0, -1], other)] = False
+        filled |= enclosed[gaps]
     return mask.with_data(filled)
 
 

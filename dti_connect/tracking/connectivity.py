@@ -1,8 +1,10 @@
 """Count the streamlines from each seed that reach each target."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -129,6 +131,103 @@ def _track_once(
     )
 
 
+class Tracking:
+    """Seeds and masks, laid out once for any number of rounds. `track` describes the arguments."""
+
+    def __init__(
+        self,
+        field: OrientationField,
+        seeds: Image | ArrayLike,
+        targets: Sequence[Image],
+        settings: TrackingSettings,
+        stop: Image | None = None,
+        avoid: Image | None = None,
+        waypoints: Sequence[Image] = (),
+        paths: bool = False,
+    ) -> None:
+        self._field, self._settings, self._seeds = field, settings, as_seeds(seeds, field.mask)
+        check_seeds_in_brain(self._seeds, field.mask)
+        masks = [mask for mask in (*targets, *waypoints, stop, avoid) if mask is not None]
+        masks = masks or [seeds if isinstance(seeds, Image) else field.mask]
+        grid = common_grid(masks, also_covering=[field.mask] if paths else [])
+        self._regions = merge_masks(grid, targets, waypoints, stop, avoid)
+        self._paths_on = grid if paths else None
+
+    def rounds(
+        self,
+        totals: Sequence[int],
+        sample: int = 0,
+        random_seed: int = 0,
+        n_threads: int | None = None,
+        progress: Progress | None = None,
+    ) -> Iterator[Connectivity]:
+        """Yield what one run of each growing number of streamlines would give."""
+        starts, regions, settings = self._seeds, self._regions, self._settings
+        n_seeds, n_threads = len(starts.points), n_threads or available_cpus()
+        if settings.deterministic:
+            yield _track_once(
+                self._field, starts, regions, settings, self._paths_on, sample, n_threads
+            )
+            return
+        course = lay_course(self._field, regions, settings)
+        trackers: dict[int, Tracker] = {}
+
+        def run(first: int, per_seed: int, chunk: slice) -> tuple[slice, slice, Tally]:
+            thread = threading.get_ident()
+            if thread not in trackers:
+                weigh = settings.distance_correction
+                trackers[thread] = Tracker(course, paths=bool(self._paths_on), weigh_paths=weigh)
+            rows = slice(chunk.start // per_seed, (chunk.stop - 1) // per_seed + 1)
+            tally = trackers[thread].run(
+                starts.points[rows],
+                starts.ids[rows],
+                per_seed=per_seed,
+                skip=chunk.start % per_seed,
+                total=chunk.stop - chunk.start,
+                seed=random_seed,
+                jitter=starts.box if settings.jitter else None,
+                first=first,
+            )
+            return chunk, rows, tally
+
+        counts, steps = np.zeros((2, n_seeds, regions.n_targets), np.uint64)
+        reached, kept = np.zeros((2, n_seeds), np.uint64)
+        n_steps = 0
+        size = min(_CHUNK_STEPS // (2 * settings.max_steps * (settings.draws or 1)), 100_000)
+        for first, total in pairwise([0, *totals]):
+            work, chunks = (
+                partial(run, first, total - first),
+                slices(n_seeds * (total - first), size),
+            )
+            for chunk, rows, tally in map_chunks(work, chunks, n_threads):
+                counts[rows] += tally.sums.counts
+                steps[rows] += tally.sums.steps
+                reached[rows] += tally.sums.reached
+                kept[rows] += tally.sums.kept
+                n_steps += tally.n_points
+                if progress:
+                    progress(n_seeds * first + chunk.stop, n_seeds * totals[-1])
+            so_far = settings.changed(streamlines=total)
+            yield Connectivity(
+                counts.copy(),
+                steps * settings.step_length,
+                reached.copy(),
+                kept.copy(),
+                so_far,
+                n_steps,
+                self._path_map(list(trackers.values())),
+                _sample_streamlines(course, starts, so_far, sample, random_seed) if sample else [],
+            )
+
+    def _path_map(self, trackers: Sequence[Tracker]) -> Image | None:
+        if not self._paths_on:
+            return None
+        visits = np.add.reduce([tracker.paths for tracker in trackers])
+        if self._settings.distance_correction:
+            visits = visits * self._settings.step_length
+        return resample(Image(visits, self._regions.affine), self._paths_on, order=0)
+
+
 def track(
     field: OrientationField,
     seeds: Image | ArrayLike,
@@ -189,58 +288,6 @@ def track(
     True
     """
     settings = settings or TrackingSettings()
-    starts = as_seeds(seeds, field.mask)
-    check_seeds_in_brain(starts, field.mask)
-    masks = [mask for mask in (*targets, *waypoints, stop, avoid) if mask is not None]
-    masks = masks or [seeds if isinstance(seeds, Image) else field.mask]
-    grid = common_grid(masks, also_covering=[field.mask] if paths else [])
-    regions = merge_masks(grid, targets, waypoints, stop, avoid)
-    n_threads = n_threads or available_cpus()
-    if settings.deterministic:
-        return _track_once(
-            field, starts, regions, settings, grid if paths else None, sample, n_threads
-        )
-    course = lay_course(field, regions, settings)
-
-    per_seed, n_seeds = settings.streamlines, len(starts.points)
-    trackers: dict[int, Tracker] = {}
-
-    def run(chunk: slice) -> tuple[slice, slice, Tally]:
-        thread = threading.get_ident()
-        if thread not in trackers:
-            weigh = settings.distance_correction
-            trackers[thread] = Tracker(course, paths=paths, weigh_paths=weigh)
-        rows = slice(chunk.start // per_seed, (chunk.stop - 1) // per_seed + 1)
-        tally = trackers[thread].run(
-            starts.points[rows],
-            starts.ids[rows],
-            per_seed=per_seed,
-            skip=chunk.start % per_seed,
-            total=chunk.stop - chunk.start,
-            seed=random_seed,
-            jitter=starts.box if settings.jitter else None,
-        )
-        return chunk, rows, tally
-
-    counts, steps = np.zeros((2, n_seeds, len(targets)), np.uint64)
-    reached, kept = np.zeros((2, n_seeds), np.uint64)
-    n_steps = 0
-    size = min(_CHUNK_STEPS // (2 * settings.max_steps * (settings.draws or 1)), 100_000)
-    chunks = slices(n_seeds * per_seed, size)
-    for chunk, rows, tally in map_chunks(run, chunks, n_threads):
-        counts[rows] += tally.sums.counts
-        steps[rows] += tally.sums.steps
-        reached[rows] += tally.sums.reached
-        kept[rows] += tally.sums.kept
-        n_steps += tally.n_points
-        if progress:
-            progress(chunk.stop, n_seeds * per_seed)
-
-    path_map = None
-    if paths:
-        visits = np.add.reduce([tracker.paths for tracker in trackers.values()])
-        values = visits * settings.step_length if settings.distance_correction else visits
-        path_map = resample(Image(values, regions.affine), grid, order=0)
-    lines = _sample_streamlines(course, starts, settings, sample, random_seed) if sample else []
-    distances = steps * settings.step_length
-    return Connectivity(counts, distances, reached, kept, settings, n_steps, path_map, lines)
+    tracking = Tracking(field, seeds, targets, settings, stop, avoid, waypoints, paths)
+    [found] = tracking.rounds([settings.streamlines], sample, random_seed, n_threads, progress)
+    return found

@@ -6,6 +6,7 @@ from ..interfaces import ClassifyTissues, ExtractBrain
 from .graph import gather_warnings, given, job, ports, same
 
 TISSUES = ("brain", "grey", "fluid")
+_TO_EXTRACT = ("t1w", "template", "mask", "scan", "replaceable")
 
 
 def init_anatomy_wf(
@@ -23,20 +24,20 @@ def init_anatomy_wf(
     Returns
     -------
     nipype.Workflow
-        From ``t1w``, and optionally ``template`` and a known ``mask``, ``grey`` and ``fluid``;
-        to ``brain``, ``grey`` and ``fluid``.
+        From ``t1w``, and optionally the other inputs of `ExtractBrain` and a known ``grey`` and
+        ``fluid``; to ``brain``, ``grey`` and ``fluid``.
 
     Examples
     --------
     >>> init_anatomy_wf(voxel_mm=2).inputs.inputnode.t1w = "t1w.nii.gz"
     """
     workflow = Workflow(name)
-    inputnode = ports("inputnode", "t1w", "template", "mask", "grey", "fluid")
+    inputnode = ports("inputnode", *_TO_EXTRACT, "grey", "fluid")
     outputnode = ports("outputnode", *TISSUES, "warnings")
     extract = job(ExtractBrain(t1_map=t1_map), "extract_brain", gb=1.0)
     classify = job(ClassifyTissues(**given(voxel_mm=voxel_mm)), "classify_tissues", gb=1.0)
     workflow.connect([
-        (inputnode, extract, [("t1w", "t1w"), ("template", "template"), ("mask", "mask")]),
+        (inputnode, extract, same(_TO_EXTRACT)),
         (inputnode, classify, [("grey", "grey"), ("fluid", "fluid")]),
         (extract, classify, [("brain", "brain")]),
         (classify, outputnode, same(TISSUES)),

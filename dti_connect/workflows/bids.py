@@ -1,6 +1,7 @@
 """The BIDS App's graph of one participant, for a user's own workflow."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from nipype import Workflow
@@ -28,8 +29,8 @@ def init_participant_wf(
 ) -> Workflow:
     """Take one participant's scans to parcels and a report in `out_dir`, as the command does.
 
-    Unlike `run_participants`, it takes no lock, and leaves an earlier result in place until it
-    has a new one.
+    Unlike `run_participants`, it takes no lock, leaves an earlier result in place until it has a
+    new one, and only warns of a poor structural image.
 
     Parameters
     ----------
@@ -67,4 +68,5 @@ def init_participant_wf(
         raise InputError(refused[0][1])
     describe_dataset(out_dir)
     expected = expected_results(ready[0], settings, root)
-    return build_participant_wf(Context(ready[0], Path(out_dir), settings, expected, n_threads))
+    person = replace(ready[0], spares=())  # a graph cannot change its anatomy once it is built
+    return build_participant_wf(Context(person, Path(out_dir), settings, expected, n_threads))

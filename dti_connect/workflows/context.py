@@ -18,6 +18,13 @@ class Context:
     settings: Settings
     expected: Expected
     threads_per_scan: int = 1
+    shared_dir: Path | None = None
+    """For work files that serve every participant."""
+
+    @property
+    def half_the_threads(self) -> int:
+        """For a step that runs beside another."""
+        return max(1, self.threads_per_scan // 2)
 
     def publisher_inputs(self, owner: str, zones: str, **provenance: Any) -> dict[str, Any]:
         """`owner` is the name of the person, or of one of their scans."""

@@ -24,6 +24,7 @@ def init_diffusion_wf(
     masked: bool = False,
     shares_anatomy: bool = False,
     scan_gb: float = 0.3,
+    n_threads: int = 1,
     name: str = "diffusion_wf",
 ) -> Workflow:
     """Mask a scan, check its gradients, correct its motion, and draw a T1-like brain from it.
@@ -40,6 +41,7 @@ def init_diffusion_wf(
         so they then hold back only the output ``grad``.
     scan_gb : float
         The size of the scan in memory, from which the nodes declare their needs.
+    n_threads : int
 
     Returns
     -------
@@ -78,8 +80,9 @@ def init_diffusion_wf(
     objections = gather(workflow, "objections", [(check, "objection") for check in checks])
 
     realign = settings.preparation.correct_motion
-    seconds = 5 + 300 * scan_gb if realign else 5
-    prepare = job(PrepareScan(correct_motion=realign), "prepare_scan", gb=gb, seconds=seconds)
+    seconds = 3 + 40 * scan_gb if realign else 3
+    preparation = PrepareScan(correct_motion=realign)
+    prepare = job(preparation, "prepare_scan", gb=gb, seconds=seconds, threads=n_threads)
     voxel_size = given(voxel_mm=settings.anatomy.voxel_mm)
     tissues = job(DiffusionAnatomy(**voxel_size), "map_tissues", gb=gb)
     workflow.connect([

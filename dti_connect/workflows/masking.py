@@ -7,6 +7,7 @@ from ..interfaces.masks import DefaultAtlas
 from ..settings import Settings
 from .anatomy import TISSUES
 from .graph import gather, gather_warnings, given, job, ports, same
+from .resources import registration_needs
 
 MASKS: tuple[str, ...] = ("left_seeds", "left_targets", "left_stop", "left_avoid")
 MASKS += ("right_seeds", "right_targets", "right_stop", "right_avoid")
@@ -42,14 +43,14 @@ def init_masking_wf(
     """
     settings = settings or Settings()
     anatomy, workflow = settings.anatomy, Workflow(name)
-    inputnode = ports("inputnode", *_TO_MAKE, "aparc", *_APARC)
+    inputnode = ports("inputnode", *_TO_MAKE, "aparc", *_APARC, "shared_dir")
     inputnode.inputs.trait_set(**given(template=anatomy.template))
     outputnode = ports("outputnode", *MASKS, "dseg", "regions", "warnings")
     names = given(names="freesurfer" if freesurfer else anatomy.label_names)
     make = job(MakeMasks(settings=settings.masking.model_dump(), **names), "make_masks", gb=1.0)
 
     if freesurfer:
-        register = job(Coregister(), "register_freesurfer", gb=1.0)
+        register = job(Coregister(method=anatomy.registration), "register_freesurfer", gb=1.0)
         label = job(WarpLabels(), "warp_labels", gb=0.8)
         workflow.connect([
             (inputnode, register, [("brain", "brain"), *_APARC.items()]),
@@ -59,7 +60,8 @@ def init_masking_wf(
     elif anatomy.atlases:
         votes = []
         for number, atlas in enumerate(anatomy.atlases, 1):
-            vote = job(PropagateAtlas(**atlas.model_dump()), f"register_atlas{number}", gb=1.2)
+            propagate = PropagateAtlas(method=anatomy.registration, **atlas.model_dump())
+            vote = job(propagate, f"register_atlas{number}", gb=1.2, **registration_needs(settings))
             workflow.connect([(inputnode, vote, [("brain", "brain"), ("template", "template")])])
             votes.append((vote, "labels"))
         label = job(FuseLabels(), "fuse_labels", gb=0.5 + 0.03 * len(votes))
@@ -69,6 +71,7 @@ def init_masking_wf(
         workflow.connect([(inputnode, label, [("brain", "brain"), ("from_template", "transform")])])
         if not anatomy.labels:
             default = job(DefaultAtlas(), "load_atlas", gb=0.5)
+            workflow.connect(inputnode, "shared_dir", default, "shared_dir")
             workflow.connect(default, "labels", label, "labels")
             workflow.connect(default, "names", make, "names")
     workflow.connect([

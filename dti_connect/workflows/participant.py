@@ -11,6 +11,7 @@ from .context import Context
 from .graph import gather, gather_warnings, given, job, light, node_name, ports, same, set_inputs
 from .masking import MASKS, init_masking_wf
 from .preparation import PREPARED, connect_preparation
+from .resources import registration_needs
 from .scan import OF_ANATOMY, SCAN_OUTPUTS, init_scan_wf
 
 
@@ -29,16 +30,20 @@ def init_person_anatomy_wf(context: Context) -> Workflow:
         tissues = ports("tissues", *TISSUES)
         t1w = init_anatomy_wf(t1_map=source.kind == "T1map", voxel_mm=settings.anatomy.voxel_mm)
         known = given(mask=source.mask, grey=source.grey, fluid=source.fluid)
-        set_inputs(t1w, t1w=str(source.image), **known, **template)
+        set_inputs(t1w, t1w=str(source.image), replaceable=bool(person.spares), **known, **template)
+        if person.witness:
+            set_inputs(t1w, scan=given(**vars(person.witness)))
         workflow.connect([(t1w, tissues, same(TISSUES, "outputnode."))])
 
     # 2. Register it to the template.
-    normalise = job(Normalise(**template), "register_to_template", gb=1.0)
+    to_template = Normalise(method=settings.anatomy.registration, **template)
+    needs = registration_needs(settings, context.half_the_threads)
+    normalise = job(to_template, "register_to_template", gb=1.0, **needs)
     workflow.connect(tissues, "brain", normalise, "brain")
 
     # 3. Label it, and make the masks.
     masking = init_masking_wf(settings=settings, freesurfer=bool(person.freesurfer))
-    set_inputs(masking, drawn=list(map(str, person.drawn)))
+    set_inputs(masking, drawn=list(map(str, person.drawn)), **given(shared_dir=context.shared_dir))
     if aparc := person.freesurfer:
         files = given(
             aparc=aparc.labels, aparc_t1w=aparc.reference, aparc_mask=aparc.reference_mask
@@ -48,6 +53,9 @@ def init_person_anatomy_wf(context: Context) -> Workflow:
         (tissues, masking, same(TISSUES, into="inputnode.")),
         (normalise, masking, [("from_template", "inputnode.from_template")]),
     ])  # fmt: skip
+    set_aside = ports("set_aside", "warnings")
+    set_aside.inputs.warnings = list(person.set_aside)
+    workflow.add_nodes([set_aside])
     gather_warnings(workflow, outputnode)
 
     # 4. Publish.

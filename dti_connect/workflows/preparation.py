@@ -19,7 +19,7 @@ def connect_preparation(
 ) -> None:
     """Add the steps that feed `prepared`, a node with the ports `PREPARED`."""
     settings, person = context.settings, context.participant
-    name, scan_gb = f"{node_name(scan.name)}_diffusion", size_of(scan, settings.fit).scan_gb
+    name, scan_gb = f"{node_name(scan.name)}_diffusion", size_of(scan, settings).scan_gb
     if scan.bedpostx:
         prepared.inputs.fit_dir = str(scan.bedpostx)
         inputs = given(fit_dir=scan.bedpostx, voxel_mm=settings.anatomy.voxel_mm)
@@ -35,6 +35,8 @@ def connect_preparation(
         masked=bool(scan.mask),
         shares_anatomy=scan == person.anatomy and person.scans != (scan,),
         scan_gb=scan_gb,
+        # Until the anatomy is known, nothing else can run.
+        n_threads=context.threads_per_scan if scan == person.anatomy else context.half_the_threads,
         name=name,
     )
     set_inputs(diffusion, **given(mask=scan.mask))

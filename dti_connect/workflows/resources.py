@@ -4,17 +4,22 @@ import math
 import warnings
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 from ..inputs.participants import ScanInputs
 from ..io.gradients import Gradients
 from ..io.nifti import inspect_image
 from ..orientation.bedpostx import inspect_bedpostx
 from ..orientation.models import choose_model, work_per_voxel
-from ..settings import FitSettings
+from ..settings import FitSettings, Settings
 from ..space.images import Grid
 
 _BRAIN_MM3 = 1.6e6
-_REGISTRATION_SECONDS = 90
+_ANATOMY_SECONDS = 8
+"""About what is left of the anatomy's steps when a fit starts."""
+_SHORT_THINNING = 10
+_SHORT_BURN_IN = {1: 200, 2: 500, 3: 500}
+"""By the number of fibres: further ones need time to shrink away."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,8 @@ class ScanSize:
     """On one thread."""
     n_volumes: int
     model: str
+    fit: FitSettings
+    """With the chains that it will have."""
 
     @property
     def disk_gb(self) -> float:
@@ -33,27 +40,37 @@ class ScanSize:
 
     def fit_threads(self, share: int) -> int:
         """A short fit leaves a core to the registration that runs beside it."""
-        return max(1, share - (self.fit_seconds < _REGISTRATION_SECONDS * share))
+        return max(1, share - (self.fit_seconds < _ANATOMY_SECONDS * share))
 
 
 @lru_cache(maxsize=16)
-def size_of(scan: ScanInputs, settings: FitSettings) -> ScanSize:
+def size_of(scan: ScanInputs, settings: Settings) -> ScanSize:
     with warnings.catch_warnings(action="ignore"):  # the step that reads the scan gives them
         if scan.bedpostx:
             fibres = inspect_bedpostx(scan.bedpostx)[1]
             grid, n_samples = inspect_image(fibres[0][0])
             samples_gb = _voxels_in_brain(grid) * n_samples * 4 / 2**30
-            return ScanSize(6 * samples_gb, 3 * len(fibres) * samples_gb, 0, n_samples, "bedpostx")
+            field_gb = 3 * len(fibres) * samples_gb
+            return ScanSize(6 * samples_gb, field_gb, 0, n_samples, "bedpostx", settings.fit)
         headers = [part.inspect() for part in scan.parts]
     grid, gradients = headers[0][0], Gradients.joined([table for _, table in headers])
-    model, voxels = choose_model(settings, gradients), _voxels_in_brain(grid)
+    model, voxels = choose_model(settings.fit, gradients), _voxels_in_brain(grid)
+    chains = {}
+    if settings.resolved().shortcuts.short_chains and model.model == "sticks":
+        chains = {"burn_in": _SHORT_BURN_IN[model.fibres or 1], "thinning": _SHORT_THINNING}
     return ScanSize(
         math.prod(grid.shape) * len(gradients) * 4 / 2**30,
         voxels * model.samples * (model.fibres or 1) * 6 / 2**30,
-        5 + voxels * work_per_voxel(gradients, model),
+        2 + voxels * work_per_voxel(gradients, model.changed(**chains)),
         len(gradients),
         f"{model.model}, {model.fibres} fibre(s)",
+        settings.fit.changed(**chains),
     )
+
+
+def registration_needs(settings: Settings, n_threads: int = 1) -> dict[str, Any]:
+    """ANTs takes ten times as long, and on one thread."""
+    return {"seconds": 90} if settings.anatomy.registration == "ants" else {"threads": n_threads}
 
 
 def _voxels_in_brain(grid: Grid) -> float:

@@ -29,7 +29,7 @@ SCAN_OUTPUTS = ("dwi", "grad", "mask", "fit_dir", "transform", "dseg", "probseg"
 def init_scan_wf(scan: ScanInputs, context: Context) -> Workflow:
     """``inputnode`` has the person's anatomy, and ``about`` gathers what every result records."""
     person, settings = context.participant, context.settings
-    workflow, size = Workflow(node_name(scan.name)), size_of(scan, settings.fit)
+    workflow, size = Workflow(node_name(scan.name)), size_of(scan, settings)
     inputnode, about = ports("inputnode", *OF_ANATOMY), ports("about", *_ABOUT, "warnings")
     outputnode = ports("outputnode", "result", "clusters", *SCAN_OUTPUTS)
 
@@ -39,7 +39,8 @@ def init_scan_wf(scan: ScanInputs, context: Context) -> Workflow:
         connect_preparation(workflow, prepared, scan, context)
 
     # 2. Register the scan to the anatomy, and measure what its field of view leaves out.
-    register = job(Coregister(**_known_alignment(scan, person)), "register_scan", gb=0.8)
+    rigid = Coregister(method=settings.anatomy.registration, **_known_alignment(scan, person))
+    register = job(rigid, "register_scan", gb=0.8)
     coverage = light(CheckCoverage(zones=settings.masking.zones), "check_coverage")
     workflow.connect([
         (prepared, register, [("brain", "moving")]),
@@ -57,8 +58,10 @@ def init_scan_wf(scan: ScanInputs, context: Context) -> Workflow:
     corrected = prepared
     axis, gb = scan.phase_axis, size.scan_gb
     if settings.preparation.correct_distortion and person.space == "T1w" and axis is not None:
-        unwarp = CorrectDistortion(phase_axis=axis)
-        corrected = job(unwarp, "correct_distortion", gb=0.8 + gb, seconds=15 + 100 * gb)
+        unwarp, threads = CorrectDistortion(phase_axis=axis), context.half_the_threads
+        corrected = job(
+            unwarp, "correct_distortion", gb=0.8 + gb, seconds=3 + 20 * gb, threads=threads
+        )
         workflow.connect([
             (prepared, corrected, [*same(["dwi", "mask", "fa", "md"]), ("brain", "moving")]),
             (inputnode, corrected, [("brain", "brain")]),
@@ -97,7 +100,7 @@ def init_scan_wf(scan: ScanInputs, context: Context) -> Workflow:
     # 6. Track and label the parcels, and publish them.
     to_track = ports("to_track", *TO_TRACK)
     to_track.inputs.trait_set(**given(template=settings.anatomy.template))
-    sizes: Any = {"n_threads": max(1, context.threads_per_scan // 2), "field_gb": size.field_gb}
+    sizes: Any = {"n_threads": context.half_the_threads, "field_gb": size.field_gb}
     parcels = init_segmentation_wf(settings=settings, name="segmentation", **sizes)
     publish = _publish(workflow, parcels, about, scan, settings.masking.zones, context)
     workflow.connect([
@@ -159,10 +162,10 @@ def _known_alignment(scan: ScanInputs, person: Participant) -> dict[str, Any]:
 def _fit(
     workflow: Workflow, to_fit: Node, scan: ScanInputs, context: Context, repeat: int = 1
 ) -> Node:
-    settings, size = context.settings, size_of(scan, context.settings.fit)
+    settings, size = context.settings, size_of(scan, context.settings)
     seed = settings.random_seed + repeat - 1
     fit = job(
-        FitOrientations(settings=settings.fit.model_dump(), random_seed=seed),
+        FitOrientations(settings=size.fit.model_dump(), random_seed=seed),
         f"fit{repeat}" if repeat > 1 else "fit",
         gb=0.4 + size.scan_gb + size.field_gb,
         seconds=size.fit_seconds,

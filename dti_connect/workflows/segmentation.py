@@ -20,7 +20,7 @@ _REACH = ("left_reach", "right_reach")
 _FIT = [("fit_dir", "fit_dir"), ("transform", "transform")]
 _LEFT = [*_FIT, ("left_seeds", "seeds"), ("left_stop", "stop"), ("left_avoid", "avoid")]
 _RIGHT = [*_FIT, ("right_seeds", "seeds"), ("right_stop", "stop"), ("right_avoid", "avoid")]
-_THALAMUS_MM3 = 8000
+_THALAMUS_MM3, _USUALLY_ENOUGH = 8000, 1000
 
 
 def _tracking_node(
@@ -67,13 +67,15 @@ def init_segmentation_wf(
     inputnode = ports("inputnode", "fit_dir", *TO_TRACK)
     outputnode = ports("outputnode", *PARCELS, *_REACH, *OF_PATHS, "warnings")
     zones, streamlines = settings.masking.zones, settings.tracking.per_seed
-    needs = settings, n_threads, 0.6 + 2 * field_gb, streamlines
+    rules = settings.segmentation.model_dump(exclude={"paths"})
+    converges = settings.resolved().shortcuts.until_converged
+    until = {"converge_for": rules} if converges else {}
+    needs = settings, n_threads, 0.6 + 2 * field_gb, _USUALLY_ENOUGH if converges else streamlines
     left_masks = [*_LEFT, ("left_targets", "targets")]
     right_masks = [*_RIGHT, ("right_targets", "targets")]
 
-    left = _tracking_node(Track(), "track_left", *needs)
-    right = _tracking_node(Track(), "track_right", *needs)
-    rules = settings.segmentation.model_dump(exclude={"paths"})
+    left = _tracking_node(Track(**until), "track_left", *needs)
+    right = _tracking_node(Track(**until), "track_right", *needs)
     parcellate = Parcellate(zones=zones, settings=rules, streamlines=streamlines)
     label = job(parcellate, "label_parcels", gb=0.8)
     workflow.connect([
@@ -82,6 +84,8 @@ def init_segmentation_wf(
         (inputnode, label, same(_TO_LABEL)),
         (left, label, [("counts", "left_counts"), ("reach", "left_reach")]),
         (right, label, [("counts", "right_counts"), ("reach", "right_reach")]),
+        (left, label, [("streamlines", "left_streamlines")]),
+        (right, label, [("streamlines", "right_streamlines")]),
         (left, outputnode, [("reach", "left_reach")]),
         (right, outputnode, [("reach", "right_reach")]),
         (label, outputnode, same(PARCELS)),
@@ -92,15 +96,18 @@ def init_segmentation_wf(
 
     if settings.segmentation.paths:
         first_right = len(load_scheme(zones).zones) + 1
-        left = _tracking_node(MapParcelPaths(), "map_paths_left", *needs)
-        right = _tracking_node(MapParcelPaths(first_label=first_right), "map_paths_right", *needs)
+        from_left, from_right = MapParcelPaths(), MapParcelPaths(first_label=first_right)
+        left_paths = _tracking_node(from_left, "map_paths_left", *needs)
+        right_paths = _tracking_node(from_right, "map_paths_right", *needs)
         workflow.connect([
-            (inputnode, left, left_masks),
-            (inputnode, right, right_masks),
-            (label, left, [("dseg", "parcels")]),
-            (label, right, [("dseg", "parcels")]),
-            (left, outputnode, [("paths", "left_paths")]),
-            (right, outputnode, [("paths", "right_paths")]),
+            (inputnode, left_paths, left_masks),
+            (inputnode, right_paths, right_masks),
+            (left, left_paths, [("streamlines", "streamlines")]),
+            (right, right_paths, [("streamlines", "streamlines")]),
+            (label, left_paths, [("dseg", "parcels")]),
+            (label, right_paths, [("dseg", "parcels")]),
+            (left_paths, outputnode, [("paths", "left_paths")]),
+            (right_paths, outputnode, [("paths", "right_paths")]),
         ])  # fmt: skip
     gather_warnings(workflow, outputnode)
     return workflow

@@ -1,0 +1,273 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+# cython: initializedcheck=False
+"""Interpolation and separable filters. Each output is computed alone, and nothing is fused, so
+neither threads nor the width of the vectors change a bit."""
+
+from libc.stdint cimport int32_t, uint32_t
+from libc.stdlib cimport free, malloc
+
+from .simd cimport (
+    LANES, v_bits, v_f, v_float, v_from_bits, v_gather, v_less, v_load, v_max, v_min, v_pick,
+    v_store, v_trunc, v_u, vf, vu,
+)
+
+
+cdef enum:
+    BLOCK = 256  # points placed at a time
+    PAD = 3  # voxels round a spline's coefficients
+
+
+cdef struct Source:
+    int32_t size[3]
+    int32_t stride[3]
+    bint extend
+
+
+cdef struct Axis:
+    vu offset[2]
+    vf weight[2]
+
+
+cdef inline void neighbours(const Source *s, int axis, vf x, Axis *out) noexcept nogil:
+    """The voxels on either side. One outside the image has no weight."""
+    cdef vf zero = v_f(0), one = v_f(1), last = v_f(s.size[axis] - 1), beyond = v_f(not s.extend)
+    x = v_min(v_max(x, zero - beyond), last + beyond)
+    cdef vf low = v_float(v_trunc(x + one)) - one
+    cdef vf rest = v_max(x - low, zero)
+    out.weight[0] = v_pick(v_less(low, zero) | v_less(last, low), zero, one - rest)
+    out.weight[1] = v_pick(v_less(low, last), rest, zero)
+    out.offset[0] = v_trunc(v_min(v_max(low, zero), last)) * v_u(s.stride[axis])
+    out.offset[1] = v_trunc(v_min(low + one, last)) * v_u(s.stride[axis])
+
+
+cdef inline vf between(const float *data, vu offset, const Axis *z) noexcept nogil:
+    return (
+        z.weight[0] * v_from_bits(v_gather(<const uint32_t *>data, offset + z.offset[0]))
+        + z.weight[1] * v_from_bits(v_gather(<const uint32_t *>data, offset + z.offset[1]))
+    )
+
+
+cdef inline vf in_plane(const float *data, vu offset, const Axis *a) noexcept nogil:
+    return (
+        a[1].weight[0] * between(data, offset + a[1].offset[0], &a[2])
+        + a[1].weight[1] * between(data, offset + a[1].offset[1], &a[2])
+    )
+
+
+cdef inline vf linear(const float *data, const Axis *a) noexcept nogil:
+    return (
+        a[0].weight[0] * in_plane(data, a[0].offset[0], a)
+        + a[0].weight[1] * in_plane(data, a[0].offset[1], a)
+    )
+
+
+cdef inline vf vote(const float *data, const Axis *a) noexcept nogil:
+    """The label with most weight among eight voxels. A tie goes to the first."""
+    cdef vf label[8]
+    cdef vf weight[8]
+    cdef vf support, best = v_f(0), most = v_f(0)
+    cdef vu same
+    cdef int i, j
+    for i in range(8):
+        weight[i] = a[0].weight[i >> 2] * a[1].weight[(i >> 1) & 1] * a[2].weight[i & 1]
+        label[i] = v_from_bits(v_gather(
+            <const uint32_t *>data,
+            a[0].offset[i >> 2] + a[1].offset[(i >> 1) & 1] + a[2].offset[i & 1],
+        ))
+    for i in range(8):
+        support = v_f(0)
+        for j in range(8):
+            same = ~(v_less(label[i], label[j]) | v_less(label[j], label[i]))
+            support = support + v_from_bits(same & v_bits(weight[j]))
+        best = v_pick(v_less(most, support), label[i], best)
+        most = v_max(support, most)
+    return best
+
+
+cdef inline float cubic(const Source *s, const float *data, const float *point) noexcept nogil:
+    """`data` is contiguous along its last axis."""
+    cdef float weight[3][4]
+    cdef float total[4]
+    cdef float x, t, u, w, edge = PAD - (not s.extend)
+    cdef int axis, low, i, j, k
+    for axis in range(3):
+        x = point[axis * BLOCK] + PAD
+        x = min(x, s.size[axis] - 1 - edge) if x > edge else edge
+        low = <int>x
+        t = x - low
+        u = 1 - t
+        weight[axis][0], weight[axis][3] = u * u * u, t * t * t
+        weight[axis][1] = 4 + t * t * (3 * t - 6)
+        weight[axis][2] = 4 + u * u * (3 * u - 6)
+        data += (low - 1) * s.stride[axis]
+    for k in range(4):
+        total[k] = 0
+    for i in range(4):
+        for j in range(4):
+            w = weight[0][i] * weight[1][j]
+            for k in range(4):
+                total[k] += w * data[i * s.stride[0] + j * s.stride[1] + k]
+    for k in range(4):
+        total[k] *= weight[2][k]
+    return (total[0] + total[1] + (total[2] + total[3])) / 216
+
+
+def sample(
+    const float[:, :, :, :] volumes,  # in: (channels, x, y, z), in any layout
+    const double[:, ::1] to_voxels,  # in: (3, 4), from positions to voxels of `volumes`
+    const float[:, :] offsets,  # in: (3, points) added to the positions, or None
+    tuple lattice,  # the shape whose indices are the positions; None if all are zero
+    int order,  # 1, 3 for padded spline coefficients, or 0 for a vote
+    bint extend,
+    float[:, ::1] out,  # out: (channels, points), from `start` to `stop`
+    Py_ssize_t start,
+    Py_ssize_t stop,
+):
+    cdef Source s
+    cdef Axis a[3]
+    cdef float position[3][BLOCK]
+    cdef float point[3 * BLOCK]
+    cdef float values[BLOCK]
+    cdef float m[3][4]
+    cdef const float *data
+    cdef bint on_lattice = lattice is not None, moved = offsets is not None
+    cdef Py_ssize_t ny = 1, nz = 1, channel, n, i, block, x = 0, y = 0, z = 0
+    cdef int axis
+    cdef vf found
+    if on_lattice:
+        ny, nz = lattice[1], lattice[2]
+        x, y, z = start // (ny * nz), start // nz % ny, start % nz
+    s.extend = extend
+    for axis in range(3):
+        s.size[axis], s.stride[axis] = volumes.shape[axis + 1], volumes.strides[axis + 1] // 4
+        for i in range(4):
+            m[axis][i] = to_voxels[axis, i]
+        for i in range(BLOCK):
+            position[axis][i] = 0
+    with nogil:
+        for block in range((stop - start + BLOCK - 1) // BLOCK):
+            n = min(BLOCK, stop - start)
+            for i in range(n):
+                position[0][i], position[1][i], position[2][i] = x, y, z
+                z += on_lattice
+                if z == nz:
+                    y, z = y + 1, 0
+                    if y == ny:
+                        x, y = x + 1, 0
+            if moved:
+                for axis in range(3):
+                    for i in range(n):
+                        position[axis][i] += offsets[axis, start + i]
+            for axis in range(3):
+                for i in range(BLOCK):
+                    point[axis * BLOCK + i] = (
+                        m[axis][0] * position[0][i] + m[axis][1] * position[1][i]
+                        + (m[axis][2] * position[2][i] + m[axis][3])
+                    )
+            for channel in range(volumes.shape[0]):
+                data = &volumes[channel, 0, 0, 0]
+                if order == 3:
+                    for i in range(n):
+                        values[i] = cubic(&s, data, point + i)
+                else:
+                    for i in range((n + LANES - 1) // LANES):
+                        for axis in range(3):
+                            neighbours(&s, axis, v_load(point + axis * BLOCK + i * LANES), &a[axis])
+                        found = linear(data, a) if order == 1 else vote(data, a)
+                        v_store(values + i * LANES, found)
+                for i in range(n):
+                    out[channel, start + i] = values[i]
+            start += n
+
+
+cdef inline vf fold(vf total, vf value, float weight, bint least) noexcept nogil:
+    return v_min(value + v_f(weight), total) if least else total + value * v_f(weight)
+
+
+cdef inline void combine(
+    const float **rows, const float *weights, int taps, float *out, Py_ssize_t n, bint least
+) noexcept nogil:
+    """The weighted sum of rows, or with `least` the least of each row plus its weight."""
+    cdef Py_ssize_t i = 0, k
+    cdef int tap
+    cdef float start = 1e30 if least else 0, one
+    cdef vf total[4]
+    while n >= 4 * LANES and i < n:
+        i = min(i, n - 4 * LANES)
+        for k in range(4):
+            total[k] = v_f(start)
+        for tap in range(taps):
+            for k in range(4):
+                total[k] = fold(total[k], v_load(rows[tap] + i + k * LANES), weights[tap], least)
+        for k in range(4):
+            v_store(out + i + k * LANES, total[k])
+        i += 4 * LANES
+    while n >= LANES and i < n:
+        i = min(i, n - LANES)
+        total[0] = v_f(start)
+        for tap in range(taps):
+            total[0] = fold(total[0], v_load(rows[tap] + i), weights[tap], least)
+        v_store(out + i, total[0])
+        i += LANES
+    for k in range(i, n):
+        one = start
+        for tap in range(taps):
+            if least:
+                one = min(one, rows[tap][k] + weights[tap])
+            else:
+                one = one + rows[tap][k] * weights[tap]
+        out[k] = one
+
+
+cdef void run_filter(
+    const float **rows, const float *weights, int taps, float *out, Py_ssize_t n, bint least
+) noexcept nogil:
+    if least:  # a constant argument specialises the loops
+        combine(rows, weights, taps, out, n, True)
+    else:
+        combine(rows, weights, taps, out, n, False)
+
+
+cdef inline Py_ssize_t mirrored(Py_ssize_t i, Py_ssize_t n) noexcept nogil:
+    while i < 0 or i >= n:
+        i = -1 - i if i < 0 else 2 * n - 1 - i
+    return i
+
+
+def filter_planes(
+    const float[:, :, :, ::1] volumes,  # in: (channels, x, y, z), mirrored at the faces
+    const float[::1] along_x,  # in: (taps,), an odd number
+    const float[::1] along_y,  # in: likewise
+    const float[::1] along_z,  # in: likewise
+    bint least,
+    float[:, :, :, ::1] out,  # out: like `volumes`, from x = `start` to `stop`
+    Py_ssize_t start,
+    Py_ssize_t stop,
+):
+    cdef Py_ssize_t nx = volumes.shape[1], ny = volumes.shape[2], nz = volumes.shape[3], c, x, y
+    cdef int tx = along_x.shape[0], ty = along_y.shape[0], tz = along_z.shape[0], tap
+    cdef const float **rows = <const float **>malloc(
+        (tx + ty + tz) * sizeof(float *) + (ny * nz + nz + tz) * sizeof(float)
+    )
+    if rows == NULL:
+        raise MemoryError()
+    cdef const float **shifted = rows + tx + ty
+    cdef float *plane = <float *>(shifted + tz)
+    cdef float *line = plane + ny * nz + tz // 2
+    with nogil:
+        for tap in range(tz):
+            shifted[tap] = line + tap - tz // 2
+        for c in range(volumes.shape[0]):
+            for x in range(start, stop):
+                for tap in range(tx):
+                    rows[tap] = &volumes[c, mirrored(x + tap - tx // 2, nx), 0, 0]
+                run_filter(rows, &along_x[0], tx, plane, ny * nz, least)
+                for y in range(ny):
+                    for tap in range(ty):
+                        rows[tap] = plane + mirrored(y + tap - ty // 2, ny) * nz
+                    run_filter(rows, &along_y[0], ty, line, nz, least)
+                    for tap in range(tz // 2):
+                        line[-1 - tap] = line[mirrored(-1 - tap, nz)]
+                        line[nz + tap] = line[mirrored(nz + tap, nz)]
+                    run_filter(shifted, &along_z[0], tz, &out[c, x, y, 0], nz, least)
+    free(rows)

@@ -1,0 +1,1 @@
+"""Aligning two images by their local correlation."""
