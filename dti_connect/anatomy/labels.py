@@ -45,7 +45,9 @@ class LabelImage:
         values += [
             v for label in structure.labels for v in values_of(label, self.names, hemisphere)
         ]
-        inside = np.isin(self.image.data, values)
+        inside = np.zeros_like(self.image.data, bool)
+        for value in values:  # for so few, quicker than np.isin
+            inside |= self.image.data == value
         for label, _, half in (label.partition(":") for label in structure.labels):
             if half and label in self.posterior:
                 wanted = self.posterior[label] == (half == "posterior")

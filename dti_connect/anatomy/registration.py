@@ -7,21 +7,24 @@ from numpy.typing import NDArray
 
 from ..errors import InputError, warn
 from ..registration.ants import register_with_ants
-from ..registration.brains import box_round, coarse_brain, lattice_of, pair_of_brains
+from ..registration.brains import box_round, coarse_brain, lattice_of, outline_of, pair_of_brains
 from ..registration.deformable import Stage, deform
 from ..registration.levels import Pair
 from ..registration.linear import align
 from ..registration.search import find_brain
 from ..space.images import Affine, Grid, Image
 from ..space.morphology import fill_holes
-from ..space.resampling import resample, values_at
+from ..space.resampling import filtered, resample, values_at
 from ..space.transforms import Registration, Warp
 from .tissues import working_voxel_mm
 
 HEAD_SIZES = (0.78, 0.86, 0.94, 1.02)
 
 # The voxels of each stage, in units of the working size, and its iterations.
-_STAGES = ((4, 30), (2, 40), (1, 25))
+_STAGES = ((4, 30), (2, 40), (1, 18))
+_INVERSE_VOXELS = 0.75
+_SHARPENING = np.array([-1, 14, -1]) / 12
+"""Undoes, on average, the blur of interpolating linearly between voxels."""
 _FIELD_STEP_MM = 1 / 512
 """Displacements are rounded to this, which halves their files."""
 
@@ -80,17 +83,21 @@ def register_brains(pair: Pair, method: str = "builtin") -> Registration:
     return Registration(affine, deform(pair, affine, [Stage(k * size, n) for k, n in _STAGES]))
 
 
-def _whole_warp(near: Image, affine: Affine, corners: NDArray[np.floating]) -> Warp:
+def _whole_warp(
+    near: Image, affine: Affine, corners: NDArray[np.floating], sharpen: bool = False
+) -> Warp:
     """Extend an image of destinations to `corners`, beyond it by the `affine` part alone.
 
     ITK leaves a point outside a field where it is, so a field must cover every grid that it may
     be asked to fill.
     """
-    grid, step = near.grid.covering(corners, margin=1), np.float32(_FIELD_STEP_MM)
+    grid = near.grid.covering(np.vstack([corners, near.grid.corners()]), margin=1)
     rest = near.with_data(near.data - near.moved(affine).grid.points())
+    if sharpen:
+        rest = filtered(rest, [_SHARPENING] * 3)
     linear = Grid(grid.shape, (affine - np.eye(4)) @ grid.affine).points()
     displacement = linear + resample(rest, grid, extend=True).data
-    return Warp(Image(np.rint(displacement / step) * step, grid.affine))
+    return Warp(Image(np.rint(displacement / _FIELD_STEP_MM) * _FIELD_STEP_MM, grid.affine))
 
 
 def normalise(
@@ -104,13 +111,16 @@ def normalise(
     correlation = _check_match(
         fixed, values_at(pair.moving, forward.data), "the anatomy to the template"
     )
-    near = lattice_of(brain, size).covering(box_round(brain), margin=3)
+    reach = np.vstack([box_round(brain), forward.data[outline_of(fixed).data][::7]])
+    near = lattice_of(brain, _INVERSE_VOXELS * size).covering(reach, margin=3)
     backward = Image(found.to_fixed(near), near.affine)
     # A point that stays where it is would show the template's brain at those same coordinates.
     whole_head = np.vstack([brain.grid.corners(), box_round(template)])
+    own = backward.data[resample(brain, near).data > 0]
+    whole_template = np.vstack([template.grid.corners(), own.min(axis=0), own.max(axis=0)])
     return Normalisation(
-        _whole_warp(forward, found.affine, template.grid.corners()),
-        _whole_warp(backward, np.linalg.inv(found.affine), whole_head),
+        _whole_warp(forward, found.affine, whole_template),
+        _whole_warp(backward, np.linalg.inv(found.affine), whole_head, sharpen=True),
         correlation,
     )
 

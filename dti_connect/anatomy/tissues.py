@@ -42,7 +42,7 @@ def working_voxel_mm(brain: Image) -> float:
 
 def ramp(values: NDArray[np.floating], low: float, high: float) -> NDArray[np.float32]:
     """0 at `low` and beyond, rising to 1 at `high`."""
-    return np.clip((values - low) / (high - low), 0, 1).astype(np.float32)
+    return np.clip((values - float(low)) / float(high - low), 0, 1).astype(np.float32, copy=False)
 
 
 def _three_means(quantiles: NDArray[np.floating]) -> NDArray[np.floating]:

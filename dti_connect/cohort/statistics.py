@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import stats
+from scipy import special  # scipy.stats would add half a second to every worker
 
 _OUTLIER_Z = 3.5
 _FEWEST_FOR_OUTLIERS = 5
@@ -24,7 +24,7 @@ def intraclass_correlation(people: Sequence[ArrayLike]) -> tuple[float, float, f
     between = (sizes * (means - np.average(means, weights=sizes)) ** 2).sum() / freedom[0]
     within = sum(((g - g.mean()) ** 2).sum() for g in groups) / freedom[1]
     k = (sizes.sum() - (sizes**2).sum() / sizes.sum()) / freedom[0]
-    scaled = between / np.array([1, *stats.f.ppf([0.975, 0.025], *freedom)])
+    scaled = between / np.array([1, *special.fdtri(*freedom, [0.975, 0.025])])
     value, low, high = (scaled - within) / (scaled + (k - 1) * within)
     return float(value), float(low), float(high)
 
@@ -34,10 +34,10 @@ def unusually_low(values: NDArray[np.floating], least_drop: float) -> NDArray[np
     known = values[~np.isnan(values)]
     if len(known) < _FEWEST_FOR_OUTLIERS:
         return np.zeros(len(values), bool)
-    spread = stats.median_abs_deviation(known, scale="normal")
+    spread = np.median(np.abs(known - np.median(known))) / special.ndtri(0.75)
     return values < np.median(known) - max(_OUTLIER_Z * spread, least_drop)
 
 
 def chance_of_hits(hits: int, n_peaks: int, share_of_volume: float) -> float:
     """The probability that at least so many peaks fall in a region if they fall at random."""
-    return float(stats.binom.sf(hits - 1, n_peaks, share_of_volume))
+    return float(special.bdtrc(hits - 1, n_peaks, share_of_volume))

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Protocol
 
 from ..workflows.graph import cpu_seconds
-from .jobs import JobFiles
+from .jobs import JobFiles, Workers
 from .plan import Plan
 from .schedulers import PluginFile
 
@@ -41,10 +41,17 @@ class Engine:
     """`n_procs` and `memory_gb` bound what runs on this machine."""
 
     def __init__(
-        self, observer: Observer, log: Path, options: PluginFile, n_procs: int, memory_gb: float
+        self,
+        observer: Observer,
+        log: Path,
+        options: PluginFile,
+        n_procs: int,
+        memory_gb: float,
+        workers: Workers | None = None,
     ) -> None:
         self.observer, self.log, self.options = observer, log.absolute(), options
         self.n_procs, self.memory_gb = n_procs, memory_gb
+        self.workers = workers or Workers(n_procs)
         self.patience: float = options.plugin_args.get("job_finished_timeout", 60)
         """Seconds that a file which another machine wrote may take to show."""
         self._numbers = count(1)

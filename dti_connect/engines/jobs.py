@@ -15,7 +15,8 @@ import threading
 import time
 import traceback
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
@@ -126,17 +127,37 @@ class _Worker(SpawnProcess):
             sys.modules["__main__"] = script
 
 
-def new_pool(n_procs: int) -> ProcessPoolExecutor:
-    # Forking a process that has threads, as the progress display does, can deadlock.
-    context: Any = SpawnContext()
-    context.Process = _Worker
-    return ProcessPoolExecutor(n_procs, context, _become_worker)
+def _import_steps() -> None:
+    import_module("dti_connect.interfaces")
 
 
-def kill_workers() -> None:
-    for child in multiprocessing.active_children():
-        if isinstance(child, _Worker):
-            child.kill()
+class Workers:
+    """Processes on this machine. One that is killed takes the others with it, and all restart."""
+
+    def __init__(self, n_procs: int) -> None:
+        self._n_procs = n_procs
+        self._pool: ProcessPoolExecutor | None = None
+
+    def submit(self, work: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        if self._pool:
+            with suppress(BrokenProcessPool):
+                return self._pool.submit(work, *arguments)
+        # Forking a process that has threads, as the progress display does, can deadlock.
+        context: Any = SpawnContext()
+        context.Process = _Worker
+        self._pool = ProcessPoolExecutor(self._n_procs, context, _become_worker)
+        return self._pool.submit(work, *arguments)
+
+    def warm_up(self) -> None:
+        """Let the first ones import their libraries while the graph is being built."""
+        for _ in range(min(self._n_procs, 2)):
+            self.submit(_import_steps)
+
+    def kill(self) -> None:
+        self._pool = None
+        for child in multiprocessing.active_children():
+            if isinstance(child, _Worker):
+                child.kill()
 
 
 def _main(path: Path) -> int:

@@ -6,7 +6,6 @@ import time
 import traceback
 from collections.abc import Sequence
 from concurrent.futures import Future
-from concurrent.futures.process import BrokenProcessPool
 from contextlib import chdir
 from functools import partial
 from pathlib import Path
@@ -21,7 +20,7 @@ from ..interfaces.base import Step
 from ..io.files import write_text
 from ..workflows.graph import cpu_seconds
 from .base import KILLED, LOST, Engine
-from .jobs import Job, JobFiles, kill_workers, new_pool
+from .jobs import Job, JobFiles
 from .plan import Plan, nipype_config
 from .schedulers import refusal
 
@@ -72,9 +71,10 @@ class _Reporting(plugins.base.DistributedPluginBase):
                 node.index = index
                 graph.add_node(node)
                 graph.add_edges_from((parent, node) for parent in plan.parents(node))
+        execution = nipype_config()["execution"] | {"poll_sleep_duration": self.poll_seconds()}
         gc.freeze()  # Nipype collects garbage after each light node
         try:
-            self.run(graph, self.config())
+            self.run(graph, {"execution": execution})
         except RuntimeError:
             if not self._failed:
                 raise
@@ -82,8 +82,9 @@ class _Reporting(plugins.base.DistributedPluginBase):
             gc.unfreeze()
             self.abort()
 
-    def config(self) -> dict[str, Any]:
-        return nipype_config()
+    def poll_seconds(self) -> float:
+        """Each poll costs more in a larger graph."""
+        return min(0.02 * len(self.plans), 0.1)
 
     def abort(self) -> None:
         raise NotImplementedError
@@ -115,11 +116,7 @@ class _MultiProc(_Reporting, plugins.MultiProcPlugin):
     pool: Any
 
     def _prerun_check(self, graph: Any) -> None:
-        self._replace_pool()
-
-    def _replace_pool(self) -> None:
-        self.pool.shutdown()
-        self.pool = new_pool(self.processors)
+        self.pool.shutdown()  # the engine has workers of its own
 
     def _sort_jobs(self, jobs: Any, scheduler: Any = None) -> list[int]:
         return sorted(jobs, key=lambda job: self.procs[job].index)
@@ -133,11 +130,7 @@ class _MultiProc(_Reporting, plugins.MultiProcPlugin):
 
     def _submit_job(self, node: Node, updatehash: bool = False) -> int:
         self._taskid += 1
-        try:
-            self._task_obj[self._taskid] = self.pool.submit(self.job(node).run)
-        except BrokenProcessPool:
-            self._replace_pool()
-            return self._submit_job(node)
+        self._task_obj[self._taskid] = self.engine.workers.submit(self.job(node).run)
         return int(self._taskid)
 
     def _get_result(self, task: int) -> Any:
@@ -147,7 +140,7 @@ class _MultiProc(_Reporting, plugins.MultiProcPlugin):
         return _as_result({"error": KILLED} if future.exception() else future.result())
 
     def abort(self) -> None:
-        kill_workers()
+        self.engine.workers.kill()
 
 
 class _Batch(_Reporting):
@@ -159,9 +152,8 @@ class _Batch(_Reporting):
         self._ended: dict[Any, float] = {}
         os.environ.setdefault("LOGNAME", "dti-connect")  # Nipype names its jobs by it
 
-    def config(self) -> dict[str, Any]:
-        usual = nipype_config()
-        return usual | {"execution": usual["execution"] | {"poll_sleep_duration": 1}}
+    def poll_seconds(self) -> float:
+        return 1
 
     def _submit_job(self, node: Node, updatehash: bool = False) -> Any:
         options, files = self.engine.options, self.engine.new_job_files()

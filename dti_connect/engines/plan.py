@@ -32,7 +32,6 @@ def nipype_config() -> dict[str, Any]:
         stop_on_first_rerun=False,
         create_report=False,
         check_version=False,
-        poll_sleep_duration=0.1,
     )
     return dict(sections)
 

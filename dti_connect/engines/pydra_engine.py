@@ -22,7 +22,7 @@ from ..interfaces.base import Step
 from ..io.files import write_text
 from ..workflows.graph import cpu_seconds
 from .base import KILLED, LOST, Engine
-from .jobs import Job, kill_workers, new_pool
+from .jobs import Job
 from .plan import Plan
 from .pydra_tasks import Call, RunStep, cached_outputs, run_job
 from .schedulers import refusal
@@ -63,7 +63,7 @@ class PydraEngine(Engine):
         try:
             asyncio.run(self._run(plans))
         finally:
-            kill_workers()
+            self.workers.kill()
             self.options.cancel(job for worker in self._submitted for job in worker.error)
 
     def _has_room(self, node: Node, running: Sequence[Node]) -> bool:
@@ -79,7 +79,7 @@ class PydraEngine(Engine):
 
     async def _run(self, plans: Sequence[Plan]) -> None:
         self._local = _Local(loop=asyncio.get_running_loop(), n_procs=self.n_procs)
-        self._local.pool = new_pool(self.n_procs)
+        self._local.pool = self.workers
         waiting = {node: plan for plan in plans for node in plan.sources}
         running: dict[asyncio.Task[None], Node] = {}
         while True:
@@ -90,7 +90,6 @@ class PydraEngine(Engine):
                 ):
                     running[asyncio.create_task(self._run_node(waiting.pop(node), node))] = node
             if not running:  # whatever still waits depends on a step that failed
-                self._local.close()
                 return
             for task in (await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED))[0]:
                 del running[task]
@@ -126,12 +125,9 @@ class PydraEngine(Engine):
             return job.run()
         if not self.options.is_local:
             return await self._submit(job, task, node)
-        pool = self._local.pool
         try:
             return dict(await self._local.run(job))
         except BrokenProcessPool:
-            if self._local.pool is pool:
-                self._local.pool = new_pool(self.n_procs)
             return {"failed": node.fullname, "error": KILLED}
 
     async def _submit(self, job: Job, task: PydraJob, node: Node) -> dict[str, Any]:

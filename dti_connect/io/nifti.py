@@ -234,7 +234,8 @@ def _only_volume(path: PathLike) -> Image:
 def load_volume(path: PathLike) -> Image:
     """Read a 3D image as float32, with zeros for any values that are not finite."""
     image = _only_volume(path)
-    return image.with_data(np.nan_to_num(image.data.astype(np.float32), False, 0, 0, 0))
+    data = image.data.astype(np.float32)
+    return image.with_data(data if np.isfinite(data).all() else np.nan_to_num(data, False, 0, 0, 0))
 
 
 def load_labels(path: PathLike) -> Image:

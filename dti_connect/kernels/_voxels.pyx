@@ -5,6 +5,7 @@ neither threads nor the width of the vectors change a bit."""
 
 from libc.stdint cimport int32_t, uint32_t
 from libc.stdlib cimport free, malloc
+from libc.string cimport memset
 
 from .simd cimport (
     LANES, v_bits, v_f, v_float, v_from_bits, v_gather, v_less, v_load, v_max, v_min, v_pick,
@@ -127,17 +128,17 @@ def sample(
     cdef Axis a[3]
     cdef float position[3][BLOCK]
     cdef float point[3 * BLOCK]
-    cdef float values[BLOCK]
+    cdef float values[LANES]
     cdef float m[3][4]
     cdef const float *data
     cdef bint on_lattice = lattice is not None, moved = offsets is not None
-    cdef Py_ssize_t ny = 1, nz = 1, channel, n, i, block, x = 0, y = 0, z = 0
+    cdef Py_ssize_t ny = 1, nz = 1, channel, n, i, block, first, at, x = 0, y = 0, z = 0
     cdef int axis
-    cdef vf found
     if on_lattice:
         ny, nz = lattice[1], lattice[2]
         x, y, z = start // (ny * nz), start // nz % ny, start % nz
     s.extend = extend
+    memset(a, 0, sizeof(a))
     for axis in range(3):
         s.size[axis], s.stride[axis] = volumes.shape[axis + 1], volumes.strides[axis + 1] // 4
         for i in range(4):
@@ -164,19 +165,23 @@ def sample(
                         m[axis][0] * position[0][i] + m[axis][1] * position[1][i]
                         + (m[axis][2] * position[2][i] + m[axis][3])
                     )
-            for channel in range(volumes.shape[0]):
-                data = &volumes[channel, 0, 0, 0]
-                if order == 3:
-                    for i in range(n):
-                        values[i] = cubic(&s, data, point + i)
-                else:
-                    for i in range((n + LANES - 1) // LANES):
-                        for axis in range(3):
-                            neighbours(&s, axis, v_load(point + axis * BLOCK + i * LANES), &a[axis])
-                        found = linear(data, a) if order == 1 else vote(data, a)
-                        v_store(values + i * LANES, found)
-                for i in range(n):
-                    out[channel, start + i] = values[i]
+            for first in range((n + LANES - 1) // LANES):
+                at = first * LANES
+                if order != 3:
+                    for axis in range(3):
+                        neighbours(&s, axis, v_load(point + axis * BLOCK + at), &a[axis])
+                for channel in range(volumes.shape[0]):
+                    data = &volumes[channel, 0, 0, 0]
+                    if order == 3:
+                        for i in range(LANES):
+                            values[i] = cubic(&s, data, point + at + i)
+                    else:
+                        v_store(values, linear(data, a) if order == 1 else vote(data, a))
+                    if at + LANES <= n:
+                        v_store(&out[channel, start + at], v_load(values))
+                    else:
+                        for i in range(n - at):
+                            out[channel, start + at + i] = values[i]
             start += n
 
 

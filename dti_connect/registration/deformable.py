@@ -19,6 +19,8 @@ from .levels import Level, Pair
 _RATE, _MOMENTUM = 2.0, 0.5
 _LONGEST_STEP = 0.6
 """In voxels. A smooth step so short cannot fold."""
+_SHARPEST_BEND, _RELAXATIONS = 0.23, 4
+"""The voxels by which a point may lie off the smoothed warp."""
 
 
 @dataclass(frozen=True)
@@ -64,15 +66,31 @@ def _flow(
     return field
 
 
+def _relaxed(field: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Smooth the sharpest bends, above all where the warp squeezes.
+
+    There its inverse would bend more sharply still, which no grid of displacements could hold.
+    """
+    blur = [gaussian(1, 3)] * 3
+    for _ in range(_RELAXATIONS):
+        bend = separable(field, blur) - field
+        stretch = 1 + np.minimum.reduce([np.gradient(field[axis], axis=axis) for axis in range(3)])
+        limit = _SHARPEST_BEND * stretch.clip(0.1, 1) ** 2
+        sharp = np.einsum("i...,i...", bend, bend) > limit**2
+        share = np.minimum(3 * separable(sharp[None], blur), 1)
+        field = field + share * bend
+        field += share * (separable(field, blur) - field)
+    return field
+
+
 def deform(pair: Pair, affine: Affine, stages: Sequence[Stage], axis: int | None = None) -> Warp:
     """The warp of fixed points that, followed by `affine`, best matches the moving image.
 
     With `axis`, points move along that voxel axis of the fixed image alone.
     """
-    warp = None
+    warp: Warp | None = None
     for stage in stages:
         level = Level(pair, stage.size_mm, affine)
         field = _flow(level, affine, _in_voxels(warp, level.grid), stage, axis)
         warp = _in_mm(field, level.grid)
-    assert warp is not None
-    return warp
+    return _in_mm(_relaxed(field), level.grid)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from ..derivatives.folder import check_output_folder
 from ..derivatives.ledger import Failure, Ledger
 from ..derivatives.run_records import RunRecord, new_run_name
+from ..engines.jobs import Workers
 from ..engines.schedulers import load_plugin_file
 from ..errors import InputError, warn
 from ..io.config import anchored, read_run_record
@@ -135,21 +136,28 @@ class Run:
 
     @contextmanager
     def engine(self, show: Show | None) -> Iterator[tuple["Engine", "Monitor"]]:
-        from ..engines.base import logging_to
+        ensure_scratch_space(self.work_dir / "tmp")
+        workers, log = Workers(self.n_procs), self.work_dir / f"logs/{self._name}.log"
+        try:
+            if self.options.is_local:
+                workers.warm_up()
+            from ..engines.base import logging_to
+            from .monitor import Monitor
+
+            asked_gb = self.request.mem_gb or self.options.plugin_args.get("memory_gb")
+            limits = self.n_procs, asked_gb or 0.9 * available_memory_gb()
+            monitor = Monitor(show, clean_work=self.request.clean_work)
+            with logging_to(log):
+                yield self._kind_of_engine()(monitor, log, self.options, *limits, workers), monitor
+        finally:
+            workers.kill()
+
+    def _kind_of_engine(self) -> type["Engine"]:
         from ..engines.nipype_plugins import NipypeEngine
         from ..engines.slurm_graph import SlurmGraphEngine
-        from .monitor import Monitor
 
-        kind: type[Engine] = NipypeEngine
-        if self.options.plugin == "SLURMGraph":
-            kind = SlurmGraphEngine
-        elif self.request.engine == "pydra":
+        if self.request.engine == "pydra":
             from ..engines.pydra_engine import PydraEngine
 
-            kind = PydraEngine
-        asked_gb = self.request.mem_gb or self.options.plugin_args.get("memory_gb")
-        memory_gb = asked_gb or 0.9 * available_memory_gb()
-        ensure_scratch_space(self.work_dir / "tmp")
-        monitor = Monitor(show, clean_work=self.request.clean_work)
-        with logging_to(log := self.work_dir / f"logs/{self._name}.log"):
-            yield kind(monitor, log, self.options, self.n_procs, memory_gb), monitor
+            return PydraEngine
+        return SlurmGraphEngine if self.options.plugin == "SLURMGraph" else NipypeEngine

@@ -49,7 +49,10 @@ def largest_component(mask: Image) -> Image:
 
 def fill_holes(mask: Image) -> Image:
     """Fill what is enclosed in a slice along any axis: ventricles open to the outside in 3D."""
-    filled = mask.data.copy()
+    whole = mask.with_data(mask.data.copy())
+    if not mask.data.any():
+        return whole
+    mask, filled = mask.cropped(mask.data, 1), whole.cropped(mask.data, 1).data
     for axis in range(3):
         plane = ndimage.generate_binary_structure(3, 1)
         plane[(slice(None),) * axis + ([0, 2],)] = False
@@ -58,13 +61,13 @@ def fill_holes(mask: Image) -> Image:
         for other in {0, 1, 2} - {axis}:
             enclosed[gaps.take([0, -1], other)] = False
         filled |= enclosed[gaps]
-    return mask.with_data(filled)
+    return whole
 
 
 def is_clipped(brain: Image) -> bool:
     """Whether a face of the image cuts through the brain, more than through its stem."""
     inside = brain.data > 0
-    area = max(np.count_nonzero(np.take(inside, [0, -1], axis)) for axis in range(3))
+    area = max(np.count_nonzero(np.moveaxis(inside, axis, 0)[[0, -1]]) for axis in range(3))
     return bool(area > 0.05 * np.count_nonzero(inside) ** (2 / 3))
 
 

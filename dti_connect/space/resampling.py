@@ -1,5 +1,6 @@
 """Interpolate images. Whatever lies outside an image is zero."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,6 @@ from .images import Grid, Image, apply_affine
 # Only the nearest neighbour needs SciPy, which would double the start-up of `fit` and `track`.
 
 
-def _interpolable(data: NDArray[Any], order: int) -> NDArray[Any]:
-    return data if order == 0 else data.astype(np.float32, copy=False)
-
-
 def _channels(data: NDArray[Any]) -> NDArray[Any]:
     return data[None] if data.ndim == 3 else np.moveaxis(data, 3, 0)
 
@@ -23,19 +20,29 @@ def _like(data: NDArray[Any], channels: NDArray[Any]) -> NDArray[Any]:
     return channels[0] if data.ndim == 3 else np.moveaxis(channels, 0, -1)
 
 
+def _on_same_lattice(image: Image, grid: Grid, extend: bool) -> NDArray[Any] | None:
+    """A grid whose voxels are the image's own needs only cutting and padding."""
+    turned = image.oriented_like(grid.affine)
+    low = np.rint(np.linalg.solve(turned.affine, grid.affine[:, 3])[:3]).astype(int)
+    shifted, high = turned.affine.copy(), low + grid.shape
+    shifted[:, 3] = turned.affine @ [*low, 1]
+    start, stop = np.maximum(low, 0), np.minimum(high, turned.grid.shape)
+    if (start >= stop).any() or not Grid(grid.shape, shifted).matches(grid):
+        return None
+    box = turned.data[tuple(map(slice, start, stop))]
+    if box.shape[:3] == grid.shape:
+        return box
+    margins = [*zip(start - low, high - stop, strict=True), (0, 0)][: box.ndim]
+    return np.pad(box, margins, "edge" if extend else "constant")
+
+
 def resample(image: Image, grid: Grid, order: int = 1, *, extend: bool = False) -> Image:
     """Put an image on another grid, by nearest neighbour (0), linearly (1) or cubically (3).
 
     The last two take a 4D image too, and with `extend` they repeat its edge outwards.
     """
-    turned = image.oriented_like(grid.affine)
-    corner = np.rint(np.linalg.solve(turned.affine, grid.affine[:, 3])[:3]).astype(int)
-    if (corner >= 0).all():  # a box cut from the same lattice needs no interpolation
-        shifted = turned.affine.copy()
-        shifted[:, 3] = turned.affine @ [*corner, 1]
-        box = turned.data[tuple(slice(c, c + n) for c, n in zip(corner, grid.shape, strict=True))]
-        if Grid(box.shape[:3], shifted).matches(grid):
-            return Image(_interpolable(box, order), grid.affine)
+    if (same := _on_same_lattice(image, grid, extend)) is not None:
+        return Image(same if order == 0 else same.astype(np.float32, copy=False), grid.affine)
     to_voxels = np.linalg.inv(image.affine) @ grid.affine
     if order:
         values = sample_lattice(_channels(image.data), to_voxels, grid.shape, order, extend=extend)
@@ -67,7 +74,11 @@ def values_at(
 
 def smooth(image: Image, sigma_mm: float | NDArray[np.floating]) -> Image:
     """Blur with a Gaussian, which may have a width for each axis."""
-    weights = [gaussian(sigma) for sigma in sigma_mm / image.grid.voxel_size]
+    return filtered(image, [gaussian(sigma) for sigma in sigma_mm / image.grid.voxel_size])
+
+
+def filtered(image: Image, weights: Sequence[NDArray[np.floating]]) -> Image:
+    """Convolve along each voxel axis in turn."""
     return image.with_data(_like(image.data, separable(_channels(image.data), weights)))
 
 

@@ -15,8 +15,8 @@ from ..settings import FitSettings, Settings
 from ..space.images import Grid
 
 _BRAIN_MM3 = 1.6e6
-_ANATOMY_SECONDS = 8
-"""About what is left of the anatomy's steps when a fit starts."""
+_ANATOMY_SECONDS = 10
+"""From a brain to its masks."""
 _SHORT_THINNING = 10
 _SHORT_BURN_IN = {1: 200, 2: 500, 3: 500}
 """By the number of fibres: further ones need time to shrink away."""
@@ -38,9 +38,10 @@ class ScanSize:
         """Of work files and results: up to three copies of the scan, cut to the brain."""
         return 0.12 + self.scan_gb + self.field_gb
 
-    def fit_threads(self, share: int) -> int:
-        """A short fit leaves a core to the registration that runs beside it."""
-        return max(1, share - (self.fit_seconds < _ANATOMY_SECONDS * share))
+    def fit_threads(self, share: int, *, with_t1w: bool) -> int:
+        """With no T1w, a short fit leaves a core to the anatomy's steps, which start with it."""
+        is_short = self.fit_seconds < _ANATOMY_SECONDS * share
+        return max(1, share - 1) if is_short and not with_t1w else share
 
 
 @lru_cache(maxsize=16)

@@ -169,7 +169,9 @@ def _fit(
         f"fit{repeat}" if repeat > 1 else "fit",
         gb=0.4 + size.scan_gb + size.field_gb,
         seconds=size.fit_seconds,
-        threads=size.fit_threads(context.threads_per_scan),
+        threads=size.fit_threads(
+            context.threads_per_scan, with_t1w=context.participant.space == "T1w"
+        ),
     )
     workflow.connect([(to_fit, fit, same(_TO_FIT))])
     return fit

@@ -63,8 +63,8 @@ def test_a_replaced_file_reruns_just_what_depends_on_it_whatever_its_dates(engin
 def test_a_worker_that_was_still_starting_does_not_outlive_a_killed_run():
     """An orphan would hold the pipes open, and the call would time out."""
     code = (
-        "import os; from dti_connect.engines.jobs import new_pool\n"
-        "new_pool(1).submit(int); os.kill(os.getpid(), 9)"
+        "import os; from dti_connect.engines.jobs import Workers\n"
+        "Workers(1).submit(int); os.kill(os.getpid(), 9)"
     )
     done = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, timeout=120, check=False
