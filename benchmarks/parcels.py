@@ -31,6 +31,7 @@ from dti_connect.io.gradients import write_bvals_bvecs
 from dti_connect.io.itk import read_affine, read_warp
 from dti_connect.io.nifti import load_labels, load_volume
 from dti_connect.io.scans import Scan
+from dti_connect.parcellation.convergence import doubling_up_to, first_converged
 from dti_connect.parcellation.parcels import HemisphereCounts, Parcels, parcellate
 from dti_connect.parcellation.uncertainty import estimate_uncertainty
 from dti_connect.simulate.bundles import Bundles
@@ -39,8 +40,11 @@ from dti_connect.simulate.person import Person, scanner_grid
 from dti_connect.simulate.scoring import dice_by_parcel
 from dti_connect.simulate.signal import spiral_gradients
 from dti_connect.space.resampling import labels_at, resample, values_at
+from dti_connect.tracking.connectivity import Tracking
+from dti_connect.workflows.resources import chains_of
 
 PARTS = {
+    "no shortcuts": {"shortcuts.until_converged": False, "shortcuts.short_chains": False},
     "no denoising": {"preparation.denoise_voxels": 0},
     "one draw": {"tracking.draws": 1},
     "half steps": {"tracking.step_mm": 0.5},
@@ -49,7 +53,8 @@ PARTS = {
     "no pooling": {"segmentation.smoothing_mm": 0},
     "no balancing": {"segmentation.balance_zones": False},
 }
-BRIEF = {"tracking.streamlines": 100, "fit.burn_in": 200, "fit.samples": 50, "fit.thinning": 10}
+BRIEF = {"tracking.streamlines": 250, "fit.burn_in": 200, "fit.samples": 50, "fit.thinning": 10}
+"""For a preset: about as much work as the default does."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,36 +153,28 @@ def field_of(subject: Subject, index: int, preparation, fit: dc.FitSettings):
 
 
 @cache
-def counts_of(subject: Subject, index: int, preparation, fit, masking, tracking):
+def counts_of(subject: Subject, index: int, preparation, fit, masking, tracking, converge_for):
     field, move, sides = field_of(subject, index, preparation, fit), subject.scans[index][2], []
     for masks in masks_of(subject, masking).values():
-        found = dc.track(
-            field,
-            masks.seeds.moved(move),
-            [target.moved(move) for target in masks.targets],
-            tracking,
-            stop=masks.stop.moved(move),
-            avoid=masks.avoid.moved(move),
-        )
+        seeds, stop, avoid = (mask.moved(move) for mask in (masks.seeds, masks.stop, masks.avoid))
+        targets = [target.moved(move) for target in masks.targets]
+        rounds = Tracking(field, seeds, targets, tracking, stop, avoid).rounds
+        if converge_for:
+            totals = doubling_up_to(tracking.streamlines)
+            found = first_converged(rounds(totals), masks.seeds, converge_for)
+        else:
+            [found] = rounds([tracking.streamlines])
         box = masks.seeds.cropped(masks.seeds.data)
-        sides.append(
-            HemisphereCounts(
-                masks.seeds,
-                box.filled(found.scores),
-                box.filled(found.reached / tracking.streamlines),
-                box.filled(found.distances),
-            )
-        )
+        maps = (box.filled(values) for values in (found.scores, found.reach, found.distances))
+        sides.append(HemisphereCounts(masks.seeds, *maps))
     return sides
 
 
 def segment(subject: Subject, settings: dc.Settings) -> list[Parcels]:
-    shared = (
-        settings.preparation,
-        settings.fit,
-        settings.masking,
-        settings.segmentation_tracking,
-    )
+    settings = settings.resolved()
+    fit = chains_of(settings, subject.scans[0][0].gradients)
+    converge_for = settings.segmentation if settings.shortcuts.until_converged else None
+    shared = settings.preparation, fit, settings.masking, settings.tracking, converge_for
     return [
         parcellate(counts_of(subject, n, *shared), settings.segmentation)
         for n in range(len(subject.scans))
@@ -272,7 +269,6 @@ def main() -> None:
     parser.add_argument(
         "--parts", action="store_true", help="also the default less each of its parts"
     )
-    parser.add_argument("--brief", action="store_true", help="short chains and 100 streamlines")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", RuntimeWarning)  # an absent parcel has no mean
 
@@ -289,12 +285,9 @@ def main() -> None:
     }
     people, moved = [simulated_subject(1), simulated_subject(2)], simulated_subject(1, 2.0)
 
-    common = BRIEF if arguments.brief else {}
     parts = {"default": {}} | (PARTS if arguments.parts else {})
-    configurations = {
-        name: dc.load_settings(None, common | changes) for name, changes in parts.items()
-    }
-    configurations |= {name: dc.load_settings(name, common) for name in arguments.config}
+    configurations = {name: dc.load_settings(None, changes) for name, changes in parts.items()}
+    configurations |= {name: dc.load_settings(name, BRIEF) for name in arguments.config}
     columns = []
     for settings in configurations.values():
         scores = {name: score_real(subject, settings) for name, subject in real.items()}

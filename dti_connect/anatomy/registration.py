@@ -80,7 +80,8 @@ def register_brains(pair: Pair, method: str = "builtin") -> Registration:
         return register_with_ants(pair, affine, rigid=False)
     affine, _ = align(pair, affine, [4 * size], rigid=True)
     affine, _ = align(pair, affine, [3 * size, 2 * size], rigid=False)
-    return Registration(affine, deform(pair, affine, [Stage(k * size, n) for k, n in _STAGES]))
+    stages = [Stage(voxels * size, iterations) for voxels, iterations in _STAGES]
+    return Registration(affine, deform(pair, affine, stages))
 
 
 def _whole_warp(

@@ -13,6 +13,7 @@ from .tensor import fit_tensors
 
 _MAX_TENSOR_B = 1600.0
 _SMOOTHING_MM = 1.0
+_FLUID_BRIGHTNESS = 2.0
 _GREY_FA, _WHITE_FA = 0.12, 0.32
 
 
@@ -65,8 +66,12 @@ def anatomy_from_maps(maps: TensorMaps, mask: Image) -> Anatomy:
     # The diffusivity that is measured falls with b, so the scan sets its own scale.
     tissue, free = np.percentile(maps.md.data[mask.data], [40, 98])
     fluid = ramp(maps.md.data, tissue, max(free, 2 * tissue))
-    white = (1 - fluid) * ramp(maps.fa.data, _GREY_FA, _WHITE_FA)
+    # Noise speckles FA. Smoothing the signal further would instead turn thin white matter grey.
+    fa = smooth(maps.fa, 0.5 * float(np.cbrt(mask.grid.voxel_volume))).data
+    white = (1 - fluid) * ramp(fa, _GREY_FA, _WHITE_FA)
     grey = 1 - fluid - white
+    # Fluid is the brighter at b=0, so diffusivity overstates it, and would widen the ventricles.
+    share = fluid / (fluid + _FLUID_BRIGHTNESS * (1 - fluid))
     # A longer ramp than that of white matter keeps the thalamus darker than the capsule.
-    brightness = 0.2 * fluid + (1 - fluid) * (0.65 + 0.35 * ramp(maps.fa.data, _GREY_FA, 0.45))
+    brightness = 0.2 * share + (1 - share) * (0.65 + 0.35 * ramp(fa, _GREY_FA, 0.45))
     return Anatomy(*(mask.with_data(values * mask.data) for values in (brightness, grey, fluid)))

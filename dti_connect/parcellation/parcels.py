@@ -76,7 +76,7 @@ def parcellate(hemispheres: Sequence[HemisphereCounts], settings: SegmentationSe
 def warp_map(image: Image, parcels: Parcels, warped: Parcels, backward: Warp) -> Image:
     """Carry a map that lies on `parcels` to their warped counterpart."""
     points = backward(warped.seeds.grid.points())
-    weight = np.maximum(values_at(parcels.seeds, points), 0.5)
+    weight = np.maximum(values_at(parcels.seeds, points), 1e-6)
     return warped.seeds.with_data(
         np.minimum(values_at(image, points) / weight, 1) * warped.seeds.data
     )
@@ -93,7 +93,9 @@ def warp_parcels(parcels: Parcels, grid: Grid, forward: Warp, backward: Warp) ->
     box = whole.cropped(inside.data).grid
     points = backward(box.points())
     weight = values_at(parcels.seeds, points)
-    seeds = weight >= 0.5
+    # The steps of the voxels on the seed's surface are no part of the anatomy.
+    surface = smooth(parcels.seeds, 0.7 * parcels.seeds.grid.voxel_size)
+    seeds = (values_at(surface, points) >= 0.5) & (weight > 0)
     shares = proportions(values_at(parcels.proportions, points)) * seeds[..., None]
     labelled = values_at(parcels.labels.with_data(parcels.labels.data > 0), points) >= weight / 2
     images = (winner_takes_all(shares) * labelled, shares, weight, seeds)

@@ -10,7 +10,7 @@ from ..kernels.voxels import sample_lattice
 from ..space.images import Affine, Grid, Image
 from ..space.resampling import blurred_for, resample
 
-_WINDOW_RADIUS = 2
+_WINDOW_RADIUS = 3
 _NOISE = 0.02
 """Contrast below this share of the tissue's brightness says little."""
 

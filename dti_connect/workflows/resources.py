@@ -44,6 +44,13 @@ class ScanSize:
         return max(1, share - 1) if is_short and not with_t1w else share
 
 
+def chains_of(settings: Settings, gradients: Gradients) -> FitSettings:
+    model = choose_model(settings.fit, gradients)
+    if not (settings.resolved().shortcuts.short_chains and model.model == "sticks"):
+        return settings.fit
+    return settings.fit.changed(burn_in=_SHORT_BURN_IN[model.fibres or 1], thinning=_SHORT_THINNING)
+
+
 @lru_cache(maxsize=16)
 def size_of(scan: ScanInputs, settings: Settings) -> ScanSize:
     with warnings.catch_warnings(action="ignore"):  # the step that reads the scan gives them
@@ -55,17 +62,15 @@ def size_of(scan: ScanInputs, settings: Settings) -> ScanSize:
             return ScanSize(6 * samples_gb, field_gb, 0, n_samples, "bedpostx", settings.fit)
         headers = [part.inspect() for part in scan.parts]
     grid, gradients = headers[0][0], Gradients.joined([table for _, table in headers])
-    model, voxels = choose_model(settings.fit, gradients), _voxels_in_brain(grid)
-    chains = {}
-    if settings.resolved().shortcuts.short_chains and model.model == "sticks":
-        chains = {"burn_in": _SHORT_BURN_IN[model.fibres or 1], "thinning": _SHORT_THINNING}
+    fit, voxels = chains_of(settings, gradients), _voxels_in_brain(grid)
+    model = choose_model(fit, gradients)
     return ScanSize(
         math.prod(grid.shape) * len(gradients) * 4 / 2**30,
         voxels * model.samples * (model.fibres or 1) * 6 / 2**30,
-        2 + voxels * work_per_voxel(gradients, model.changed(**chains)),
+        2 + voxels * work_per_voxel(gradients, model),
         len(gradients),
         f"{model.model}, {model.fibres} fibre(s)",
-        settings.fit.changed(**chains),
+        fit,
     )
 
 
