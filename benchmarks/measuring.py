@@ -7,7 +7,7 @@ from contextlib import suppress
 import psutil
 
 
-def measure(command: list[str], **options) -> str:
+def seconds_and_gb(command: list[str], **options) -> tuple[float, float]:
     start, peak = time.perf_counter(), 0
     with subprocess.Popen(command, **options) as run:
         while run.poll() is None:
@@ -17,4 +17,8 @@ def measure(command: list[str], **options) -> str:
             time.sleep(0.2)
     if run.returncode:
         raise SystemExit(run.returncode)
-    return f"{time.perf_counter() - start:.0f} s, {peak / 1e9:.1f} GB over all processes"
+    return time.perf_counter() - start, peak / 1e9
+
+
+def measure(command: list[str], **options) -> str:
+    return "{:.0f} s, {:.1f} GB over all processes".format(*seconds_and_gb(command, **options))

@@ -1,25 +1,26 @@
 """Find the brain in a structural image, and say what is wrong with the image."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from ..errors import InputError
 from ..registration.brains import coarse_brain, lattice_of, outline_of
 from ..registration.deformable import Stage, deform
-from ..registration.levels import Pair, in_view
+from ..registration.levels import Level, Pair, in_view
 from ..registration.linear import align
 from ..registration.search import find_brain
 from ..space.images import Affine, Grid, Image, apply_affine
-from ..space.morphology import close, dilate, fill_holes, is_clipped, largest_component
+from ..space.morphology import close, dilate, erode, fill_holes, is_clipped, largest_component
 from ..space.resampling import at_voxel_size, blurred_for, resample, smooth, values_at
 from ..space.transforms import Registration
 from .bias import estimate_bias
 from .registration import HEAD_SIZES, with_holes_filled
 from .tissues import ramp, working_voxel_mm
 
-_POOR_MATCH, _NO_MATCH = 0.3, 0.15
-"""Of the squared local correlation with the template, which is 0.5 to 0.6 in a sound T1w."""
+_POOR_MATCH, _NO_MATCH = 0.22, 0.1
+"""Of the squared local correlation with the template, well inside the brain. Usually 0.5."""
 _MOST_CUT_OFF, _MOST_STRAYING = 0.02, 0.08
 _MARGIN_VOXELS = 3
 """How far two good masks may differ, since a scan is distorted."""
@@ -90,13 +91,18 @@ def _fit_template(head: Image, small: Image, template: Image, hints: list[Affine
     outline = outline_of(template)
     # The rim is dark in both: empty in the template, fluid and bone in the head.
     pair = Pair(template, small, dilate(outline, size), head.grid)
-    # The scalp is a stronger edge than the brain, and can draw a start that is too large. What
-    # lies inside the brain then matches badly, so each size is followed for a while.
-    starts = [*hints, *find_brain(pair, HEAD_SIZES)]
-    tries = [align(pair, start, [3 * size], rigid=False) for start in starts]
-    affine, match = align(pair, max(tries, key=lambda t: t[1])[0], [2 * size], rigid=False)
-    stages = [Stage(3 * size, 20, elastic=1), Stage(1.5 * size, 25, elastic=1)]
+    # The scalp is a stronger edge than the brain's, and would draw the template to it. So the dark
+    # line of the skull is widened, and each start is judged by what lies well inside the brain.
+    widened = replace(pair, moving=small.with_data(ndimage.minimum_filter(small.data, 3)))
+    inside = replace(pair, region=erode(outline, 6 * size))
+    tries = []
+    for start in [*hints, *find_brain(widened, HEAD_SIZES)]:
+        affine, _ = align(widened, start, [3 * size], rigid=False)
+        tries.append((Level(inside, 2 * size, affine).match(affine)[0], affine))
+    affine, _ = align(pair, max(tries, key=lambda each: each[0])[1], [2 * size], rigid=False)
+    stages = [Stage(2 * size, 20, elastic=1), Stage(1.5 * size, 20, elastic=1)]
     found = Registration(affine, deform(pair, affine, stages))
+    match = Level(inside, 2 * size, affine).match(affine)[0]
 
     placed = found.to_moving(template.grid)
     height = template.grid.points()[..., 2]
@@ -160,7 +166,7 @@ def extract_brain(head: Image, template: Image, scan_brain: Image | None = None)
     if not head.data.any():
         return Extraction(None, "it holds only zeros")
     fit, defect = _best_fit(head, template, scan_brain)
-    if fit.match < _NO_MATCH:
+    if fit.match < _NO_MATCH or fit.cut_off > 0.5:
         return Extraction(None, defect)
     if _volume_of(head) < 1.15 * _volume_of(template) and not _has_scalp(head, fit):
         mask = fill_holes(head.with_data(head.data > 0))

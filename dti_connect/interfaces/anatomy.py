@@ -17,7 +17,7 @@ from ..errors import SET_ASIDE, InputError, warn
 from ..io.fsl import read_flirt_matrix
 from ..io.itk import write_affine, write_warp
 from ..io.nifti import inspect_volume, load_mask, load_volume
-from ..io.scans import find_scan_files, read_scan
+from ..io.scans import find_scan_files
 from ..space.images import Affine, Image
 from ..space.resampling import resample
 from .base import Step, StepInputs, StepOutputs, ThreadedInputs, existing_file, required_file
@@ -68,7 +68,7 @@ class ExtractBrain(TemplateStep):
         """What is wrong with the scan is for its own steps to say."""
         if files := self.optional("scan"):
             with suppress(InputError), warnings.catch_warnings(action="ignore"):
-                return weighted_brain(read_scan(find_scan_files(**files)))
+                return weighted_brain(find_scan_files(**files))
         return None
 
     def compute(self, folder: Path) -> dict[str, Any]:

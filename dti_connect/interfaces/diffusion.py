@@ -5,7 +5,7 @@ from typing import Any
 
 from nipype.interfaces.base import Directory, InputMultiObject, traits
 
-from ..diffusion.brain_mask import mask_brain
+from ..diffusion.brain_mask import weighted_brain
 from ..diffusion.contrast import (
     anatomy_from_diffusion,
     anatomy_from_maps,
@@ -77,7 +77,8 @@ class MaskBrain(ScanStep):
     output_spec = _MaskOutputs
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        return {"mask": mask_brain(self.scan())}
+        brain = weighted_brain(self.files())
+        return {"mask": brain.with_data(brain.data > 0)}
 
 
 class CheckGradients(ScanStep):

@@ -42,7 +42,8 @@ def first_converged(
         totals = found.counts.mean(axis=0) / found.settings.per_seed
         if (
             before
-            and np.mean(labels == before[0]) >= _LABELS_ALIKE
+            and labels.any()
+            and np.mean((labels == before[0])[labels > 0]) >= _LABELS_ALIKE
             and np.allclose(before[1], totals, _TOTALS_WITHIN, _NEGLIGIBLE)
         ):
             break

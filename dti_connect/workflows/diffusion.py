@@ -62,7 +62,7 @@ def init_diffusion_wf(
 
     mask = inputnode
     if not masked:
-        mask = job(MaskBrain(), "mask_brain", gb=gb)
+        mask = job(MaskBrain(), "mask_brain", gb=0.8)
         workflow.connect([(inputnode, mask, same(_FILES))])
 
     checks = []

@@ -7,6 +7,8 @@ import numpy as np
 
 from dti_connect import load_field, load_settings
 from dti_connect.derivatives.ledger import Ledger
+from dti_connect.derivatives.run_records import RunRecord
+from dti_connect.io.config import read_run_record
 from dti_connect.io.tables import read_table
 from dti_connect.report.participant import write_participant_report
 from tests.cohorts import write_result
@@ -40,3 +42,19 @@ def test_results_of_version_1_open_and_pool_with_new_ones(cli, tmp_path):
     write_result(tmp_path, "sub-2", np.random.default_rng(1))
     assert cli(tmp_path / "bids", tmp_path, "group")[0] == 0
     assert len(read_table(tmp_path / "group/seg-behrens7_measures.tsv", ["scan"])) == 28
+
+
+def test_results_of_0_1_never_pool_with_later_ones_unannounced(cli, tmp_path):
+    shutil.copytree(STORED / "derivatives", tmp_path, dirs_exist_ok=True)
+    write_result(tmp_path, "sub-2", np.random.default_rng(1))
+    assert "come from dti-connect 0.1.0 and" in cli(tmp_path / "bids", tmp_path, "group")[1]
+    assert "whose methods differ" in (tmp_path / "group.html").read_text()
+
+
+def test_a_record_of_0_1_keeps_its_numbers_and_says_what_differs(tmp_path):
+    settings = load_settings(STORED / "run.json")
+    assert not any(settings.shortcuts.model_dump().values())
+    earlier = read_run_record(STORED / "run.json")
+    said = RunRecord(tmp_path / "run.json", earlier["Level"], settings, {}, earlier).write({})
+    assert "anatomy.registration was ants and is builtin" in said
+    assert any(text.startswith("dti-connect was 0.1.0") for text in said)

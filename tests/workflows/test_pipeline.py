@@ -212,14 +212,7 @@ def test_a_second_run_reuses_the_first_and_adds_repeats_and_paths(forms):
 
 
 def test_a_real_sagittal_scan_gives_parcels_in_the_known_order(real_data, tmp_path):
-    (tmp_path / "brief.toml").write_text(BRIEF)
-    done = run(
-        real_data / "data/siemens_sagittal",
-        tmp_path / "out",
-        "participant",
-        "--config",
-        tmp_path / "brief.toml",
-    )
+    done = run(real_data / "data/siemens_sagittal", tmp_path / "out", "participant")
     assert done.returncode == 0, done.stderr
     rows = read_table(tmp_path / "out/sub-01/dwi/sub-01_seg-behrens7_stats.tsv", ["index"])
     for side in (rows[:7], rows[7:]):

@@ -1,0 +1,123 @@
+"""Brain extraction on simulated heads with what goes wrong in clinics, and on clinical scans."""
+
+import numpy as np
+import pytest
+
+from dti_connect import Image, InputError, save_image
+from dti_connect.anatomy.brain_extraction import extract_brain
+from dti_connect.anatomy.default_atlas import template_file
+from dti_connect.diffusion.brain_mask import weighted_brain
+from dti_connect.interfaces import ExtractBrain
+from dti_connect.io.nifti import load_volume
+from dti_connect.io.scans import find_scan_files
+from dti_connect.simulate.head import template_head
+from dti_connect.simulate.person import Person, random_pose, scanner_grid
+from dti_connect.space.morphology import distance_to
+from dti_connect.space.resampling import resample, smooth, values_at
+from tests.warps import dice
+
+pytestmark = pytest.mark.slow
+
+PERSON, GRID = Person.draw(np.random.default_rng(5)), scanner_grid(1.5)
+POSE = random_pose(np.random.default_rng(5), 8, 4)
+X, Y, Z = np.moveaxis(GRID.points(), -1, 0)
+
+
+@pytest.fixture(scope="module")
+def template():
+    return load_volume(template_file())
+
+
+@pytest.fixture(scope="module")
+def head():
+    return PERSON.t1w(POSE, np.random.default_rng(0), 1.5)
+
+
+@pytest.fixture(scope="module")
+def truth():
+    tissues = values_at(template_head().tissues, PERSON.to_template(GRID.points(), POSE))
+    return Image(tissues[..., :3].sum(axis=-1) > 0.5, GRID.affine)
+
+
+def thick_slices(head, _):
+    blurred = smooth(head, np.array([2.2, 0, 0]))
+    return Image(blurred.data[::4], head.affine @ np.diag([4, 1, 1, 1]))
+
+
+def low_contrast(head, truth):
+    """And fat right up to a thin skull, as in a 2D spin echo."""
+    mm = distance_to(truth, 20)
+    outside = np.select([mm < 3, mm < 12], [300, 1600], 0)
+    noise = np.random.default_rng(0).normal(0, 25, mm.shape)
+    return head.with_data(np.abs(np.where(truth.data, 550 + 0.25 * head.data, outside) + noise))
+
+
+def mp2rage(head, _):
+    noise = np.random.default_rng(0).uniform(0, 1300, head.data.shape)
+    return head.with_data(np.where(head.data < 100, noise, head.data))
+
+
+def defaced(head, truth):
+    return head.with_data(head.data * (truth.data | (Y - Z < 60)))
+
+
+def no_skull(head, truth):
+    return head.with_data(head.data * truth.data)
+
+
+def shaded(head, _):
+    return head.with_data(head.data * np.exp(0.005 * Y - 0.5 * ((X / 90) ** 2 + (Z / 90) ** 2)))
+
+
+@pytest.mark.parametrize("fault", [thick_slices, low_contrast, mp2rage, defaced, no_skull, shaded])
+def test_the_brain_is_found_in_spite_of(fault, head, truth, template):
+    found = extract_brain(fault(head, truth), template)
+    assert not found.defect
+    inside = resample(found.brain.with_data(found.brain.data > 0), GRID).data > 0.5
+    assert dice(inside, truth.data) > 0.95
+
+
+@pytest.mark.parametrize(
+    ("spoil", "reason"),
+    [
+        (lambda head: head.cropped(X < 35), "cuts off 1.% of the cerebrum"),
+        (lambda head: head.with_data(np.where(head.data > 100, 1400 - head.data, 0)), "not look"),
+        (lambda head: head.with_data(np.random.default_rng(0).random(X.shape)), "not look"),
+        (lambda head: head.cropped(np.abs(Z) < 6), "not look|cuts off"),
+        (lambda head: head.with_data(0 * head.data), "only zeros"),
+    ],
+    ids=["side", "T2w", "noise", "slab", "zeros"],
+)
+def test_an_unusable_image_is_set_aside_with_the_reason(spoil, reason, head, tmp_path):
+    path = save_image(spoil(head), tmp_path / "T1w.nii")
+    with pytest.raises(InputError, match=f"Set aside.*T1w.nii, since .*({reason})"):
+        ExtractBrain(t1w=path, replaceable=True).run(cwd=tmp_path)
+
+
+def test_a_lost_cerebellum_is_no_defect_and_a_lost_side_only_warns_if_nothing_else_serves(
+    head, template, tmp_path
+):
+    assert not extract_brain(head.cropped(Z > -50), template).defect
+    path = save_image(head.cropped(X < 35), tmp_path / "T1w.nii")
+    [warning] = ExtractBrain(t1w=path).run(cwd=tmp_path).outputs.warnings
+    assert "is a poor anatomy: its field of view cuts off" in warning
+
+
+def test_a_mask_that_the_scan_contradicts_is_a_defect(head, truth, template):
+    scan = no_skull(head, truth).moved(random_pose(np.random.default_rng(0), 8, 30))
+    assert not extract_brain(head, template, scan).defect
+    smaller = scan.moved(np.diag([0.8, 0.8, 0.8, 1]))
+    assert "outside that of the diffusion scan" in extract_brain(head, template, smaller).defect
+
+
+def test_clinical_images_of_low_contrast(real_data, template):
+    def extracted(session):
+        folder = real_data / f"data/siemens_positions/sub-01/ses-{session}"
+        scan = weighted_brain(find_scan_files(next(folder.glob("dwi/*.nii.gz"))))
+        return extract_brain(load_volume(next(folder.glob("anat/*.nii.gz"))), template, scan)
+
+    whole, cut = extracted("hfs"), extracted("hfdl")
+    assert not whole.defect
+    assert "cuts off" in cut.defect
+    for brain in (whole.brain, cut.brain):
+        assert 1.2e6 < np.count_nonzero(brain.data) * brain.grid.voxel_volume < 1.65e6

@@ -1,0 +1,125 @@
+"""Interpolation, filters and the local correlation, against SciPy and a NumPy twin."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from dti_connect import Image
+from dti_connect.kernels.correlation import LocalCorrelation
+from dti_connect.kernels.dispatch import supported_levels
+from dti_connect.kernels.voxels import gaussian, sample_lattice, sample_points, separable
+from dti_connect.space.morphology import distance_to, fill_holes
+from dti_connect.space.resampling import labels_at, smooth
+from tests.twins.correlation import local_correlation
+
+SHAPES = st.tuples(*[st.integers(1, 9)] * 2, st.integers(1, 80))
+LAYOUTS = st.sampled_from(
+    [np.ascontiguousarray, np.asfortranarray, lambda a: a[::-1, :, ::-1].copy()[::-1, :, ::-1]]
+)
+EYE = np.eye(4)
+
+
+def random(*shape):
+    return np.random.default_rng(0).random(shape, np.float32)
+
+
+@given(SHAPES, LAYOUTS, st.booleans())
+def test_linear_interpolation_inside_and_beyond_the_faces(shape, layout, extend):
+    volume, points = layout(random(*shape)), random(300, 3) * np.add(shape, 4) - 2.5
+    mode = "nearest" if extend else "grid-constant"
+    expected = ndimage.map_coordinates(volume, points.T, order=1, mode=mode)
+    [found] = sample_points(volume[None], EYE, points, extend=extend)
+    np.testing.assert_allclose(found, expected, atol=3e-5)
+
+
+@given(SHAPES, LAYOUTS, st.booleans())
+def test_cubic_interpolation(shape, layout, extend):
+    volume, points = layout(random(*shape)), random(100, 3) * np.subtract(shape, 1)
+    mode = "nearest" if extend else "grid-constant"
+    expected = ndimage.map_coordinates(volume, points.T, order=3, mode=mode)
+    [found] = sample_points(volume[None], EYE, points, 3, extend=extend)
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@given(SHAPES, LAYOUTS)
+def test_a_lattice_is_sampled_as_its_points_are(shape, layout):
+    volume, matrix = layout(random(7, 8, 9))[None], EYE + 0.2 * random(4, 4)
+    indices, moves = np.indices(shape, np.float32), random(3, *shape)
+    for displacement, points in ((None, indices), (moves, indices + moves)):
+        found = sample_lattice(volume, matrix, shape, displacement=displacement, n_threads=3)
+        expected = sample_points(volume, matrix, points.reshape(3, -1).T)
+        np.testing.assert_allclose(found.ravel(), expected[0], atol=1e-4)
+
+
+@pytest.mark.parametrize("order", [0, 1, 3])
+def test_wild_points_read_nothing_outside_the_image(order, simd_level):
+    points = np.array(list(product([np.nan, np.inf, -np.inf, 1e30, -1e30], repeat=3)))
+    found = sample_points(np.ones((1, 3, 3, 3)), EYE, points, order, extend=True)
+    np.testing.assert_allclose(found, 1, atol=1e-5)
+
+
+def test_labels_win_by_their_summed_weight_whatever_their_values():
+    labels = np.full((2, 2, 2), 2**30 + 1, np.int32)
+    labels[0, 0, 0] = -7
+    points = np.array([[0.1, 0.1, 0.1], [0.4, 0.4, 0.4], [1.0, 1, 1.6], [9, 9, 9]])
+    assert labels_at(Image(labels, EYE), points).tolist() == [-7, 2**30 + 1, 0, 0]
+
+
+@given(SHAPES, LAYOUTS, st.floats(0, 4))
+def test_smoothing(shape, layout, mm):
+    volume, sizes = layout(random(*shape)), np.array([1, 2, 0.5])
+    found = smooth(Image(volume, np.diag([*sizes, 1])), mm).data
+    np.testing.assert_allclose(found, ndimage.gaussian_filter(volume, mm / sizes), atol=1e-5)
+
+
+@given(SHAPES, LAYOUTS, st.floats(0.5, 9))
+def test_distances_are_exact_up_to_their_limit(shape, layout, limit):
+    mask, sizes = layout(random(*shape) > 0.97), [1, 2.5, 0.7]
+    mask[0, 0, 0] = True
+    expected = ndimage.distance_transform_edt(~mask, sampling=sizes)
+    found = distance_to(Image(mask, np.diag([*sizes, 1])), limit)
+    np.testing.assert_allclose(np.minimum(found, limit), np.minimum(expected, limit), atol=1e-4)
+
+
+def test_holes_are_filled_slice_by_slice():
+    mask = np.pad(random(12, 13, 14) > 0.35, [(0, 3), (2, 0), (1, 1)])
+    expected = np.zeros_like(mask)
+    for axis in range(3):
+        slices = [ndimage.binary_fill_holes(plane) for plane in np.moveaxis(mask, axis, 0)]
+        expected |= np.stack(slices, axis)
+    assert expected.sum() > mask.sum()
+    np.testing.assert_array_equal(fill_holes(Image(mask, EYE)).data, expected)
+
+
+def test_every_simd_level_and_any_threads_give_the_same_bits(monkeypatch):
+    volumes, results = random(2, 11, 13, 70), set()
+    for level, n_threads in product(supported_levels(), (1, 4)):
+        monkeypatch.setenv("DTI_CONNECT_SIMD", level)
+        blurred = separable(volumes, [gaussian(1.3)] * 3, n_threads=n_threads)
+        moved = [
+            sample_lattice(blurred, 0.93 * EYE, (9, 14, 61), order, n_threads=n_threads)
+            for order in (0, 1, 3)
+        ]
+        results.add(np.array(moved).tobytes())
+    assert len(results) == 1
+
+
+@pytest.mark.parametrize("any_sign", [False, True])
+def test_the_correlation_and_its_force_match_the_twin(any_sign):
+    fixed, moved, weight = random(3, 9, 10, 11).astype(float)
+    weight = np.pad(weight[2:-2, 2:-2, 2:-2], 2)
+    correlation = LocalCorrelation(fixed, weight, 2, 0.01, any_sign=any_sign, n_threads=2)
+    score, force = correlation(moved.astype(np.float32))
+    expected = local_correlation(fixed, moved, weight, 2, 0.01, any_sign)
+    assert score * weight.sum() == pytest.approx(expected, rel=1e-3)
+    for voxel in [(4, 4, 4), (2, 7, 5), (6, 3, 8)]:
+        brighter = moved.copy()
+        brighter[voxel] += 1e-6
+        slope = (local_correlation(fixed, brighter, weight, 2, 0.01, any_sign) - expected) / 1e-6
+        np.testing.assert_allclose(
+            force[:, *voxel], slope * np.array(np.gradient(moved))[:, *voxel], rtol=5e-3
+        )
