@@ -6,14 +6,29 @@ export PATH := $(abspath $(BIN)):$(PATH)
 KERNELS := $(wildcard dti_connect/kernels/*.pyx dti_connect/kernels/*.pxd dti_connect/kernels/*.h)
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 INSTALLED := $(VENV)/.installed
+TOOLS := $(VENV)/.tools
+# Python compiles the few modules that are used, when they are first used.
+PIP := $(BIN)/python -m pip install --no-compile --disable-pip-version-check
 
-.PHONY: install demo docs test test-quick lint sanitize clean
+.PHONY: install develop demo docs test test-quick lint sanitize clean
 
 install: $(INSTALLED)
 
-$(INSTALLED): setup.cfg setup.py pyproject.toml $(KERNELS)
-	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+# The tools come first: ANTsPy, which the tests compare against, limits NumPy's version.
+develop: $(TOOLS) $(INSTALLED)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(TOOLS): setup.cfg | $(BIN)/python
+	@echo "Installing the tools for tests and checks."
+	sed -n '/^dev =/,/^$$/s/^ \{1,\}//p' setup.cfg >$@.txt
+	$(PIP) --requirement $@.txt
+	touch $@
+
+$(INSTALLED): setup.cfg setup.py pyproject.toml $(KERNELS) | $(BIN)/python
+	@echo "Installing the libraries and compiling the kernels. This takes a minute or two."
+	$(PIP) --editable .
 	touch $@
 
 demo: install
@@ -22,13 +37,13 @@ demo: install
 docs: install
 	$(BIN)/python scripts/manual_tables.py
 
-test: install
+test: develop
 	$(PYTEST)
 
-test-quick: install
+test-quick: develop
 	$(PYTEST) -m 'not slow'
 
-lint: install
+lint: develop
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -36,7 +51,7 @@ lint: install
 	$(BIN)/lint-imports
 
 # The kernel tests under AddressSanitizer, on a copy of the package. Needs GCC on Linux.
-sanitize: install
+sanitize: develop
 	rm -rf build/sanitize && mkdir -p build/sanitize/source
 	cp -r dti_connect setup.py setup.cfg pyproject.toml README.md LICENSE build/sanitize/source
 	CFLAGS=-fsanitize=address LDFLAGS=-fsanitize=address \

@@ -1,6 +1,7 @@
 """Reduce EPI distortion by registering a scan to the T1w along its phase-encoding axis only."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,7 +65,7 @@ def unwarp(image: Image, warp: Warp, order: int, n_threads: int = 1) -> Image:
     """Resample a 3D or 4D image *in place*, on its own grid."""
     points = np.ascontiguousarray(warp.on(image.grid).transpose(2, 1, 0, 3))  # in storage order
 
-    def move(index: tuple[int, ...]) -> None:
+    def move(index: Any) -> None:
         volume = image.with_data(image.data[(..., *index)])
         volume.data[...] = values_at(volume, points, order, extend=True).T.clip(0, None)
 

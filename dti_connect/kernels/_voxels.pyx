@@ -132,7 +132,7 @@ def sample(
     cdef float m[3][4]
     cdef const float *data
     cdef bint on_lattice = lattice is not None, moved = offsets is not None
-    cdef Py_ssize_t ny = 1, nz = 1, channel, n, i, block, first, at, x = 0, y = 0, z = 0
+    cdef Py_ssize_t ny = 1, nz = 1, channel, n, i, first, at, x = 0, y = 0, z = 0
     cdef int axis
     if on_lattice:
         ny, nz = lattice[1], lattice[2]
@@ -146,7 +146,7 @@ def sample(
         for i in range(BLOCK):
             position[axis][i] = 0
     with nogil:
-        for block in range((stop - start + BLOCK - 1) // BLOCK):
+        while start < stop:
             n = min(BLOCK, stop - start)
             for i in range(n):
                 position[0][i], position[1][i], position[2][i] = x, y, z

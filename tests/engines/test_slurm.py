@@ -58,7 +58,7 @@ def test_a_cohort_equals_the_local_run_and_its_jobs_ask_for_what_they_need(route
     assert len(jobs) == 2 * 14
     assert not [name for name, *_ in jobs if re.search("warnings|accept|coverage|write_anat", name)]
     assert [rest for name, *rest in jobs if "register_to_template" in name] == [
-        ["1", "1844M", "12:00"]
+        ["1", "1844M", "8:00"]
     ] * 2
     for path in out.glob(".work/logs/*/job*.json"):
         assert json.loads(path.read_text())["peak_mb"] < 900
