@@ -1,40 +1,19 @@
 """Find the brain in a structural image, and say what is wrong with the image."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
-from ..errors import InputError
-from ..registration.brains import coarse_brain, lattice_of, outline_of
-from ..registration.deformable import Stage, deform
-from ..registration.levels import Level, Pair, in_view
-from ..registration.linear import align
-from ..registration.search import find_brain
-from ..space.images import Affine, Grid, Image, apply_affine
-from ..space.morphology import close, dilate, erode, fill_holes, is_clipped, largest_component
-from ..space.resampling import at_voxel_size, blurred_for, resample, smooth, values_at
-from ..space.transforms import Registration
+from ..errors import InputError, warn
+from ..space.images import Image
+from ..space.morphology import close, dilate, fill_holes, largest_component
+from ..space.resampling import at_voxel_size, resample
 from .bias import estimate_bias
-from .registration import HEAD_SIZES, with_holes_filled
-from .tissues import ramp, working_voxel_mm
+from .template_fit import TemplateFit, find_template
+from .tissues import working_voxel_mm
 
-_POOR_MATCH, _NO_MATCH = 0.22, 0.1
-"""Of the squared local correlation with the template, well inside the brain. Usually 0.5."""
-_MOST_CUT_OFF, _MOST_STRAYING = 0.02, 0.08
-_MARGIN_VOXELS = 3
-"""How far two good masks may differ, since a scan is distorted."""
-
-
-@dataclass(frozen=True)
-class _Fit:
-    """The template in a head."""
-
-    mask: Image
-    """Soft, on the head's working grid."""
-    match: float
-    cut_off: float
-    """The share of the cerebrum that lies outside the image."""
+_SOUND_MATCH, _POOR_MATCH, _NO_MATCH = 0.35, 0.22, 0.1
+_MOST_CUT_OFF, _MOST_DISAGREEMENT = 0.02, 0.08
 
 
 @dataclass(frozen=True)
@@ -64,97 +43,17 @@ def _volume_of(image: Image) -> float:
     return np.count_nonzero(image.data > 0) * image.grid.voxel_volume
 
 
-def _without_bright_noise(head: Image) -> Image:
-    """In an MP2RAGE's uniform image, air and bone are noise that spans the whole range."""
-    sample = head.data[::3, ::3, ::3]
-    top = np.percentile(sample, 99)
-    faces = np.concatenate([sample.take([0, -1], axis).ravel() for axis in range(3)])
-    if np.median(faces) < 0.2 * top:
-        return head
-    voxel = head.grid.voxel_size
-    roughness = smooth(head.with_data(np.abs(head.data - smooth(head, voxel).data)), 1.5 * voxel)
-    of_air = np.median(np.abs(faces - np.median(faces)))
-    return head.with_data(head.data * ramp(roughness.data, 0.7 * of_air, 0.4 * of_air))
-
-
-def _working_head(head: Image, size: float) -> Image:
-    """Scaled so that the middle of the head is near 1, and with the scalp's fat no brighter."""
-    grid = lattice_of(head, size).covering(head.grid.corners())
-    small = resample(blurred_for(head, size), grid)
-    middle = smooth(small.with_data(small.data > small.data.mean()), 8 * size).data
-    level = np.percentile(small.data[middle >= 0.9 * middle.max()], 75)
-    return small.with_data(np.minimum(small.data / max(level, 1e-30), 1.3))
-
-
-def _fit_template(head: Image, small: Image, template: Image, hints: list[Affine]) -> _Fit:
-    size = float(small.grid.voxel_size[0])
-    outline = outline_of(template)
-    # The rim is dark in both: empty in the template, fluid and bone in the head.
-    pair = Pair(template, small, dilate(outline, size), head.grid)
-    # The scalp is a stronger edge than the brain's, and would draw the template to it. So the dark
-    # line of the skull is widened, and each start is judged by what lies well inside the brain.
-    widened = replace(pair, moving=small.with_data(ndimage.minimum_filter(small.data, 3)))
-    inside = replace(pair, region=erode(outline, 6 * size))
-    tries = []
-    for start in [*hints, *find_brain(widened, HEAD_SIZES)]:
-        affine, _ = align(widened, start, [3 * size], rigid=False)
-        tries.append((Level(inside, 2 * size, affine).match(affine)[0], affine))
-    affine, _ = align(pair, max(tries, key=lambda each: each[0])[1], [2 * size], rigid=False)
-    stages = [Stage(2 * size, 20, elastic=1), Stage(1.5 * size, 20, elastic=1)]
-    found = Registration(affine, deform(pair, affine, stages))
-    match = Level(inside, 2 * size, affine).match(affine)[0]
-
-    placed = found.to_moving(template.grid)
-    height = template.grid.points()[..., 2]
-    low, high = np.percentile(height[outline.data], [0, 100])
-    cerebrum = placed[outline.data & (height > 0.75 * low + 0.25 * high)]
-    voxels = apply_affine(np.linalg.inv(head.affine), cerebrum)
-    outside = ((voxels < -0.5) | (voxels > np.array(head.data.shape) - 0.5)).any(axis=1)
-    box = small.grid.covering(placed[outline.data][::11], margin=3)
-    mask = Image(values_at(smooth(outline, size / 2), found.to_fixed(box)), box.affine)
-    return _Fit(resample(mask, small.grid), match, float(outside.mean()))
-
-
-def _place_scan(scan_brain: Image, head: Image, small: Image) -> tuple[Image, Affine]:
-    """The scan's brain at working resolution, and the rigid map from it to the head."""
-    size = float(small.grid.voxel_size[0])
-    scan = coarse_brain(scan_brain, size)
-    seen = in_view(scan_brain.grid, scan.grid, np.eye(4))
-    region = scan.with_data(dilate(outline_of(scan), size).data * seen)
-    pair = Pair(scan, small, region, head.grid)
-    to_head, _ = align(pair, find_brain(pair)[0], [3 * size, 2 * size], rigid=True)
-    return scan, to_head
-
-
-def _straying(fit: _Fit, scan: Image, view: Grid, to_head: Affine) -> float:
-    """Where the scan can tell: the share of the brain mask that lies outside the scan's."""
-    near = dilate(outline_of(scan), _MARGIN_VOXELS * float(scan.grid.voxel_size[0]))
-    seen = in_view(view, fit.mask.grid, np.linalg.inv(to_head)) > 0.99
-    inside = (fit.mask.data > 0.5) & seen
-    outside = resample(near.moved(to_head), fit.mask.grid).data < 0.5
-    return float((inside & outside).sum() / max(inside.sum(), 1))
-
-
-def _best_fit(head: Image, template: Image, scan_brain: Image | None) -> tuple[_Fit, str]:
-    size = working_voxel_mm(template)
-    small = _working_head(_without_bright_noise(head), size)
-    template = coarse_brain(with_holes_filled(template), size)
-    if scan_brain:
-        # The scan's brain has the right size and no scalp, so the way through it is a safe start.
-        scan, to_head = _place_scan(scan_brain, head, small)
-        view = scan_brain.grid if is_clipped(scan_brain) else None
-        pair = Pair(template, scan, dilate(outline_of(template), size), view)
-        fit = _fit_template(head, small, template, [to_head @ find_brain(pair, HEAD_SIZES)[0]])
-        straying = _straying(fit, scan, scan_brain.grid, to_head)
-    else:
-        fit, straying = _fit_template(head, small, template, []), 0
+def _defect_of(fit: TemplateFit) -> str:
     if fit.match < _POOR_MATCH:
-        return fit, f"it does not look like a T1w of a brain (a match of {fit.match:.2f})"
+        return f"it does not look like a T1w of a brain (a match of {fit.match:.2f})"
     if fit.cut_off > _MOST_CUT_OFF:
-        return fit, f"its field of view cuts off {fit.cut_off:.0%} of the cerebrum"
-    if straying > _MOST_STRAYING:
-        return fit, f"{straying:.0%} of its brain mask lies outside that of the diffusion scan"
-    return fit, ""
+        return f"its field of view cuts off {fit.cut_off:.0%} of the cerebrum"
+    if fit.disagreement > _MOST_DISAGREEMENT:
+        problem = f"its brain mask and the diffusion scan's differ by {fit.disagreement:.0%}"
+        if fit.match < _SOUND_MATCH:
+            return problem
+        warn(f"The structural image looks sound, but {problem}. Look at both in the report.")
+    return ""
 
 
 def extract_brain(head: Image, template: Image, scan_brain: Image | None = None) -> Extraction:
@@ -165,7 +64,8 @@ def extract_brain(head: Image, template: Image, scan_brain: Image | None = None)
     grid, head = head.grid, head.with_data(np.maximum(head.data, 0)).canonical()
     if not head.data.any():
         return Extraction(None, "it holds only zeros")
-    fit, defect = _best_fit(head, template, scan_brain)
+    fit = find_template(head, template, scan_brain)
+    defect = _defect_of(fit)
     if fit.match < _NO_MATCH or fit.cut_off > 0.5:
         return Extraction(None, defect)
     if _volume_of(head) < 1.15 * _volume_of(template) and not _has_scalp(head, fit):
@@ -179,7 +79,7 @@ def extract_brain(head: Image, template: Image, scan_brain: Image | None = None)
     return Extraction(resample(brain, grid, order=0), defect)
 
 
-def _has_scalp(head: Image, fit: _Fit) -> bool:
+def _has_scalp(head: Image, fit: TemplateFit) -> bool:
     near = dilate(fit.mask.with_data(fit.mask.data > 0.5), 3 * fit.mask.grid.voxel_size[0])
     tissue = resample(head.with_data(head.data > 0), near.grid).data > 0.5
     return bool((tissue & ~near.data).sum() > 0.1 * tissue.sum())

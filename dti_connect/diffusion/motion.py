@@ -24,9 +24,8 @@ from ..space.images import Affine, Image, apply_affine
 from ..space.morphology import dilate, erode
 from ..space.resampling import resample, smooth, values_at
 
-# The blur of each round, in units of 2 mm for a human brain, and whether its target follows the
-# gradient. The first rounds use the shell's mean, which misalignment cannot mislead.
-_ROUNDS = ((3.0, False), (1.5, False), (0.8, False), (0.8, True), (0.8, True))
+_BLURS = (3.0, 1.5, 0.8, 0.8, 0.8)
+"""Of each round, in units of 2 mm for a human brain."""
 _ITERATIONS = 6
 _N_POINTS = 24_000
 _RIDGE = 0.15
@@ -90,12 +89,14 @@ def _rigid(
     return matrix
 
 
-def _prediction_weights(bvecs: NDArray[np.floating], follow_gradient: bool) -> NDArray[np.float64]:
-    """(volumes, volumes) that predict each volume from the others, by second-order harmonics."""
-    n = len(bvecs)
-    if not follow_gradient:
-        return (1 - np.eye(n)) / (n - 1)
-    kernel = 100 + 1.5 * (bvecs @ bvecs.T) ** 2 - 0.5
+def _prediction_weights(bvecs: NDArray[np.floating]) -> NDArray[np.float64]:
+    """(volumes, volumes) that predict each volume from the others.
+
+    The shell's mean would not do: at high b the contrast of each direction passes for motion. The
+    kernel has a constant, the second-order harmonics, and the sharper detail of high b.
+    """
+    n, squared_cosines = len(bvecs), (bvecs @ bvecs.T) ** 2
+    kernel = 100 + 1.5 * squared_cosines + 1.5 * np.exp(5 * (squared_cosines - 1))
     precision = np.linalg.inv(kernel + _RIDGE * np.eye(n))
     return np.eye(n) - precision / np.diag(precision)[:, None]
 
@@ -149,7 +150,8 @@ def _align_shell(
         """Other threads blur the next volumes while this one is aligned."""
         return map_chunks(lambda index: smooth(_volume(scan, index), sigma), volumes, n_threads)
 
-    for blur, follow_gradient in _ROUNDS:
+    predictors = _prediction_weights(scan.gradients.bvecs[volumes]).astype(np.float32)
+    for blur in _BLURS:
         mean = smooth(_aligned_mean(scan, volumes, motion), blur * unit)
         slopes = mean.with_data(np.stack(np.gradient(mean.data), axis=-1))
         slope = values_at(slopes, points) @ np.linalg.inv(mean.affine[:3, :3])
@@ -170,10 +172,9 @@ def _align_shell(
             jacobian / (variance + 2 * np.median(variance) + 1e-6 * level.mean() ** 2)[:, None]
         )
         solver = np.linalg.pinv(weighted.T @ jacobian, hermitian=True) @ weighted.T
-        predictors = _prediction_weights(scan.gradients.bvecs[volumes], follow_gradient)
 
         for row, (index, image) in enumerate(zip(volumes, blurred(blur * unit), strict=True)):
-            target = predictors[row].astype(np.float32) @ samples
+            target = predictors[row] @ samples
             for _ in range(_ITERATIONS):
                 change = solver @ (target - samples[row])
                 motion.rigid[index] = motion.rigid[index] @ _rigid(

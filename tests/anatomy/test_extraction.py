@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dti_connect import Image, InputError, save_image
+from dti_connect import DataWarning, Image, InputError, save_image
 from dti_connect.anatomy.brain_extraction import extract_brain
 from dti_connect.anatomy.default_atlas import template_file
 from dti_connect.diffusion.brain_mask import weighted_brain
@@ -52,9 +52,9 @@ def low_contrast(head, truth):
     return head.with_data(np.abs(np.where(truth.data, 550 + 0.25 * head.data, outside) + noise))
 
 
-def mp2rage(head, _):
+def mp2rage(head, truth):
     noise = np.random.default_rng(0).uniform(0, 1300, head.data.shape)
-    return head.with_data(np.where(head.data < 100, noise, head.data))
+    return defaced(head.with_data(np.where(head.data < 100, noise, head.data)), truth)
 
 
 def defaced(head, truth):
@@ -103,11 +103,20 @@ def test_a_lost_cerebellum_is_no_defect_and_a_lost_side_only_warns_if_nothing_el
     assert "is a poor anatomy: its field of view cuts off" in warning
 
 
-def test_a_mask_that_the_scan_contradicts_is_a_defect(head, truth, template):
+def test_a_mask_that_the_scan_contradicts_is_not_passed_over(head, truth, template):
     scan = no_skull(head, truth).moved(random_pose(np.random.default_rng(0), 8, 30))
     assert not extract_brain(head, template, scan).defect
-    smaller = scan.moved(np.diag([0.8, 0.8, 0.8, 1]))
-    assert "outside that of the diffusion scan" in extract_brain(head, template, smaller).defect
+    for size in (0.8, 1.25):
+        other = scan.moved(np.diag([size, size, size, 1]))
+        with pytest.warns(DataWarning, match="looks sound, but .* the diffusion scan's differ"):
+            assert not extract_brain(head, template, other).defect
+
+
+def test_a_small_brain_with_a_template_of_its_own(head, truth, template):
+    shrink = np.diag([0.4, 0.4, 0.4, 1])
+    found = extract_brain(head.moved(shrink), template.moved(shrink))
+    assert not found.defect
+    assert dice(found.brain.data > 0, truth.data) > 0.95
 
 
 def test_clinical_images_of_low_contrast(real_data, template):

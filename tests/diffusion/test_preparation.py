@@ -74,6 +74,14 @@ def test_three_mm_and_three_degrees_of_motion_are_undone(brain):
     assert np.abs(estimate_motion(moved, brain).rigid[:, :3, 3]).max() < 0.5
 
 
+def test_the_contrast_of_a_high_shell_does_not_pass_for_motion(brain):
+    gradients = spiral_gradients(30, (3000,))
+    volumes = PERSON.dwi_volumes(gradients, GRID, STILL, 20, np.random.default_rng(1))
+    still = Scan(Image(np.stack(list(volumes), axis=-1), GRID.affine), gradients)
+    turns = Rotation.from_matrix(estimate_motion(still, brain).rigid[:, :3, :3])
+    assert np.degrees(turns.magnitude()).mean() < 1
+
+
 @pytest.mark.parametrize("mm", [0, 6])
 def test_distortion_is_corrected_only_where_it_helps(mm, scan, brain):
     def displaced(points):
