@@ -7,8 +7,7 @@ KERNELS := $(wildcard dti_connect/kernels/*.pyx dti_connect/kernels/*.pxd dti_co
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 INSTALLED := $(VENV)/.installed
 TOOLS := $(VENV)/.tools
-# Python compiles the few modules that are used, when they are first used.
-PIP := $(BIN)/python -m pip install --no-compile --disable-pip-version-check
+PIP := $(BIN)/python -m pip install --disable-pip-version-check
 
 .PHONY: install develop demo docs test test-quick lint sanitize clean
 
@@ -29,6 +28,7 @@ $(TOOLS): setup.cfg | $(BIN)/python
 $(INSTALLED): setup.cfg setup.py pyproject.toml $(KERNELS) | $(BIN)/python
 	@echo "Installing the libraries and compiling the kernels. This takes a minute or two."
 	$(PIP) --editable .
+	$(BIN)/python -m compileall -q dti_connect
 	touch $@
 
 demo: install

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..anatomy.tissues import Anatomy, ramp
 from ..io.scans import Scan
@@ -66,12 +67,16 @@ def anatomy_from_maps(maps: TensorMaps, mask: Image) -> Anatomy:
     # The diffusivity that is measured falls with b, so the scan sets its own scale.
     tissue, free = np.percentile(maps.md.data[mask.data], [40, 98])
     fluid = ramp(maps.md.data, tissue, max(free, 2 * tissue))
-    # Noise speckles FA. Smoothing the signal further would instead turn thin white matter grey.
-    fa = smooth(maps.fa, 0.5 * float(np.cbrt(mask.grid.voxel_volume))).data
-    white = (1 - fluid) * ramp(fa, _GREY_FA, _WHITE_FA)
+    sigma_mm = 0.5 * float(np.cbrt(mask.grid.voxel_volume))
+
+    def whiteness(top: float) -> NDArray[np.float32]:
+        """Noise speckles FA. Smoothing that itself would spill white matter over thin cortex."""
+        return smooth(mask.with_data(ramp(maps.fa.data, _GREY_FA, top)), sigma_mm).data
+
+    white = (1 - fluid) * whiteness(_WHITE_FA)
     grey = 1 - fluid - white
     # Fluid is the brighter at b=0, so diffusivity overstates it, and would widen the ventricles.
     share = fluid / (fluid + _FLUID_BRIGHTNESS * (1 - fluid))
     # A longer ramp than that of white matter keeps the thalamus darker than the capsule.
-    brightness = 0.2 * share + (1 - share) * (0.65 + 0.35 * ramp(fa, _GREY_FA, 0.45))
+    brightness = 0.2 * share + (1 - share) * (0.65 + 0.35 * whiteness(0.45))
     return Anatomy(*(mask.with_data(values * mask.data) for values in (brightness, grey, fluid)))

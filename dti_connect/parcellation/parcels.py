@@ -93,9 +93,11 @@ def warp_parcels(parcels: Parcels, grid: Grid, forward: Warp, backward: Warp) ->
     box = whole.cropped(inside.data).grid
     points = backward(box.points())
     weight = values_at(parcels.seeds, points)
-    # The steps of the voxels on the seed's surface are no part of the anatomy.
-    surface = smooth(parcels.seeds, 0.7 * parcels.seeds.grid.voxel_size)
-    seeds = (values_at(surface, points) >= 0.5) & (weight > 0)
+    # The steps of the voxels on the seed's surface are no part of the anatomy. Its volume is, so
+    # the smoothed surface is cut at the level that keeps that.
+    surface = values_at(smooth(parcels.seeds, 0.7 * parcels.seeds.grid.voxel_size), points)
+    levels = np.sort(surface[weight > 0])[::-1][: np.count_nonzero(weight >= 0.5)]
+    seeds = (surface >= levels.min(initial=1)) & (weight > 0)
     shares = proportions(values_at(parcels.proportions, points)) * seeds[..., None]
     labelled = values_at(parcels.labels.with_data(parcels.labels.data > 0), points) >= weight / 2
     images = (winner_takes_all(shares) * labelled, shares, weight, seeds)
