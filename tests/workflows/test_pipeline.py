@@ -216,8 +216,7 @@ def test_a_real_sagittal_scan_gives_parcels_in_the_known_order(real_data, tmp_pa
     assert done.returncode == 0, done.stderr
     rows = read_table(tmp_path / "out/sub-01/dwi/sub-01_seg-behrens7_stats.tsv", ["index"])
     for side in (rows[:7], rows[7:]):
-        # On this distorted scan the motor and somatosensory centres can lie side by side.
         y = [float(row["template_centre_y"]) for row in side[:5] if row["volume_mm3"] != "0"]
         assert len(y) == 5
-        assert np.diff(y).max() < 0.5
+        assert np.diff(y).max() < 0
         assert float(side[0]["volume_mm3"]) == max(float(row["volume_mm3"]) for row in side)
