@@ -9,6 +9,7 @@ settings that act before the denoising are not compared. Simulated people get th
 
 import argparse
 import shutil
+import sys
 import warnings
 from dataclasses import dataclass, replace
 from functools import cache
@@ -44,13 +45,12 @@ from dti_connect.tracking.connectivity import Tracking
 from dti_connect.workflows.resources import chains_of
 
 PARTS = {
-    "no shortcuts": {"shortcuts.until_converged": False, "shortcuts.short_chains": False},
     "no denoising": {"preparation.denoise_voxels": 0},
     "one draw": {"tracking.draws": 1},
     "half steps": {"tracking.step_mm": 0.5},
     "no blocking": {"masking.block_false_routes": False},
     "with detours": {"segmentation.discount_detours": False},
-    "no pooling": {"segmentation.smoothing_mm": 0},
+    "no pooling": {"segmentation.smoothing_mm": 0, "tracking.streamlines": 250},
     "no balancing": {"segmentation.balance_zones": False},
 }
 BRIEF = {"tracking.streamlines": 250, "fit.burn_in": 200, "fit.samples": 50, "fit.thinning": 10}
@@ -289,7 +289,7 @@ def main() -> None:
     configurations = {name: dc.load_settings(None, changes) for name, changes in parts.items()}
     configurations |= {name: dc.load_settings(name, BRIEF) for name in arguments.config}
     columns = []
-    for settings in configurations.values():
+    for title, settings in configurations.items():
         scores = {name: score_real(subject, settings) for name, subject in real.items()}
         scores["simulated"] = score_simulated(people, moved, settings)
         columns.append(
@@ -299,6 +299,7 @@ def main() -> None:
                 for key, text in found.items()
             }
         )
+        print(f"{title}:", *columns[-1].values(), file=sys.stderr, flush=True)
     print_table(
         ["", *configurations], [[key, *(column[key] for column in columns)] for key in columns[0]]
     )
