@@ -5,15 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import warn
-from ..space.images import Grid, Image, apply_affine
+from ..space.images import Grid, Image
 
 _WORTH_A_WARNING = 0.05
 
 
 def measure_coverage(regions: Image, names: Sequence[str], scan: Grid) -> dict[str, float]:
     """The share of each region, numbered from 1, outside the scan. Large shares are warned of."""
-    voxels = apply_affine(np.linalg.inv(scan.affine), regions.true_points())
-    outside = ((voxels < -0.5) | (voxels > np.array(scan.shape) - 0.5)).any(axis=1)
+    outside = scan.leaves_out(regions.true_points())
     labels, size = regions.data[regions.data != 0], len(names) + 1
     shares = np.bincount(labels, outside, size) / np.maximum(np.bincount(labels, None, size), 1)
     cut = {name: round(float(share), 3) for name, share in zip(names, shares[1:], strict=True)}

@@ -10,7 +10,7 @@ from ..registration.deformable import Stage, deform
 from ..registration.levels import Level, Pair, in_view
 from ..registration.linear import align
 from ..registration.search import find_brain
-from ..space.images import Affine, Grid, Image, apply_affine
+from ..space.images import Affine, Grid, Image
 from ..space.morphology import dilate, erode, is_clipped
 from ..space.resampling import blurred_for, resample, smooth, values_at
 from ..space.transforms import Registration
@@ -81,8 +81,7 @@ def _fit_template(head: Image, small: Image, template: Image, hints: list[Affine
     height = template.grid.points()[..., 2]
     low, high = np.percentile(height[outline.data], [0, 100])
     cerebrum = placed[outline.data & (height > 0.75 * low + 0.25 * high)]
-    voxels = apply_affine(np.linalg.inv(head.affine), cerebrum)
-    outside = ((voxels < -0.5) | (voxels > np.array(head.data.shape) - 0.5)).any(axis=1)
+    outside = head.grid.leaves_out(cerebrum)
     box = small.grid.covering(placed[outline.data][::11], margin=3)
     mask = Image(values_at(smooth(outline, size / 2), found.to_fixed(box)), box.affine)
     return TemplateFit(resample(mask, small.grid), match, float(outside.mean()))

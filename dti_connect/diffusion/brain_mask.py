@@ -18,12 +18,12 @@ _BRIDGE_MM = 4.5
 
 
 def _mean_weighted(volumes: Iterable[Image], gradients: Gradients) -> Image:
+    if gradients.unweighted.all():
+        raise InputError("A brain is masked in diffusion-weighted volumes, and there are none.")
     total: Any = 0
     for volume, unweighted in zip(volumes, gradients.unweighted, strict=True):
         if not unweighted:
             total += np.nan_to_num(volume.data.astype(np.float32), copy=False, posinf=0, neginf=0)
-    if gradients.unweighted.all():
-        raise InputError("A brain is masked in diffusion-weighted volumes, and there are none.")
     return volume.with_data(total / np.float32(np.sum(~gradients.unweighted)))
 
 

@@ -1,7 +1,8 @@
 """The participant level: find what is out of date, compute it, and say what failed and why."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -86,8 +87,9 @@ class ParticipantRun(Run):
             preview.add(self._plan(person, {}))
         return preview
 
-    def _expected(self, person: Participant) -> Expected:
-        return expected_results(person, self.settings, self.root)
+    def _expected(self, people: Sequence[Participant]) -> dict[Participant, Expected]:
+        of_person = partial(expected_results, settings=self.settings, root=self.root)
+        return dict(zip(people, map_chunks(of_person, people, self.n_procs), strict=True))
 
     def _stale(self, expected: Expected) -> list[tuple[str, str]]:
         space = self.settings.anatomy.space
@@ -170,7 +172,7 @@ class ParticipantRun(Run):
             with self.holding([name]):
                 self._keep([failure for failure in self.refused if failure.participant == name])
 
-    def _record_inputs(self) -> None:
+    def _record_inputs(self, by_person: Iterable[Expected]) -> None:
         """Every choice of anatomy is listed, so that the record does not depend on which serves."""
         chosen = self.request.bids_filter_file
         files = [Path(chosen).absolute()] if chosen else []
@@ -178,16 +180,18 @@ class ParticipantRun(Run):
             anatomies = person.anatomy, *person.spares
             files += [each.image for each in anatomies if isinstance(each, Structural)]
         inputs = checksums(filter(Path.is_file, files), self.root)
-        for expected in map_chunks(self._expected, self.people, self.n_procs):
+        for expected in by_person:
             for content in expected.values():
                 inputs |= content["Checksums"]
         self.write_record(inputs)
 
-    def _run(self, people: Sequence[Participant], engine: "Engine", monitor: "Monitor") -> Outcome:
+    def _run(
+        self, expected: dict[Participant, Expected], engine: "Engine", monitor: "Monitor"
+    ) -> Outcome:
         """Someone whose structural image is set aside runs again, on their next anatomy."""
         from ..workflows.graph import node_name
 
-        expected = {person: self._expected(person) for person in people}
+        people = list(expected)
         for some in (people[part] for part in slices(len(people), _AT_A_TIME)):
             with self.holding([person.name for person in some]):
                 plans = [plan for p in some if (plan := self._prepare(p, expected[p]))]
@@ -210,7 +214,7 @@ class ParticipantRun(Run):
         if again:
             again = self._admit(again)
             self._keep_refusals()
-            outcomes.append(self._run(again, engine, monitor))
+            outcomes.append(self._run(self._expected(again), engine, monitor))
         finished = [scan for outcome in outcomes for scan in outcome.finished]
         return Outcome(finished, [each for outcome in outcomes for each in outcome.failures], [])
 
@@ -227,8 +231,9 @@ class ParticipantRun(Run):
         logger.info(
             f"Segmenting {self.n_scans} scan(s) of {len(self.people)} participant(s) {where}."
         )
-        self._record_inputs()
+        expected = self._expected(self.people)
+        self._record_inputs(expected.values())
         self.ledger.sweep()
         with self.engine(show) as (engine, monitor):
-            outcome = self._run(self.people, engine, monitor)
+            outcome = self._run(expected, engine, monitor)
         return Outcome(outcome.finished, [*self.refused, *outcome.failures], reports)

@@ -51,6 +51,11 @@ class Grid:
         )
         return i[:, None, None] + j[None, :, None] + (k + self.affine[:3, 3].astype(np.float32))
 
+    def leaves_out(self, points: NDArray[np.floating]) -> NDArray[np.bool_]:
+        """Which of (n, 3) world points lie outside the field of view."""
+        voxels = apply_affine(np.linalg.inv(self.affine), points)
+        return ((voxels < -0.5) | (voxels > np.array(self.shape) - 0.5)).any(axis=1)
+
     def matches(self, other: "Grid") -> bool:
         """Whether both have the same voxels, to the precision of a NIfTI header."""
         return self.shape == other.shape and bool(
