@@ -1,10 +1,11 @@
 """Do the measures see damage, repeat in health, and stay quiet when there is nothing to find?
 
-    python benchmarks/disease.py DATA WORK [--only lesion repeats series cohort]
+    python benchmarks/disease.py DATA WORK [--only lesion deviations repeats series cohort]
 
-DATA holds the dataset siemens_repeats. What is in WORK already is not computed again.
+DATA holds the real datasets. What is in WORK already is not computed again.
 """
 
+import shutil
 import warnings
 from pathlib import Path
 
@@ -13,8 +14,7 @@ import pandas as pd
 from measuring import run_parts
 
 import dti_connect as dc
-from dti_connect.cohort.effects import estimate_effects
-from dti_connect.derivatives.measure_tables import MEASURES, USUALLY_COMPARED
+from dti_connect.cohort.measures import MEASURES, USUALLY_COMPARED
 from dti_connect.derivatives.results import find_results
 from dti_connect.io.gradients import write_bvals_bvecs
 from dti_connect.io.itk import read_affine, read_warp
@@ -22,6 +22,15 @@ from dti_connect.simulate.cohort import CohortDesign, simulate_cohort
 from dti_connect.space.images import apply_affine
 
 UNDER_THE_MOTOR_STRIP = np.array([[-26.0, -21, 34]])
+CONTROL_DATASETS = (
+    "canon_reversed",
+    "philips_3mm",
+    "philips_t1",
+    "siemens_2mm",
+    "siemens_fieldmap",
+    "siemens_positions",
+    "siemens_sagittal",
+)
 SHOWN = ["volume_mm3", "connection", "path_fa"]
 
 
@@ -66,6 +75,44 @@ def lesion(data: Path, work: Path) -> None:
     print(pd.concat(changes, axis=1).swaplevel(axis=1)[SHOWN].round().to_string())
 
 
+def copy_result(result, source: Path, cohort: Path, participant: str) -> None:
+    """Put a result into another output folder, under another participant's name."""
+    for name in {*result.record["Files"], str(result.sidecar.relative_to(source))}:
+        copy = cohort / name.replace(result.participant, participant)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        if copy.suffix == ".json":
+            copy.write_text((source / name).read_text().replace(result.participant, participant))
+        else:
+            shutil.copyfile(source / name, copy)
+
+
+def deviations(data: Path, work: Path) -> None:
+    """One real scan, with and without a lesion, against healthy scans from seven other datasets."""
+    healthy = results_of(data / "siemens_repeats", work / "repeats")[0]
+    [damaged] = results_of(
+        with_lesion(data, healthy, 12, work / "lesion12_bids"), work / "lesion12"
+    )
+    out = work / "deviations"
+    copy_result(healthy, work / "repeats", out, "sub-healthy")
+    copy_result(damaged, work / "lesion12", out, "sub-lesion")
+    groups = {"sub-healthy": "case", "sub-lesion": "case"}
+    for name in CONTROL_DATASETS:
+        participant = f"sub-{name.replace('_', '')}"
+        copy_result(results_of(data / name, work / name)[-1], work / name, out, participant)
+        groups[participant] = "control"
+    (bids := work / "deviations_bids").mkdir(exist_ok=True)
+    table = pd.Series(groups, name="group").rename_axis("participant_id")
+    table.to_csv(bids / "participants.tsv", sep="\t")
+    dc.run_group(bids, out, deviations="group")
+    found = group_table(out, "deviations").dropna(subset="p").sort_values("p")
+    shown = ["participant_id", "name", "measure", "value", "expected", "z", "p", "p_corrected"]
+    shown.append("p_corrected_within_measure")
+    print(found[found.group == "case"].groupby("participant_id").head(6)[shown].to_string())
+    of_controls = found[found.group == "control"]
+    print(f"{(of_controls.p < 0.05).mean():.1%} of the controls' deviations have p < 0.05.")
+    print(of_controls[of_controls.p_corrected < 0.05][shown].to_string())
+
+
 def repeats(data: Path, work: Path) -> None:
     results_of(data / "siemens_repeats", work / "repeats")
     dc.run_group(data / "siemens_repeats", work / "repeats")
@@ -97,17 +144,21 @@ def cohort(_: Path, work: Path) -> None:
     print(table[["name", "measure", "reference_mean", "effect", "p_corrected"]].head(12))
 
     wide = group_table(work / "cohort", "wide")
-    values = wide[[f"{p}_{m}" for m in USUALLY_COMPARED for p in table.name.unique()]].to_numpy()
-    rng, is_patient, alarms = np.random.default_rng(0), (wide.group == "patient").to_numpy(float), 0
+    measures = [f"{parcel}_{m}" for m in USUALLY_COMPARED for parcel in table.name.unique()]
+    rng = np.random.default_rng(0)
+    alarms = 0
     for seed in range(200):
-        found = estimate_effects(values, rng.permutation(is_patient), values[:, :0], 1000, seed)
-        alarms += np.nanmin(found.p_corrected) < 0.05
+        relabelled = wide.assign(group=rng.permutation(wide.group))
+        found = dc.compare_groups(
+            relabelled, "group", measures=measures, permutations=1000, random_seed=seed
+        )
+        alarms += found.p_corrected.min() < 0.05
     print(f"{alarms} of 200 relabellings give any corrected p under 0.05.")
 
 
 def main() -> None:
     warnings.simplefilter("ignore", dc.DataWarning)
-    run_parts(__doc__, lesion, repeats, series, cohort)
+    run_parts(__doc__, lesion, deviations, repeats, series, cohort)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 from ._version import __version__ as __version__
 from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
+from .group_stats.tables import compare_groups as compare_groups
 from .io.config import load_settings as load_settings
 from .io.nifti import load_image as load_image
 from .io.nifti import load_mask as load_mask

@@ -276,7 +276,11 @@ class GroupSettings(Section):
         0.25, "--atlas-threshold SHARE", "the raw proportion that counts as connected", ge=0, lt=1
     )
     permutations: int = setting(
-        5000, "--permutations N", "for the corrected p of --compare", ge=100, le=10**6
+        5000,
+        "--permutations N",
+        "the number of resamples behind the p-values of --compare",
+        ge=100,
+        le=10**6,
     )
 
 

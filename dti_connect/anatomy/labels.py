@@ -81,7 +81,7 @@ def read_names(path: PathLike) -> Names:
             for n, value in enumerate(values)
         }
     names = {}
-    for row in read_table(path, ["index", "name", "hemisphere"]):
+    for row in read_table(path, ["index", "name", "hemisphere"], allow_short_rows=True):
         index, side = row["index"].removesuffix(".0"), row["hemisphere"].lower()
         if not index.isdecimal() or side not in _SIDES or int(index) in names:
             raise InputError(

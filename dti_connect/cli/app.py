@@ -3,19 +3,14 @@
 import time
 from argparse import Namespace
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
-from ..derivatives.comparisons import is_significant, strongest_effects
-from ..derivatives.outputs import group_table
-from ..io.tables import MISSING, read_own_table
 from ..runs.group import GroupRun
 from ..runs.participants import ParticipantRun
 from ..runs.run import Request
 from .flags import overrides, settings_of
+from .group_summary import print_summary
 from .terminal import print_rows, progress_bar, say
-
-_MOST_ROWS = 24
 
 
 def _preview(level: ParticipantRun | GroupRun) -> None:
@@ -51,36 +46,6 @@ def _participants(request: Request) -> int:
     return 1 if outcome.failures else 0
 
 
-def _print_overlap(table: Path) -> None:
-    shown = []
-    for row in read_own_table(table, ["design"]):
-        of = row["participant_id"] if row["scan"] == MISSING else row["scan"]
-        cells = {"design": row["design"], "of": of, "side": row["hemisphere"]}
-        cells["results"] = row["n_results"]
-        for title, column in (("TAO", "tao_unweighted"), ("by 1/volume", "tao_inverse_volume")):
-            cells[title] = MISSING if row[column] == MISSING else f"{float(row[column]):.3f}"
-        shown.append(cells)
-    if len(shown) <= _MOST_ROWS:
-        print_rows(shown)
-
-
-def _print_effects(table: Path) -> None:
-    rows = strongest_effects(read_own_table(table, ["measure"]))
-    found = [row for row in rows if is_significant(row)]
-    if rows:
-        effects = f"{len(rows)} effects ({rows[0]['contrast']})"
-        say(f"{len(found)} of {effects} have a corrected p under 0.05.")
-    figures = ("reference_mean", "effect", "effect_low", "effect_high", "p_corrected")
-    if found:
-        print_rows(
-            [
-                {"parcel": row["name"], "measure": row["measure"]}
-                | {name: f"{float(row[name]):.3g}" for name in figures}
-                for row in found[:_MOST_ROWS]
-            ]
-        )
-
-
 def _group(request: Request) -> int:
     level = GroupRun(request)
     if request.dry_run:
@@ -92,9 +57,7 @@ def _group(request: Request) -> int:
     for pool in level.pools:
         scheme, n_people = pool.results[0].scheme.name, len({r.participant for r in pool.results})
         say(f"Pooled {len(pool.results)} {scheme} result(s) of {n_people} participant(s).")
-        _print_overlap(request.out_dir / group_table("overlap", scheme))
-        if pool.design:
-            _print_effects(request.out_dir / group_table("comparison", scheme))
+        print_summary(request.out_dir, scheme, pool.designs, level.settings.group.permutations)
     say(f"Look at {request.out_dir / 'group.html'}.")
     return 0
 

@@ -4,13 +4,40 @@ import argparse
 from pathlib import Path
 
 from .._version import __version__
-from .flags import add_list, add_path, add_running, add_settings, add_switch, positive
+from .flags import Group, add_list, add_path, add_running, add_settings, add_switch, positive
 
 
 def _megabytes_in_gb(text: str) -> float:
     number = text.upper().removesuffix("B")
     scale = {"M": 1e-3, "G": 1, "T": 1e3}.get(number[-1:])
     return float(positive(float)(number[:-1] if scale else number) * (scale or 1e-3))
+
+
+def _add_statistics(group: Group) -> None:
+    group.add_argument(
+        "--compare",
+        metavar="COLUMN",
+        help="test the effect of groups, a score or a visit, from participants.tsv or "
+        "sessions.tsv; VISIT:GROUP tests whether the change between visits differs between groups",
+    )
+    group.add_argument(
+        "--deviations",
+        metavar="COLUMN",
+        help="give each participant z-scores against the control group of this column",
+    )
+    add_list(group, "--covariates", "COLUMN", "columns to adjust for, such as age or site", str)
+    add_list(group, "--categorical", "COLUMN", "columns whose numbers are codes for groups", str)
+    add_list(group, "--continuous", "COLUMN", "columns whose numbers are quantities", str)
+    add_list(
+        group,
+        "--reference",
+        "VALUE",
+        "the group or visit that the others are compared with (default: one named like control "
+        "or baseline, or else the first)",
+        str,
+    )
+    add_list(group, "--measures", "NAME", "measures to test and correct over (default: most)", str)
+    add_settings(group, "group.permutations")
 
 
 def add_app_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,13 +64,9 @@ def add_app_arguments(parser: argparse.ArgumentParser) -> None:
         "--group-by", metavar="COLUMN", help="of participants.tsv: also an atlas for each value"
     )
     add_list(cohort, "--exclude", "L|FILE", "participants or scans, or files that list them", str)
-    cohort.add_argument(
-        "--compare", metavar="COLUMN", help="two groups or a score: test its effect on the measures"
-    )
-    add_list(cohort, "--covariates", "COLUMN", "to allow for in that comparison", str)
-    add_list(cohort, "--measures", "NAME", "to compare, and correct over (default: most)", str)
-    add_settings(cohort, "group")
+    add_settings(cohort, "group.threshold")
     add_switch(cohort, "--allow-mixed-settings", "pool results made with different settings")
+    _add_statistics(parser.add_argument_group("group statistics"))
 
     running = add_running(parser)
     running.add_argument(

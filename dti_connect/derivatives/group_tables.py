@@ -18,7 +18,6 @@ from ..cohort.statistics import unusually_low
 from ..errors import warn
 from ..io.tables import Column, describe, row_of
 from ..parcellation.measures import LOW_REACH
-from . import comparisons
 from .measure_tables import describe_measures
 from .results import Result
 from .scan_table import BRAIN_VOLUME, DISTORTION, LOST_SLICES, MOTION, OF_SCANS
@@ -76,7 +75,6 @@ _OF_QUALITY = (
 )
 _MEANINGS = {
     **MEANINGS,
-    **comparisons.MEANINGS,
     "design": "reseeded (one scan), within_person (own space) or between_people (template space).",
     "own_index": "The cluster's value in the scan's own label images.",
     "n_people": "People with several scans.",

@@ -1,80 +1,27 @@
 """The tables of everyone's measures: long, wide, and how well each repeats."""
 
-import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..anatomy.zones import HEMISPHERES
+from ..cohort.measures import MEASURES, OF_COHORT, ParcelInCohort, wide_name
 from ..cohort.reproducibility import Row
 from ..cohort.statistics import intraclass_correlation, within_person_variation
-from ..errors import InputError
 from ..inputs.people import People
-from ..io.documents import did_you_mean
-from ..io.tables import MISSING, Column, describe, number_in, row_of
-from ..parcellation.measures import COLUMNS, path_columns
+from ..io.tables import MISSING, describe, number_in, row_of
+from ..parcellation.measures import COLUMNS
 from .common_paths import Measures
 from .results import Result
 
-
-@dataclass(frozen=True)
-class _Parcel:
-    volume: float
-    left_and_right: Sequence[float]
-    """The volumes of its zone."""
-    head: float
-    usual_head: float
-    of_zone: Mapping[str, float]
-
-    def asymmetry(self) -> float | None:
-        left, right = self.left_and_right
-        return 2 * (left - right) / (left + right) if left + right else None
-
-
-OF_COHORT = (
-    Column(
-        "normalised_volume_mm3",
-        "Volume over the person's intracranial volume, times the cohort's mean.",
-        lambda p: p.volume / p.head * p.usual_head,
-        "mm^3",
-    ),
-    Column(
-        "asymmetry",
-        "Left volume less right, over their mean; the same in both rows of a zone.",
-        _Parcel.asymmetry,
-    ),
-    *path_columns("common", "the cohort's common path to the zone"),
-)
-_NO_MEASURES = re.compile(r"index|name|hemisphere|zone|streamlines|(centre|peak)_.*|.*_(low|high)")
-MEASURES = {c.name: c for c in (*COLUMNS, *OF_COHORT) if not _NO_MEASURES.fullmatch(c.name)}
-"""The columns that can be set side by side between people."""
-
-USUALLY_COMPARED = (
-    "connection",
-    "connection_share",
-    *(f"{path}_{name}" for path in ("path", "common") for name in ("fa", "md", "ad", "rd")),
-    "path_mm",
-    "raw_volume_mm3",
-    "volume_mm3",
-    "fa",
-    "md",
-)
 _OF_REPEATS = {
     "icc": "Intraclass correlation ICC(1,1), over each person's scans, of",
     "icc_low": "Lower end of the 95% interval of the ICC of",
     "icc_high": "Upper end of the 95% interval of the ICC of",
     "cv": "Coefficient of variation within people (root mean square over them) of",
 }
-
-
-def choose_measures(names: Sequence[str]) -> list[str]:
-    for name in names:
-        if name not in MEASURES:
-            raise InputError(f"There is no measure {name!r}. {did_you_mean(name, MEASURES)}")
-    return list(dict.fromkeys(names or USUALLY_COMPARED))
 
 
 def parcel_rows(results: Sequence[Result], common: Sequence[Measures]) -> list[list[Row]]:
@@ -87,7 +34,7 @@ def parcel_rows(results: Sequence[Result], common: Sequence[Measures]) -> list[l
         for n, row in enumerate(stats):
             both = [volumes[side, row["zone"]] for side in HEMISPHERES]
             of_zone = {name: values[n] for name, values in in_common.items()}
-            parcel = _Parcel(float(row["volume_mm3"]), both, head, usual_head, of_zone)
+            parcel = ParcelInCohort(float(row["volume_mm3"]), both, head, usual_head, of_zone)
             rows.append({c.name: row.get(c.name) for c in COLUMNS} | row_of(parcel, OF_COHORT))
         tables.append(rows)
     return tables
@@ -107,14 +54,6 @@ def long_rows(
                 row[name] = people.get(scan["participant_id"], {}).get(column, MISSING)
             rows.append(row)
     return rows
-
-
-def wide_name(parcel: str, measure: str) -> str:
-    """Fit for a formula in R or Python, and yet different for each parcel."""
-    return (
-        re.sub(r"\W", lambda found: "_" if found[0] == " " else f"_{ord(found[0]):x}_", parcel)
-        + f"_{measure}"
-    )
 
 
 def wide_rows(

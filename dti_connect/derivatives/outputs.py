@@ -108,6 +108,7 @@ OF_GROUP = {
     "measures": Output("measures.tsv", "each parcel of each scan, with participants.tsv"),
     "wide": Output("wide.tsv", "each scan: its person, session, acquisition and every measure"),
     "comparison": Output("comparison.tsv", "with --compare: each measure of each parcel"),
+    "deviations": Output("deviations.tsv", "with --deviations: each participant against controls"),
     "quality": Output("quality.tsv", "each scan, and each person with none"),
     "matching": Output("matching.tsv", "of clusters: each one's number in a scan and in the group"),
     "overlap": Output("overlap.tsv", "each comparison and hemisphere: TAO, hard and fuzzy"),
@@ -118,8 +119,11 @@ OF_GROUP = {
 
 OF_VOXELS = {
     "effect": Output("stat-effect_statmap.nii.gz", "by parcel: the effect on its raw proportion"),
-    "t": Output("stat-t_statmap.nii.gz", "the effect over its standard error"),
-    "logp": Output("stat-logp_statmap.nii.gz", "-log10 of p, corrected over voxels and parcels"),
+    "t": Output("stat-t_statmap.nii.gz", "the effect divided by its robust standard error"),
+    "f": Output("stat-F_statmap.nii.gz", "the robust F of the overall test of several groups"),
+    "logp": Output(
+        "stat-logp_statmap.nii.gz", "-log10 of p, FWE-corrected over voxels, parcels and contrasts"
+    ),
 }
 
 
@@ -159,8 +163,10 @@ def group_table(port: str, scheme: str) -> str:
     return f"group/seg-{scheme}_{OF_GROUP[port].pattern}"
 
 
-def voxelwise_file(port: str, space: str, scheme: str) -> str:
-    return f"group/seg-{scheme}_space-{space}_{OF_VOXELS[port].pattern}"
+def voxelwise_file(port: str, space: str, scheme: str, contrast: str) -> str:
+    """Return the name of a statistical map. `contrast` is empty if the design has only one."""
+    entities = f"seg-{scheme}_space-{space}" + (f"_contrast-{contrast}" if contrast else "")
+    return f"group/{entities}_{OF_VOXELS[port].pattern}"
 
 
 def beside(name: object, extension: str) -> str:

@@ -1,13 +1,12 @@
 """What is known of each scan before any measure: whose it is, and how it was acquired."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from unicodedata import normalize
 
-from ..errors import InputError, warn
-from ..inputs.design import Design, make_design, warn_of_confounds
+from ..errors import InputError
 from ..inputs.people import People, Sessions
 from ..io.documents import did_you_mean
 from ..io.naming import entities_of
@@ -93,17 +92,8 @@ _ACQUISITION = (
     Column("version", "Of dti-connect.", lambda r: r.record["SoftwareVersion"]),
 )
 OF_SCANS = (*NAMING, BRAIN_VOLUME, MOTION, LOST_SLICES, *_ACQUISITION)
-_CATEGORIES = [column.name for column in _ACQUISITION if column.name != "directions"]
-
-
-def _meanings(levels: Any) -> dict[str, str]:
-    """BIDS gives each as text, or as an object with a ``Description``."""
-    if not isinstance(levels, dict):
-        return {}
-    return {
-        value: str(meaning.get("Description", "") if isinstance(meaning, dict) else meaning)
-        for value, meaning in levels.items()
-    }
+NUISANCES = [column.name for column in (*_ACQUISITION, MOTION, LOST_SLICES)]
+"""The columns that can pass for a difference between groups."""
 
 
 @dataclass(frozen=True)
@@ -120,32 +110,6 @@ class ScanTable:
                 f"{did_you_mean(name, self.rows[0])}"
             )
         return self.renamed.get(name, name)
-
-    def design(
-        self, column: str, covariates: Sequence[str], dictionary: Mapping[str, Any]
-    ) -> Design:
-        """`dictionary` describes the user's columns. One with ``Levels`` is a category."""
-        tested, adjusted = self.column(column), list(map(self.column, covariates))
-        coded = {
-            self.renamed.get(name, name): _meanings(entry["Levels"])
-            for name, entry in dictionary.items()
-            if isinstance(entry, dict) and "Levels" in entry
-        }
-        # A score's Levels often only describe its grades, and two numbers are two groups anyway.
-        categories = [*_CATEGORIES, *(name for name in coded if name in adjusted)]
-        design = make_design(self.rows, tested, adjusted, categories, coded.get(tested))
-        nuisances = [
-            c.name for c in (*_ACQUISITION, MOTION, LOST_SLICES) if c.name != design.column
-        ]
-        own = (self.column(name) for name in ("site", "scanner") if name in self.rows[0])
-        nuisances += [name for name in own if name not in (*nuisances, design.column)]
-        warn_of_confounds(design, self.rows, nuisances, self.renamed)
-        if design.column in coded and not design.groups:
-            warn(
-                f"{column} has Levels, but is compared as a score. If its numbers stand for "
-                "groups, compare two of them at a time."
-            )
-        return design
 
 
 def tabulate_scans(results: Sequence[Result], people: People, sessions: Sessions) -> ScanTable:

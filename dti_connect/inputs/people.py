@@ -10,7 +10,7 @@ from unicodedata import normalize
 from ..errors import InputError
 from ..io.documents import did_you_mean
 from ..io.files import PathLike, is_there, require_file
-from ..io.tables import MISSING, read_table
+from ..io.tables import MISSING, read_table, texts_of
 from ..io.text import read_mapping, read_text
 
 People = dict[str, dict[str, str]]
@@ -101,8 +101,9 @@ def split_by(
         raise InputError(f"{source} is missing or has no column {column!r}. {advice}")
     groups: dict[str, list[str]] = defaultdict(list)
     spelling: dict[str, str] = {}
-    for person in included:
-        if (value := people.get(person, {}).get(column, MISSING)) == MISSING:
+    values = texts_of([people.get(person, {}).get(column) for person in included])
+    for person, value in zip(included, values, strict=True):
+        if value is None:
             continue
         name = "".join(
             re.sub(r"[^0-9a-zA-Z]", "", text) for text in (column, value[:1].upper() + value[1:])

@@ -13,7 +13,13 @@ from ..cohort.reproducibility import Row
 from ..cohort.stack import Stack, load_stack, read_stack, save_stack
 from ..derivatives.atlases import write_atlas, write_common_paths
 from ..derivatives.common_paths import mean_paths, measure_common_paths
-from ..derivatives.comparisons import comparison_rows, write_voxelwise
+from ..derivatives.comparisons import (
+    COMPARISON_COLUMNS,
+    DEVIATION_COLUMNS,
+    comparison_rows,
+    deviation_rows,
+    write_voxelwise,
+)
 from ..derivatives.group_tables import (
     PAIR_COLUMNS,
     describe_columns,
@@ -25,7 +31,7 @@ from ..derivatives.measure_tables import icc_rows, long_rows, parcel_rows, wide_
 from ..derivatives.outputs import beside, group_table
 from ..derivatives.results import Result
 from ..derivatives.scan_table import tabulate_scans
-from ..inputs.design import Design
+from ..group_stats.design import Design
 from ..inputs.people import read_dictionaries, read_people, read_sessions
 from ..io.files import write_json
 from ..io.tables import read_own_table, write_table
@@ -185,25 +191,57 @@ class TabulateMeasures(_GroupStep):
         return {"files": files, "wide": files[0]}
 
 
-class CompareGroups(_GroupStep):
-    """Estimate the effect of a group or a score on each measure, and on each voxel."""
+class _TestInputs(_StackInputs):
+    wide = required_file("the table with a row for each scan, from TabulateMeasures")
+    design = traits.Dict(mandatory=True, desc="a Design, as dataclasses.asdict gives it")
+    measures = traits.List(traits.Str(), mandatory=True, desc="the measures to test")
 
+
+class _TestStep(_GroupStep):
     output_spec = _FilesOutputs
 
-    class input_spec(_StackInputs):
-        wide = required_file("from TabulateMeasures")
-        design = traits.Dict(mandatory=True, desc="fields of Design")
-        measures = traits.List(traits.Str(), mandatory=True)
+    def write_results(
+        self, name: str, rows: list[Row], meanings: dict[str, str], folder: Path
+    ) -> list[Path]:
+        """Write a table of results, and its data dictionary with these `meanings` of its own."""
+        scheme = Result.read(self.inputs.results[0]).scheme
+        table = write_table(folder / group_table(name, scheme.name), rows)
+        dictionary = describe_columns(rows[0], [], {})
+        dictionary |= {column: {"Description": meaning} for column, meaning in meanings.items()}
+        return [table, write_json(beside(table, ".json"), dictionary)]
+
+
+class CompareGroups(_TestStep):
+    """Estimate the effect of a group, a score or a visit on each measure and on each voxel."""
+
+    class input_spec(_TestInputs):
         permutations = traits.Int(DEFAULTS.group.permutations, usedefault=True)
         random_seed = traits.Int(DEFAULTS.random_seed, usedefault=True)
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        inputs, results = self.inputs, self.results()
-        test = Design(**inputs.design), inputs.permutations, inputs.random_seed
-        wide, parcels = read_own_table(inputs.wide, ["participant_id"]), results[0].scheme.parcels()
-        rows = comparison_rows(wide, parcels, inputs.measures, *test)
-        files = self.write_tables({"comparison": rows}, folder, {})
-        return {"files": files + write_voxelwise(results, self.raw(), *test, folder)}
+        inputs = self.inputs
+        results = self.results()
+        design = Design.from_dict(inputs.design)
+        resampling = {"permutations": inputs.permutations, "random_seed": inputs.random_seed}
+        wide = read_own_table(inputs.wide, ["participant_id"])
+        parcels = results[0].scheme.parcels()
+        rows = comparison_rows(wide, parcels, inputs.measures, design, **resampling)
+        tables = self.write_results("comparison", rows, COMPARISON_COLUMNS, folder)
+        maps = write_voxelwise(results, self.raw(), design, folder=folder, **resampling)
+        return {"files": tables + maps}
+
+
+class MeasureDeviations(_TestStep):
+    """Set each participant's measures against those of the controls."""
+
+    input_spec = _TestInputs
+
+    def compute(self, folder: Path) -> dict[str, Any]:
+        wide = read_own_table(self.inputs.wide, ["participant_id"])
+        parcels = Result.read(self.inputs.results[0]).scheme.parcels()
+        design = Design.from_dict(self.inputs.design)
+        rows = deviation_rows(wide, parcels, self.inputs.measures, design)
+        return {"files": self.write_results("deviations", rows, DEVIATION_COLUMNS, folder)}
 
 
 class MeasureReproducibility(_GroupStep):

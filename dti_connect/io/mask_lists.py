@@ -89,7 +89,8 @@ def read_label_names(path: Path) -> dict[int, str]:
     """A table with the columns ``index`` and ``name``, or lines that start with both."""
     lines = [line for _, line in _lines(path)]
     if any({"index", "name"} <= set(re.findall(r"\w+", line.lower())) for line in lines[:20]):
-        pairs = [(row["index"], row["name"]) for row in read_table(path, ["index", "name"])]
+        rows = read_table(path, ["index", "name"], allow_short_rows=True)
+        pairs = [(row["index"], row["name"]) for row in rows]
     else:
         pairs = list(map(_value_and_name, lines))
     names: dict[int, str] = {}

@@ -17,6 +17,11 @@ from .files import PathLike, atomic_path
 from .text import NUMBERS_MB, TEXT_MB, read_numbers, read_text
 
 MISSING = "n/a"
+_SPELLINGS_OF_MISSING = re.compile(
+    r"[-\u2010-\u2015\u2212.?_]*|#?n[./]?a\.?|<na>|nan|nat|null|n\.?d\.|unknown|missing"
+    r"|not[ _](available|applicable|known|recorded)|#(null!|value!|div/0!|ref!|num!)",
+    re.IGNORECASE,
+)
 _SUMMARY = re.compile(
     r"((grand|sub|overall|group)\W?)?(totals?|sum(me)?|gesamt|mean|average|median)(\W*|\s*\(.*)",
     re.IGNORECASE,
@@ -56,6 +61,18 @@ def _is_number(text: str) -> bool:
     return True
 
 
+def is_missing(cell: Any) -> bool:
+    """Return whether a user's cell is empty, or says in any usual way that it has no value."""
+    return cell is None or bool(_SPELLINGS_OF_MISSING.fullmatch(str(cell).strip()))
+
+
+def texts_of(cells: Sequence[Any]) -> list[str | None]:
+    """Return the cells of a user's column as text, with None for each missing value."""
+    texts = [None if cell is None else _text(str(cell)) for cell in cells]
+    signs = ("-", "\u2212", "\u2013") if "+" in texts else ()  # as in a column of amyloid status
+    return [text if text in signs or not is_missing(text) else None for text in texts]
+
+
 def number_in(cell: Any) -> float:
     """Of a cell that was read or is to be written; NaN if it is missing."""
     return math.nan if cell in (None, MISSING) else float(cell)
@@ -91,14 +108,22 @@ def _text(cell: str) -> str:
 
 
 def read_table(
-    path: PathLike, required: Sequence[str], most_mb: float = TEXT_MB
+    path: PathLike,
+    required: Sequence[str],
+    most_mb: float = TEXT_MB,
+    *,
+    allow_short_rows: bool = False,
 ) -> list[dict[str, str]]:
     """Read a table separated by tabs, commas or semicolons, below any title lines.
 
-    The header is the first line that has the `required` columns, in any case.
+    The header is the first line that has the `required` columns, in any case. A row with too few
+    cells is an error, since its values may have moved to other columns. With `allow_short_rows` it
+    is only a warning, which suits tables whose last columns are optional.
     """
     try:
-        return _table_in(read_text(path, most_mb).split("\n"), required, path)
+        lines = read_text(path, most_mb).split("\n")
+        start, header, delimiter = _find_header(lines, required, path)
+        return _rows_below(lines, start, header, delimiter, path, allow_short_rows)
     except csv.Error as error:
         raise InputError(
             f"{path} is not a table ({error}). Check that it is the right file."
@@ -110,18 +135,26 @@ def read_own_table(path: PathLike, required: Sequence[str]) -> list[dict[str, st
     return read_table(path, required, math.inf)
 
 
-def _table_in(lines: list[str], required: Sequence[str], path: PathLike) -> list[dict[str, str]]:
+def _find_header(
+    lines: list[str], required: Sequence[str], path: PathLike
+) -> tuple[int, list[str], str]:
+    """Return the index of the header line, its column names and its delimiter."""
     for start, line in enumerate(lines[:20]):
         for delimiter in "\t,;":
             header = [_text(cell) for cell in next(csv.reader([line], delimiter=delimiter), [])]
             header = [name.lower() if name.lower() in required else name for name in header]
             if set(required) <= set(header) and (len(header) > 1 or delimiter == ";"):
-                return _rows_below(lines, start, header, delimiter, path)
+                return start, header, delimiter
     raise InputError(f"{path} has no header line with the columns {', '.join(required)}. Add one.")
 
 
 def _rows_below(
-    lines: list[str], start: int, header: list[str], delimiter: str, path: PathLike
+    lines: list[str],
+    start: int,
+    header: list[str],
+    delimiter: str,
+    path: PathLike,
+    allow_short_rows: bool,
 ) -> list[dict[str, str]]:
     names = [name for name in header if name]
     if len(set(names)) < len(names):
@@ -143,6 +176,15 @@ def _rows_below(
                 f"{path}, line {start + 1 + reader.line_num}: {len(values)} values under "
                 f"{len(header)} columns. Remove the extra ones, or quote any with a separator."
             )
+        if any(header[len(values) :]) and any(values[1:]):
+            problem = (
+                f"{path}, line {start + 1 + reader.line_num}: {len(values)} values under "
+                f"{len(names)} columns, so some may stand in the wrong column. Write n/a in place "
+                "of each missing value."
+            )
+            if not allow_short_rows:
+                raise InputError(problem)
+            warn(problem)
         values += [""] * len(header)
         rows.append({name: value for name, value in zip(header, values, strict=False) if name})
     return rows

@@ -14,6 +14,7 @@ from PIL import Image as Pillow
 from ..anatomy.default_atlas import template_file
 from ..cohort.stack import Stack, load_stack
 from ..derivatives.atlases import read_atlas
+from ..derivatives.comparisons import ALPHA
 from ..derivatives.ledger import Ledger
 from ..derivatives.outputs import OF_ATLAS, OF_VOXELS, beside, group_table
 from ..io.naming import entities_of
@@ -22,7 +23,9 @@ from ..io.tables import MISSING, read_own_table, read_table
 from ..io.text import read_mapping
 from ..space.images import Image
 from ..space.resampling import resample
+from ..wording import counted
 from .charts import measure_chart, pairs_chart
+from .deviations import describe_deviation_table
 from .effects import describe_effects
 from .pages import write_page
 from .scenes import Scene
@@ -66,15 +69,19 @@ def _same_slices(
 
 
 def _significant_voxels(
-    path: Path, parcels: Sequence[dict[str, str]], scene: Scene, inside: Image
+    logp_files: Sequence[Path], parcels: Sequence[dict[str, str]], scene: Scene, inside: Image
 ) -> dict[str, Picture]:
+    """Return a picture of each parcel that has significant voxels in a contrast, by its caption."""
     pictures: dict[str, Picture] = {}
-    for parcel, volume in zip(parcels, read_volumes(path), strict=True):
-        found = resample(volume, inside.grid, 0).data > -np.log10(0.05)
-        if found.any():
-            name = f"{parcel['name']}: {found.sum():,} voxel(s)"
-            mask = inside.with_data(found)
-            pictures |= scene.each_at_its_peak({name: mask.with_data(1.0 * found)}, mask)
+    for path in logp_files:
+        contrast = read_mapping(beside(path, ".json"))["Contrast"]
+        for parcel, volume in zip(parcels, read_volumes(path), strict=True):
+            found = resample(volume, inside.grid, 0).data > -np.log10(ALPHA)
+            if found.any():
+                caption = f"{parcel['name']}: {counted(found.sum(), 'voxel')}"
+                caption += f", {contrast}" * (len(logp_files) > 1)
+                mask = inside.with_data(found)
+                pictures |= scene.each_at_its_peak({caption: mask.with_data(1.0 * found)}, mask)
     return pictures
 
 
@@ -112,10 +119,10 @@ def _atlas_pictures(
                 zones[row["zone"]] = resample(frequency.with_data(volume), inside.grid, 0)
     background, slices = _same_slices(stack, scene, colours)
     paths = (path for path in files if path.name.endswith(OF_ATLAS["paths"].pattern))
-    logp = (path for path in files if path.name.endswith(OF_VOXELS["logp"].pattern))
+    logp = [path for path in files if path.name.endswith(OF_VOXELS["logp"].pattern)]
     return {
         "paths": next((scene.paths(load_image(path), colours) for path in paths), None),
-        "voxelwise": next((_significant_voxels(path, rows, scene, inside) for path in logp), None),
+        "voxelwise": _significant_voxels(logp, rows, scene, inside) if logp else None,
         "space": entities_of(dseg)["tpl"],
         "proportions": read_mapping(stem + "probseg.json")["Proportions"],
         "threshold": record["Threshold"],
@@ -141,7 +148,7 @@ def _section(out_dir: Path, record_file: Path, stack_file: Path) -> dict[str, An
     def table(name: str) -> list[dict[str, str]]:
         return read_own_table(
             out_dir / group_table(name, scheme),
-            ["zone" if name in ("icc", "comparison") else "scan"],
+            ["zone" if name in ("icc", "comparison", "deviations") else "scan"],
         )
 
     files = [out_dir / name for name in record["Files"]]
@@ -153,6 +160,9 @@ def _section(out_dir: Path, record_file: Path, stack_file: Path) -> dict[str, An
     effects = None
     if compared := record.get("Comparison"):
         effects = describe_effects(compared, table("comparison"), table("wide"), atlas["legend"])
+    deviations = None
+    if against_controls := record.get("Deviations"):
+        deviations = describe_deviation_table(against_controls, table("deviations"))
     people = list(dict.fromkeys(scan.partition("_")[0] for scan in record["Scans"]))
     overlap = table("overlap")
     pairs = (
@@ -167,6 +177,7 @@ def _section(out_dir: Path, record_file: Path, stack_file: Path) -> dict[str, An
         "n_warned": sum(row["n_warnings"] not in ("0", "n/a") for row in quality),
         "flagged": [row for row in quality if row["flags"] != "none"],
         "effects": effects,
+        "deviations": deviations,
         "measures": _measure_charts(table("measures"), atlas["legend"]),
         "pairs": None if pairs is None else pairs_chart(pairs, people),
         "overlap": sorted((r for r in overlap if r["n_results"] != "1"), key=lambda r: r["design"]),
@@ -174,7 +185,7 @@ def _section(out_dir: Path, record_file: Path, stack_file: Path) -> dict[str, An
             r for r in table("parcels") if r["design"] == "between_people" and len(people) > 1
         ],
         "icc": [row for row in table("icc") if row["n_people"] != "0"],
-        "repeated": {"volume_mm3": ""} | {measure: f"{measure}_" for measure in _REPEATED},
+        "repeated": {measure: f"{measure}_" for measure in _REPEATED} | {"volume_mm3": ""},
     }
 
 

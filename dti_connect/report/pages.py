@@ -27,6 +27,11 @@ def _number(value: Any, digits: int = 2, scale: float = 1) -> str:
         return "n/a"
 
 
+def _significant(cell: str, digits: int) -> str:
+    """Return a table's cell rounded to so many significant digits, or ``n/a``."""
+    return cell if cell == "n/a" else f"{float(cell):.{digits}g}"
+
+
 def write_page(path: Path, template: str, **content: Any) -> Path:
     environment = Environment(
         loader=PackageLoader(__package__),
@@ -35,7 +40,12 @@ def write_page(path: Path, template: str, **content: Any) -> Path:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"embedded": _embedded, "number": _number, "quoted": quote}
+    environment.filters |= {
+        "embedded": _embedded,
+        "number": _number,
+        "quoted": quote,
+        "significant": _significant,
+    }
     return write_text(
         path, environment.get_template(template).render(version=__version__, **content)
     )

@@ -74,7 +74,11 @@ def run_group(
     group_by: str | None = None,
     exclude: Sequence[str] = (),
     compare: str | None = None,
+    deviations: str | None = None,
     covariates: Sequence[str] = (),
+    categorical: Sequence[str] = (),
+    continuous: Sequence[str] = (),
+    reference: str | Sequence[str] = (),
     measures: Sequence[str] = (),
     n_procs: int | None = None,
 ) -> Outcome:
@@ -88,8 +92,14 @@ def run_group(
         A column of participants.tsv: each of its values gets an atlas too.
     exclude : sequence of str
         Participants or scans to leave out.
-    compare, covariates, measures : optional
-        As ``--compare``, ``--covariates`` and ``--measures``.
+    compare : str, optional
+        The column whose effect is tested, as `compare_groups` describes.
+    deviations : str, optional
+        The column that says who the controls are, against whom each participant is tested.
+    covariates, categorical, continuous, reference : optional
+        As for `compare_groups`. They apply to both kinds of test.
+    measures : sequence of str
+        The measures to test in every parcel, such as ``path_fa``. By default, most are tested.
 
     Returns
     -------
@@ -113,7 +123,11 @@ def run_group(
         group_by=group_by,
         exclude=exclude,
         compare=compare,
+        deviations=deviations,
         covariates=covariates,
+        categorical=categorical,
+        continuous=continuous,
+        reference=[reference] if isinstance(reference, str) else reference,
         measures=measures,
         nprocs=n_procs,
     )

@@ -1,12 +1,14 @@
 """The group level: choose the results to pool, and run their graph."""
 
 import warnings
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..anatomy.zones import load_scheme
+from ..cohort.measures import choose_measures
+from ..derivatives.designs import Analyses, Designs, read_designs
 from ..derivatives.ledger import Failure, Ledger
-from ..derivatives.measure_tables import choose_measures
 from ..derivatives.pooling import pool_results, unmet_request, without
 from ..derivatives.provenance import checksums
 from ..derivatives.results import Result, find_results
@@ -24,12 +26,14 @@ from ..inputs.people import (
 from ..io.files import is_there, require_file
 from ..io.naming import entities_of
 from ..settings import Settings
-from .run import Outcome, Request, Run, Show
+from .run import Outcome, Request, Run, Show, logger
 
 if TYPE_CHECKING:  # Nipype is imported once the results have passed their checks
     from ..engines.plan import Plan
     from ..workflows.group import Pool
     from .preview import Preview
+
+_ANALYSIS_FLAGS = tuple(field.name for field in fields(Analyses))
 
 
 def _selected(request: Request, settings: Settings, out_dir: Path) -> list[Result]:
@@ -53,10 +57,7 @@ def _pools(request: Request, settings: Settings, ledger: Ledger) -> list["Pool"]
     table = request.bids_dir / "participants.tsv"
     found = {"participants": table, "participants_json": table.with_suffix(".json")}
     found["sessions_json"] = request.bids_dir / "sessions.json"
-    if (request.covariates or request.measures) and not request.compare:
-        raise InputError(
-            "--covariates and --measures belong to a comparison. Add --compare COLUMN."
-        )
+    analyses = Analyses(**{name: getattr(request, name) for name in _ANALYSIS_FLAGS})
     measures = choose_measures(request.measures)
     files = {
         key: str(require_file(path).absolute()) for key, path in found.items() if is_there(path)
@@ -104,18 +105,15 @@ def _pools(request: Request, settings: Settings, ledger: Ledger) -> list["Pool"]
             "Excluded": exclusions,
             "MixedSettingsAllowed": request.allow_mixed_settings,
         }
-        tables, design = session_tables(request.bids_dir, included), None
+        tables = session_tables(request.bids_dir, included)
         sessions = read_sessions(tables)
-        if request.compare:
-            described = read_dictionaries(map(files.get, ("sessions_json", "participants_json")))
-            scans = tabulate_scans(pool, people, sessions)
-            design = scans.design(request.compare, request.covariates, described)
-            provenance["Comparison"] = {
-                **{key.title(): value for key, value in vars(design).items()},
-                "Permutations": settings.group.permutations,
-            }
+        designs = Designs()
+        if analyses.compare or analyses.deviations:
+            dictionary = read_dictionaries(map(files.get, ("sessions_json", "participants_json")))
+            designs = read_designs(tabulate_scans(pool, people, sessions), analyses, dictionary)
+        provenance |= designs.record(settings.group.permutations)
         of_people = {**files, "sessions": list(map(str, tables)), "missing": missing}
-        pools.append(Pool(pool, groups, of_people, provenance, design, measures))
+        pools.append(Pool(pool, groups, of_people, provenance, designs, measures))
     return pools
 
 
@@ -129,14 +127,18 @@ class GroupRun(Run):
         "zones",
         "group_by",
         "exclude",
+        "allow_mixed_settings",
+        *_ANALYSIS_FLAGS,
     )
-    choices += ("allow_mixed_settings", "compare", "covariates", "measures")
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         with warnings.catch_warnings(record=True, action="always") as caught:
             self.pools = _pools(self.request, self.settings, self.ledger)
         messages = list(dict.fromkeys(str(w.message) for w in caught if w.category is DataWarning))
+        descriptions = (text for pool in self.pools for text in pool.designs.descriptions())
+        for description in dict.fromkeys(descriptions):
+            logger.info(description)
         for message in messages:
             warn(message)
         for pool in self.pools:

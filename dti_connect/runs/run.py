@@ -50,7 +50,11 @@ class Request:
     group_by: str | None = None
     exclude: Sequence[str] = ()
     compare: str | None = None
+    deviations: str | None = None
     covariates: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+    continuous: Sequence[str] = ()
+    reference: Sequence[str] = ()
     measures: Sequence[str] = ()
     allow_mixed_settings: bool = False
     nprocs: int | None = None

@@ -1,17 +1,17 @@
 """From participant results to an atlas and to tables."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from nipype import Node, Workflow
 
+from ..derivatives.designs import Designs
 from ..derivatives.results import Result
-from ..inputs.design import Design
 from ..interfaces import BuildAtlas, MeasureReproducibility, StackResults, TabulateMeasures
 from ..interfaces.base import DEFAULTS
-from ..interfaces.group import CompareGroups, MeasureCommonPaths
+from ..interfaces.group import CompareGroups, MeasureCommonPaths, MeasureDeviations
 from ..interfaces.outputs import PublishGroup
 from ..interfaces.reports import ReportGroup
 from ..settings import Settings
@@ -149,21 +149,38 @@ class Pool:
     people: dict[str, Any]
     """The atlas workflow's optional inputs."""
     provenance: dict[str, Any]
-    design: Design | None = None
-    measures: Sequence[str] = ()
+    designs: Designs
+    measures: Sequence[str]
 
 
-def _comparing_node(pool: Pool, design: Design, settings: Settings) -> Node:
-    compare = CompareGroups(
-        results=[str(result.sidecar) for result in pool.results],
-        design=vars(design),
-        measures=list(pool.measures),
-        permutations=settings.group.permutations,
-        random_seed=settings.random_seed,
-    )
-    n_people, name = len(design.people), f"compare_{pool.results[0].scheme.name}"
-    seconds = 10 + 1e-4 * settings.group.permutations * n_people * (1 + len(design.covariates))
-    return job(compare, name, gb=1 + 2 * _GB_A_RESULT * len(pool.results), seconds=seconds)
+def _statistics_nodes(pool: Pool, settings: Settings) -> list[Node]:
+    """Return a node for each of ``--compare`` and ``--deviations`` that was asked for."""
+    scheme = pool.results[0].scheme.name
+    sidecars = [str(result.sidecar) for result in pool.results]
+    gb = 1 + 3 * _GB_A_RESULT * len(pool.results)
+    nodes = []
+    if design := pool.designs.comparison:
+        compare = CompareGroups(
+            results=sidecars,
+            design=asdict(design),
+            measures=list(pool.measures),
+            permutations=settings.group.permutations,
+            random_seed=settings.random_seed,
+        )
+        # The voxelwise test is nearly all of the work, which grows with the size of each model.
+        model_sizes = [
+            (each.tested.shape[1] + each.nuisance.shape[1]) * each.tested.shape[1] ** 2
+            for each in design.contrasts()
+        ]
+        seconds_each = 2e-5 * (len(design.participants) + 50) * sum(model_sizes)
+        seconds = 10 + 0.1 * len(design.scans) + settings.group.permutations * seconds_each
+        nodes.append(job(compare, f"compare_{scheme}", gb=gb, seconds=seconds))
+    if design := pool.designs.deviations:
+        deviations = MeasureDeviations(
+            results=sidecars, design=asdict(design), measures=list(pool.measures)
+        )
+        nodes.append(job(deviations, f"measure_{scheme}_deviations", gb=gb))
+    return nodes
 
 
 def init_group_wf(
@@ -197,11 +214,11 @@ def init_group_wf(
             (atlas, "outputnode.warnings"),
             (overlap, "outputnode.warnings"),
         ]
-        if pool.design:
-            compare = _comparing_node(pool, pool.design, settings)
-            workflow.connect([(atlas, compare, same(["stack", "wide"], "outputnode."))])
-            files.append((compare, "files"))
-            warned.append((compare, "warnings"))
+        for test in _statistics_nodes(pool, settings):
+            workflow.connect(atlas, "outputnode.stack", test, "stack")
+            workflow.connect(atlas, "outputnode.wide", test, "wide")
+            files.append((test, "files"))
+            warned.append((test, "warnings"))
         workflow.connect([
             (atlas, overlap, same(["stack", "common"], "outputnode.", "inputnode.")),
             (gather(workflow, f"{scheme}_files", files), publish, [("out", "files")]),

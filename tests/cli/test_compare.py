@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from dti_connect import load_image, save_image
+from dti_connect import compare_groups, load_image, save_image
 from dti_connect.cli.main import main
 from tests.cohorts import CENTRES, GRID, X, Y, write_result
 
@@ -31,13 +31,13 @@ def cohort(tmp_path_factory):
     bids, out = tmp_path_factory.mktemp("bids"), tmp_path_factory.mktemp("out")
     ages, people = (
         np.random.default_rng(0).integers(20, 80, 17),
-        ["participant_id\tgroup\tage\tscanner"],
+        ["participant_id\tgroup\tage\tscanner\tdx"],
     )
     for n in range(1, 17):
         rng = np.random.default_rng(n % 8)
         person, is_patient, fa = f"sub-{n:02d}", n > 8, rng.normal(0.5, 0.015)
         group = "<b>ill" if is_patient else "control"
-        people.append(f"{person}\t{group}\t{ages[n]}\t{'AB'[n % 2]}")
+        people.append(f"{person}\t{group}\t{ages[n]}\t{'AB'[n % 2]}\t{1 + is_patient + (n > 12)}")
         (bids / person).mkdir()
         (bids / f"{person}/{person}_sessions.tsv").write_text(
             "session_id\tyears\nses-1\t0\nses-2\t2\n"
@@ -94,11 +94,26 @@ def test_estimates_equal_those_of_statsmodels_on_the_wide_table(cohort):
     rows = table(cohort[1], "comparison").dropna(subset="t")
     assert len(rows) > 60
     for row in rows[::5].itertuples():
-        fit = smf.ols(f"{row.name}_{row.measure} ~ ill + age + participant_scanner", people).fit()
-        theirs = [fit.params.ill, *fit.conf_int().loc["ill"], fit.pvalues.ill]
-        np.testing.assert_allclose(
-            [row.effect, row.effect_low, row.effect_high, row.p], theirs, rtol=1e-5
-        )
+        formula = f"{row.name}_{row.measure} ~ ill + age + participant_scanner"
+        fit = smf.ols(formula, people).fit(cov_type="HC2")
+        ours = [row.effect, row.standard_error, row.t]
+        np.testing.assert_allclose(ours, [fit.params.ill, fit.bse.ill, fit.tvalues.ill], rtol=1e-5)
+
+
+def test_the_command_gives_what_compare_groups_gives(cohort):
+    written = table(cohort[1], "comparison")
+    found = compare_groups(
+        table(cohort[1], "wide"),
+        "group",
+        covariates=["age", "participant_scanner"],
+        measures=written.name + "_" + written.measure,
+        permutations=500,
+    )
+    figures = found.select_dtypes("number").columns
+    np.testing.assert_allclose(found[figures], written[figures], rtol=1e-5, atol=1e-12)
+    dictionary = json.loads((cohort[1] / "group/seg-behrens7_comparison.json").read_text())
+    assert "Benjamini-Hochberg" in dictionary["q"]["Description"]
+    assert set(dictionary) == set(written.columns)
 
 
 def test_the_voxels_that_differ_lie_in_the_damaged_parcel(cohort):
@@ -147,16 +162,75 @@ def test_the_report_draws_the_effects_and_names_the_confound(cohort):
     page = (cohort[1] / "group.html").read_text()
     assert "group is confounded with scanner" in page
     assert "L_motor: " in page
-    assert 'alt="Share of all this side' in page
+    assert 'alt="connection: Share of all this side' in page
     assert "<b>ill" not in page
+    assert "between the groups control (n = 8) and &lt;b&gt;ill (n = 8) by a linear model" in page
+    measures = re.findall(r"<td>[LR] \w+</td><td>([a-z_]+\d?)</td>", page)
+    assert measures[0] in ("connection", "common_fa")
+    assert measures.index("connection_share") > measures.index("common_fa")
 
 
-def test_the_manuals_mixed_model_runs(cohort, monkeypatch, tmp_path):
-    [code] = re.findall(r"```python\n(.*?)```", (ROOT / "docs/patients.md").read_text(), re.DOTALL)
+@pytest.fixture
+def manuals_examples(cohort, monkeypatch, tmp_path):
     shutil.copytree(cohort[1] / "group", tmp_path / "OUT/group")
     monkeypatch.chdir(tmp_path)
-    exec(code, names := {})
+    return re.findall(r"```python\n(.*?)```", (ROOT / "docs/statistics.md").read_text(), re.DOTALL)
+
+
+def test_the_manuals_examples_run(manuals_examples):
+    own_table, combat, mixed_model = manuals_examples
+    exec(own_table, names := {})
+    assert names["result"].set_index("measure").p_corrected.idxmin() == "L_motor_common_fa"
+    exec(mixed_model, names)
     assert names["fit"].pvalues["group[T.control]"] < 0.001
+
+    # A second site, whose values are higher, is harmonised away while the lesion stays.
+    scans = names["scans"].drop_duplicates("participant_id")[["group", "age", *names["columns"]]]
+    at_second_site = np.arange(16) % 2
+    scans = scans.assign(site=at_second_site)
+    scans[names["columns"]] += 0.1 * at_second_site[:, None]
+    names["scans"] = scans
+    exec(combat, names)
+    by_site = names["harmonised"].groupby("site")[names["columns"]].mean()
+    assert by_site.diff().abs().max().max() < 0.02
+    assert names["result"].set_index("measure").p_corrected.idxmin() == "L_motor_common_fa"
+
+
+def test_further_analyses_of_the_same_results_do_not_pool_them_again(cohort, cli, tmp_path):
+    out = shutil.copytree(cohort[1], tmp_path / "out", ignore=shutil.ignore_patterns(".work"))
+    options = ["--measures", "common_fa", "connection", *QUICK]
+
+    def times_of_pooling():
+        steps = out.glob(".work/group/behrens7_*/*/result_*.pklz")
+        return {path.parent.name: path.stat().st_mtime_ns for path in steps}
+
+    status, printed = cli(cohort[0], out, "group", "--compare", "dx", *options)
+    assert status == 0
+    assert "The column 'dx' is read as a category" in printed
+    found = table(out, "comparison").query("p_corrected < 0.05")
+    assert set(found.name) == {"L_motor"}
+    assert "any difference between the groups of dx" in set(found.contrast)
+    maps = {path.name.partition("Asym_")[2] for path in out.glob("group/*_statmap.nii.gz")}
+    assert "contrast-overall_stat-F_statmap.nii.gz" in maps
+    assert "contrast-3_stat-t_statmap.nii.gz" in maps
+    assert "stat-t_statmap.nii.gz" not in maps  # that of the earlier comparison
+    pooled = times_of_pooling()
+    assert {"read_results", "build_atlas", "measure_common_paths", "measure_overlap"} <= set(pooled)
+
+    status, printed = cli(
+        cohort[0], out, "group", "--compare", "years", "--deviations", "group", *options
+    )
+    assert status == 0
+    assert times_of_pooling() == pooled
+    assert "is tested within participants" in printed
+    assert set(table(out, "comparison").n_compared) == {6}
+    deviations = table(out, "deviations").query("p_corrected < 0.05 and measure == 'common_fa'")
+    assert deviations.participant_id.tolist() == [f"sub-{n:02}" for n in range(9, 17)]
+    assert set(deviations.name) == {"L_motor"}
+    assert (deviations.z < -3).all()
+    page = (out / "group.html").read_text()
+    assert "<b>8 of 8</b> participants outside the control group" in page
+    assert "<b>ill" not in page
 
 
 def test_a_score_and_an_anatomy_that_has_changed(cohort, cli, tmp_path):
@@ -176,6 +250,11 @@ def test_a_score_and_an_anatomy_that_has_changed(cohort, cli, tmp_path):
     [
         (["--compare", "grup"], "Did you mean 'group'"),
         (["--covariates", "age"], "Add --compare"),
+        (["--categorical", "dx"], "Add --compare"),
+        (["--compare", "dx", "--categorical", "sight"], "has a column 'sight'"),
+        (["--compare", "group", "--reference", "contrl"], "Did you mean 'control'"),
+        (["--compare", "years*group"], "with a colon, as years:group"),
+        (["--compare", "dx:group"], "neither changes"),
         (["--compare", "group", "--measures", "pathfa"], "Did you mean 'path_fa'"),
     ],
 )

@@ -1,7 +1,13 @@
 import pytest
 
 from dti_connect import InputError
-from dti_connect.inputs.people import read_exclusions, read_people, split_by
+from dti_connect.inputs.people import (
+    read_exclusions,
+    read_people,
+    read_sessions,
+    session_tables,
+    split_by,
+)
 
 
 @pytest.mark.parametrize(
@@ -38,3 +44,32 @@ def test_an_unclosed_quotation_mark_swallows_no_rows(tmp_path):
     (tmp_path / "participants.tsv").write_text('participant_id\tnote\nsub-01\t"a\nsub-02\tb\n')
     with pytest.raises(InputError, match="not closed"):
         read_people(tmp_path / "participants.tsv")
+
+
+def test_sessions_are_read_from_each_person_and_from_the_root(tmp_path):
+    (tmp_path / "sub-1").mkdir()
+    (tmp_path / "sessions.tsv").write_text("participant_id\tsession_id\tdose\n1\tses-a\t5\n")
+    (tmp_path / "sub-1/sub-1_sessions.tsv").write_text("session_id,age\na,30\nses-b,\n")
+    assert read_sessions(session_tables(tmp_path, ["sub-1", "sub-2"])) == {
+        ("sub-1", "ses-a"): {"dose": "5", "age": "30"},
+        ("sub-1", "ses-b"): {"age": "n/a"},
+    }
+    (tmp_path / "sub-1/sub-1_sessions.tsv").write_text("session_id\tage\na\t30\nses-a\t31\n")
+    with pytest.raises(InputError, match="lists ses-a twice"):
+        read_sessions(session_tables(tmp_path, ["sub-1"]))
+
+
+@pytest.mark.parametrize("delimiter", ["\t", ",", ";"])
+def test_a_row_that_lacks_a_cell_is_named(delimiter, tmp_path):
+    lines = ["participant_id age schooling", "sub-01 60 12", "sub-02 9", "sub-03 62 16"]
+    (path := tmp_path / "participants.tsv").write_text("\n".join(lines).replace(" ", delimiter))
+    with pytest.raises(InputError, match=r"participants.tsv, line 3: 2 values under 3 columns"):
+        read_people(path)
+    (path := tmp_path / "sub-01_sessions.tsv").write_text("session_id\tage\tdose\nses-1\t5\n")
+    with pytest.raises(InputError, match=r"sessions.tsv, line 2: 2 values under 3 columns"):
+        read_sessions([path])
+
+
+def test_a_missing_value_gets_no_atlas_however_it_is_spelled():
+    people = {f"sub-{n}": {"sex": sex} for n, sex in enumerate(["F", "-", "?", "N/A", "M"])}
+    assert split_by("sex", people, list(people), "table") == {"sexF": ["sub-0"], "sexM": ["sub-4"]}

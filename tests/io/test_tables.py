@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from dti_connect import DataWarning, InputError
 from dti_connect.io.tables import read_coordinates, read_table, write_table
 
 ROWS = [
@@ -36,3 +37,13 @@ def test_text_stays_text(tmp_path):
 def test_coordinates(text, tmp_path):
     (tmp_path / "x.txt").write_text(text)
     assert read_coordinates(tmp_path / "x.txt").tolist() == [[1.5, -2, 3], [4, 5, 6]]
+
+
+def test_a_short_row_of_coordinates_is_refused_and_one_of_label_names_is_pointed_out(tmp_path):
+    (tmp_path / "peaks.tsv").write_text("x\ty\tz\tt\n1\t2\t3\t4.5\n1\t3\t4.5\n")
+    with pytest.raises(InputError, match="line 3: 3 values under 4 columns"):
+        read_coordinates(tmp_path / "peaks.tsv")
+    (tmp_path / "names.tsv").write_text("index\tname\themisphere\n16\tbrain stem\n")
+    with pytest.warns(DataWarning, match="line 2: 2 values under 3 columns"):
+        rows = read_table(tmp_path / "names.tsv", ["index"], allow_short_rows=True)
+    assert rows == [{"index": "16", "name": "brain stem", "hemisphere": ""}]

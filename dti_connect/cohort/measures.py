@@ -1,0 +1,83 @@
+"""The measures that can be compared between participants, and their names in the wide table."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from ..errors import InputError
+from ..io.documents import did_you_mean
+from ..io.tables import Column
+from ..parcellation.measures import COLUMNS, path_columns
+
+
+@dataclass(frozen=True)
+class ParcelInCohort:
+    """What is needed for the measures of a parcel that depend on the rest of the cohort."""
+
+    volume: float
+    left_and_right: Sequence[float]
+    """The volumes of the two parcels that share its target."""
+    intracranial_volume: float
+    mean_intracranial_volume: float
+    of_zone: Mapping[str, float]
+    """The measures along the cohort's common pathway to its target."""
+
+    def asymmetry(self) -> float | None:
+        left, right = self.left_and_right
+        return 2 * (left - right) / (left + right) if left + right else None
+
+
+OF_COHORT = (
+    Column(
+        "normalised_volume_mm3",
+        "Volume over the person's intracranial volume, times the cohort's mean.",
+        lambda p: p.volume / p.intracranial_volume * p.mean_intracranial_volume,
+        "mm^3",
+    ),
+    Column(
+        "asymmetry",
+        "Left volume less right, over their mean; the same in both rows of a zone.",
+        ParcelInCohort.asymmetry,
+    ),
+    *path_columns("common", "the cohort's common path to the zone"),
+)
+_NO_MEASURES = re.compile(r"index|name|hemisphere|zone|streamlines|(centre|peak)_.*|.*_(low|high)")
+MEASURES = {c.name: c for c in (*COLUMNS, *OF_COHORT) if not _NO_MEASURES.fullmatch(c.name)}
+"""The columns that can be set side by side between participants."""
+
+_TENSOR_MEASURES = [
+    f"{pathway}_{name}" for pathway in ("path", "common") for name in ("fa", "md", "ad", "rd")
+]
+RECOMMENDED = ("connection", *_TENSOR_MEASURES, "common_lesion", "path_lesion")
+"""The measures that see damage to a pathway, and that do not move when another one is damaged."""
+
+USUALLY_COMPARED = (
+    "connection",
+    "connection_share",
+    *_TENSOR_MEASURES,
+    "path_mm",
+    "raw_volume_mm3",
+    "volume_mm3",
+    "fa",
+    "md",
+)
+
+
+def choose_measures(names: Sequence[str]) -> list[str]:
+    """Check the names given after ``--measures``, and return them or else the default ones."""
+    for name in names:
+        if name not in MEASURES:
+            raise InputError(f"There is no measure {name!r}. {did_you_mean(name, MEASURES)}")
+    return list(dict.fromkeys(names or USUALLY_COMPARED))
+
+
+def wide_name(parcel: str, measure: str) -> str:
+    """Return a column's name in the wide table, which can stand in a formula of R or Python."""
+    escaped = re.sub(r"\W", lambda m: "_" if m[0] == " " else f"_{ord(m[0]):x}_", parcel)
+    return f"{escaped}_{measure}"
+
+
+def measure_of_wide_column(column: str) -> str | None:
+    """Return ``path_fa`` for ``L_motor_path_fa``, or None if the name ends in no known measure."""
+    endings = [measure for measure in MEASURES if column.endswith(f"_{measure}")]
+    return max(endings, key=len, default=None)

@@ -1,0 +1,1 @@
+"""Group statistics: designs, robust linear models, and corrections for multiple comparisons."""
