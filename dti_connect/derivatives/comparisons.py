@@ -51,7 +51,8 @@ DEVIATION_COLUMNS = {
     "participant_id": "The participant.",
     "group": "The participant's value in the column that was given after --deviations.",
     "measure": _MEASURE,
-    "value": "The participant's value, averaged over their scans.",
+    "value": "The participant's value: the mean of their scans if all participants have equally "
+    "many, and otherwise that of their first scan.",
     "expected": "The value that the controls predict from the participant's covariates.",
     "n_controls": "The number of controls who have the measure, without the participant.",
     "effect_size": "The difference from the expected value, in residual standard deviations of the "

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from ..errors import InputError
-from ..group_stats.checks import warn_of_confounds
+from ..group_stats.confounds import warn_of_confounds
 from ..group_stats.description import describe_variables
 from ..group_stats.design import Design
 from ..group_stats.reading import read_control_design, read_design, split_interaction

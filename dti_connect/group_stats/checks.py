@@ -1,28 +1,21 @@
 """Refuse designs that cannot be tested, and warn of those that may mislead."""
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
-
 import numpy as np
-from scipy import special
 
 from ..errors import InputError, warn
 from ..wording import counted, listed
-from .column_names import names_a_site
 from .design import MIN_GROUP_SIZE, Contrast, Design
 from .linear_model import (
     MIN_RESIDUAL_DF,
-    Array,
     RobustTest,
-    is_collinear,
     orthonormal_basis,
     rank,
     residuals_of,
 )
-from .variables import Variable, canonical_texts
+from .variables import Variable
 
 _SMALL_GROUP = 8
-_CONFOUND_P = 0.05
+_LARGEST_VARIANCE_INFLATION = 10
 
 
 def _check_it_varies(variable: Variable, design: Design, cure: str) -> None:
@@ -61,14 +54,19 @@ def _warn_of_lone_levels(covariate: Variable, design: Design) -> None:
 
 
 def _check_model(contrast: Contrast, design: Design) -> None:
-    used = ~np.isnan(contrast.summarise(np.zeros((len(design.scans), 1)))[:, 0])
+    used = contrast.usable_participants()
     tested = contrast.tested[used]
     needed = tested.shape[1] + contrast.nuisance.shape[1] + MIN_RESIDUAL_DF
     if used.sum() < needed:
         raise InputError(
-            f"The test of {design.name!r} has {counted(used.sum(), 'participant')}, but its model "
+            f"The test ({contrast.label}) has {counted(used.sum(), 'participant')}, but its model "
             f"needs at least {needed}. Add participants, or use fewer covariates. A category costs "
             "one participant for each of its values."
+        )
+    if any((group & used).sum() < MIN_GROUP_SIZE for group in contrast.groups):
+        raise InputError(
+            f"The test ({contrast.label}) needs {MIN_GROUP_SIZE} participants in each group who "
+            "have both visits. Add participants, or leave a group or a visit out."
         )
     model = np.ones((len(tested), 1))
     if design.between:
@@ -97,18 +95,61 @@ def _check_model(contrast: Contrast, design: Design) -> None:
         )
 
 
+def _warn_of_near_collinearity(contrast: Contrast, design: Design) -> None:
+    """Warn of a covariate that nearly predicts the tested column, as age does the visit."""
+    used = contrast.usable_participants()
+    intercept = np.ones((used.sum(), int(design.between is not None)))
+    tested = residuals_of(contrast.tested[used], orthonormal_basis(intercept))
+    for covariate in design.covariates:
+        columns = design.covariate_columns(covariate, contrast.predictor)[used]
+        basis = orthonormal_basis(np.column_stack([intercept, columns]))
+        inflation = (tested**2).sum() / (residuals_of(tested, basis) ** 2).sum()
+        if inflation > _LARGEST_VARIANCE_INFLATION:
+            cure = "use its value at the first visit" if design.within else "match the groups on it"
+            warn(
+                f"The covariate {covariate.name!r} nearly predicts {design.name}, so adjusting for "
+                f"it makes the standard errors about {inflation**0.5:.0f} times as large, and can "
+                f"hide a real effect. Leave it out, or {cure}."
+            )
+
+
+def _warn_if_never_significant(design: Design) -> None:
+    """Warn if there are too few ways to flip or relabel the participants for a p under 0.05."""
+    n = len(design.participants)
+    is_three_against_three = design.between and len(design.between.levels) == 2 and n <= 6
+    if n <= 5 or is_three_against_three:
+        warn(
+            f"With {n} participants, resampling cannot give a p under 0.05, however large the "
+            "effect. Report the effects and their intervals."
+        )
+
+
 def check_design(design: Design) -> None:
-    """Raise an InputError unless every contrast of the design can be tested."""
+    """Raise an InputError if the design cannot be tested, and warn of what may mislead."""
     for variable in design.tested_variables:
         _check_it_varies(variable, design, "Choose another column.")
-        if variable.levels:
-            _check_group_sizes(variable, design)
-    for covariate in design.covariates if design.between else ():
+    adjusting = design.covariates if design.between else []
+    if design.between and design.between.levels:
+        _check_group_sizes(design.between, design)
+    for covariate in adjusting:
         _check_it_varies(covariate, design, "Leave it out of the covariates.")
-    for contrast in design.contrasts():
-        _check_model(contrast, design)
-    for covariate in design.covariates if design.between else ():
+    contrasts = design.contrasts()
+    problems = []
+    for contrast in contrasts:
+        try:
+            _check_model(contrast, design)
+        except InputError as problem:
+            problems.append(problem)
+        else:
+            _warn_of_near_collinearity(contrast, design)
+    # A late visit that few attended must not stop the tests of the other visits.
+    if len(problems) == len(contrasts) or (problems and not design.within):
+        raise problems[0]
+    for skipped in problems:
+        warn(f"One contrast cannot be tested, and is n/a. {skipped}")
+    for covariate in adjusting:
         _warn_of_lone_levels(covariate, design)
+    _warn_if_never_significant(design)
 
 
 def check_control_group(design: Design, controls: str) -> None:
@@ -129,86 +170,4 @@ def check_control_group(design: Design, controls: str) -> None:
         warn(
             "Some participants have a value of a covariate, such as a site, whose effect the "
             "controls cannot show. Their deviations are n/a."
-        )
-
-
-def association_p(tested: Array, other: Array, baseline: Array) -> float:
-    """Return the p of the F test that `other` predicts `tested` no better than `baseline` does.
-
-    All three have a row for each participant, and `tested` has one column.
-    """
-    small = orthonormal_basis(baseline)
-    large = orthonormal_basis(np.column_stack([baseline, other]))
-    df_added = large.shape[1] - small.shape[1]
-    df_left = len(tested) - large.shape[1]
-    before = (residuals_of(tested, small) ** 2).sum()
-    after = (residuals_of(tested, large) ** 2).sum()
-    if min(df_added, df_left) < 1 or before < 1e-20:
-        return 1.0
-    f = max(before / max(after, 1e-30) - 1, 0) * df_left / df_added
-    return float(special.fdtrc(df_added, df_left, f))
-
-
-def _nuisance_variable(name: str, cells: Sequence[Any]) -> Variable:
-    """Read a column of the acquisition. A scanner that is unknown counts as one more scanner."""
-    texts = canonical_texts(cells)
-    is_text = any(isinstance(cell, str) and text for cell, text in zip(cells, texts, strict=True))
-    if is_text or names_a_site(name):
-        values = [text or "unknown" for text in texts]
-        return Variable(name, values, sorted(set(values)), "")
-    return Variable(name, [text and float(text) for text in texts], [], "")
-
-
-def _confounding(nuisance: Variable, contrast: Contrast) -> tuple[float, bool]:
-    """Return the p of a nuisance's association with a contrast, and whether they are collinear."""
-    other = contrast.summarise(nuisance.columns())
-    known = ~np.isnan(other).any(axis=1)
-    other = other[known]
-    adjusted = contrast.nuisance[known]
-    if not other.size or rank(np.column_stack([adjusted, other])) == rank(adjusted):
-        return 1.0, False
-    if len(contrast.groups) == 2:
-        compared = (contrast.groups[0] | contrast.groups[1])[known]
-    else:
-        compared = np.ones(len(other), bool)
-    tested = contrast.tested[known][compared]
-    other = other[compared]
-    is_between = bool(contrast.groups) or contrast.is_score
-    baseline = np.ones((len(tested), int(is_between)))
-    p = association_p(tested, other, baseline)
-    return p, is_collinear(tested, np.column_stack([baseline, other]))
-
-
-def warn_of_confounds(
-    design: Design,
-    rows: Sequence[Mapping[str, Any]],
-    nuisances: Sequence[str] = (),
-    shadowed: Collection[str] = (),
-) -> None:
-    """Warn of each nuisance that goes with the tested column and is not among the covariates.
-
-    Any column that is named like a site or a scanner is checked besides `nuisances`. The `shadowed`
-    nuisances cannot be named as covariates, because a column of the user's has the same name.
-    """
-    contrasts = [contrast for contrast in design.contrasts() if contrast.tested.shape[1] == 1]
-    sites = [name for name in rows[0] if isinstance(name, str) and names_a_site(name)]
-    tested = [variable.name for variable in design.tested_variables]
-    for name in (name for name in dict.fromkeys([*nuisances, *sites]) if name not in tested):
-        nuisance = _nuisance_variable(name, [rows[scan][name] for scan in design.scans])
-        p, is_inseparable = min(_confounding(nuisance, contrast) for contrast in contrasts)
-        p *= len(contrasts)
-        if p >= _CONFOUND_P:
-            continue
-        if is_inseparable:
-            cure = "No covariate can separate them."
-        elif name in (covariate.name for covariate in design.covariates):
-            cure = f"It is fitted as a slope, which is not enough. Add --categorical {name}."
-        elif name in shadowed:
-            cure = f"That is the scans' own {name}. Rename your column, and add both as covariates."
-        else:
-            cure = f"Add --covariates {name}."
-        chance = "p < 0.001" if p < 1e-3 else f"p = {p:.3f}"
-        warn(
-            f"{design.name} is confounded with {name} ({chance}), which can cause an effect or "
-            f"hide one. {cure}"
         )

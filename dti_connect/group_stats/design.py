@@ -42,6 +42,10 @@ class Contrast:
             return participant_means(values, self.owners)
         return participant_slopes(values, self.owners, self.predictor)
 
+    def usable_participants(self) -> NDArray[np.bool_]:
+        """Return, for each participant, whether they have the scans that the contrast needs."""
+        return ~np.isnan(self.summarise(np.zeros((len(self.owners), 1)))[:, 0])
+
     def reference_mean(self, values: Array) -> Array:
         """Return, for each measure, the mean that the effect can be set against."""
         summaries = self.summarise(values)

@@ -3,19 +3,26 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from statistics import median, pstdev
 from typing import Any
 
 from ..errors import InputError, warn
 from ..io.documents import did_you_mean
 from ..wording import listed
 from .checks import check_control_group, check_design
-from .column_names import names_the_baseline, names_the_controls
 from .design import Design
-from .variables import ColumnHints, Variable, canonical_text, read_variable
+from .references import chosen_levels, level_named_like_reference, with_reference
+from .variables import ColumnHints, Variable, read_variable
 
 Rows = Sequence[Mapping[str, Any]]
 
 _MOST_NAMED = 5
+_MOST_DROPOUTS = 0.8
+"""The share of the participants with one value who must have the same, to pass for dropouts."""
+_NEGLIGIBLE_CHANGE = 0.02
+"""As a share of the SD between participants: a week of age in a cohort of adults is far less."""
+_SHORTEST_FOLLOW_UP = 0.25
+"""As a share of the median. A slope over a shorter span is mostly noise, and swamps the others."""
 
 
 class _Selection:
@@ -58,17 +65,49 @@ class _Selection:
         lacking = [participant for participant, own in values.items() if not own]
         self.leave_out(lacking, f"a value in the column {variable.name!r}")
 
-    def require_change(self, variable: Variable) -> None:
-        """Leave out the participants who cannot be compared with themselves."""
+    def require_change(self, variable: Variable, covariates: Sequence[Variable]) -> None:
+        """Keep the scans and the participants that can be compared within participants."""
+        changing = [covariate for covariate in covariates if self.changing(covariate)]
+        everyone = list(self.values_by_participant(variable))
+        self.scans = [
+            scan
+            for scan in self.scans
+            if all(each.values[scan] is not None for each in (variable, *changing))
+        ]
         reference = variable.levels[:1]
         values = self.values_by_participant(variable)
-        lacking = [
+        usable = {
             participant
             for participant, own in values.items()
-            if len(set(own)) < 2 or not set(reference) <= set(own)
-        ]
+            if len(set(own)) > 1 and set(reference) <= set(own)
+        }
         needed = f"scans at two values of {variable.name!r}"
-        self.leave_out(lacking, needed + "".join(f", one of them {level!r}" for level in reference))
+        if reference:
+            needed += f", one of them {reference[0]!r}"
+        if changing:
+            needed += f", each with a value of {listed([repr(each.name) for each in changing])}"
+        self.leave_out([name for name in everyone if name not in usable], needed)
+
+    def require_follow_up(self, variable: Variable) -> None:
+        """Leave out the participants over whose scans a number changes far less than is usual."""
+        values = self.values_by_participant(variable)
+        spans = {participant: max(own) - min(own) for participant, own in values.items()}
+        least = _SHORTEST_FOLLOW_UP * median(spans.values())
+        self.leave_out(
+            [participant for participant, span in spans.items() if span < least],
+            f"a change of at least {least:.3g} in {variable.name!r}, which a slope needs here",
+        )
+
+    def keep_equally_many_scans(self) -> None:
+        """Keep each participant's first scan alone, unless all have the same number of scans."""
+        n_scans = Counter(self._owner_of[scan] for scan in self.scans)
+        if len(set(n_scans.values())) > 1:
+            warn(
+                "The deviations use only each participant's first scan. Some participants have "
+                "more scans than others, and a mean of several would vary less than one scan does."
+            )
+            first_scans = {self._owner_of[scan]: scan for scan in reversed(self.scans)}
+            self.scans = sorted(first_scans.values())
 
     def warn_of_gaps(self, variable: Variable) -> None:
         """Warn where a score from one visit would be set against the scans of all visits."""
@@ -135,8 +174,12 @@ def _is_tested_within(variable: Variable, selection: _Selection) -> bool:
     if not changing:
         return False
     values = [own for own in selection.values_by_participant(variable).values() if own]
+    # Those who dropped out all have the first visit's value, however many they are.
+    of_unchanged = Counter(own[0] for own in values if len(set(own)) == 1)
+    is_dropout = max(of_unchanged.values(), default=0) >= _MOST_DROPOUTS * of_unchanged.total()
+    changes_widely = is_dropout or 2 * len(changing) >= len(values)
     if variable.levels:
-        if 2 * len(changing) >= sum(len(own) > 1 for own in values):
+        if changes_widely and 2 * len(changing) >= sum(len(own) > 1 for own in values):
             return True
         raise InputError(
             f"The column {variable.name!r} differs between the scans of "
@@ -144,46 +187,21 @@ def _is_tested_within(variable: Variable, selection: _Selection) -> bool:
             "Correct the table, choose one visit with --session-label, or leave those participants "
             "out with --exclude."
         )
-    all_start_alike = len({min(own) for own in values}) == 1
-    if all_start_alike or 2 * len(changing) >= len(values):
-        return True
-    warn(
-        f"The column {variable.name!r} changes between scans in only {len(changing)} of the "
-        f"{len(values)} participants, so it is compared between participants, by their means. To "
-        "test it within participants, choose those with several scans by --participant-label."
-    )
-    return False
-
-
-def _level_named_like(variable: Variable, hints: ColumnHints, is_within: bool) -> str | None:
-    """Return the first level whose name or description means the controls or the baseline."""
-    for level in variable.levels:
-        for text in (level, hints.meaning_of(variable.name, level)):
-            if names_the_controls(text) or (is_within and names_the_baseline(text)):
-                return level
-    return None
-
-
-def _chosen_levels(references: Sequence[Any], variables: Sequence[Variable]) -> dict[str, str]:
-    """Return the reference level that the user has chosen for each variable, by its name."""
-    chosen: dict[str, str] = {}
-    for reference in references:
-        level = canonical_text(reference)
-        holders = [variable.name for variable in variables if level in variable.levels]
-        if not holders:
-            levels = [level for variable in variables for level in variable.levels]
-            advice = did_you_mean(str(reference), levels) if levels else "Leave --reference out."
-            names = " or ".join(repr(variable.name) for variable in variables)
-            raise InputError(f"The reference {reference!r} is no group of {names}. {advice}")
-        chosen |= dict.fromkeys(holders, level)
-    return chosen
-
-
-def _with_reference(
-    variable: Variable, chosen: Mapping[str, str], hints: ColumnHints, *, is_within: bool
-) -> Variable:
-    level = chosen.get(variable.name) or _level_named_like(variable, hints, is_within)
-    return variable.with_reference(level) if level else variable
+    usual_change = median(max(own) - min(own) for own in values if len(set(own)) > 1)
+    if usual_change < _NEGLIGIBLE_CHANGE * pstdev(own[0] for own in values):
+        warn(
+            f"The column {variable.name!r} hardly changes between a participant's scans, so it is "
+            "compared between participants, by their means."
+        )
+        return False
+    if not changes_widely:
+        warn(
+            f"The column {variable.name!r} changes between scans in only {len(changing)} of the "
+            f"{len(values)} participants, so it is compared between participants, by their means. "
+            "To test it within participants, choose those with several scans by "
+            "--participant-label."
+        )
+    return changes_widely
 
 
 def _split_by_role(
@@ -230,19 +248,15 @@ def read_design(
     tested = variables[: len(names)]
     adjusted = variables[len(names) :]
     selection = _Selection(rows)
-    chosen = _chosen_levels(references, tested)
+    chosen = chosen_levels(references, tested)
     betweens, withins = _split_by_role(tested, selection)
-    between = next((_with_reference(v, chosen, hints, is_within=False) for v in betweens), None)
-    within = next((_with_reference(v, chosen, hints, is_within=True) for v in withins), None)
+    between = next((with_reference(v, chosen, hints, is_within=False) for v in betweens), None)
+    within = next((with_reference(v, chosen, hints, is_within=True) for v in withins), None)
 
     if within:
-        changing = [covariate for covariate in adjusted if selection.changing(covariate)]
-        selection.scans = [
-            scan
-            for scan in selection.scans
-            if all(variable.values[scan] is not None for variable in (within, *changing))
-        ]
-        selection.require_change(within)
+        selection.require_change(within, adjusted)
+    if within and not within.levels:
+        selection.require_follow_up(within)
     # What does not change cancels out of a participant's change, and so may be missing.
     for variable in (between, *adjusted) if between else ():
         selection.require(variable)
@@ -280,8 +294,8 @@ def read_control_design(
             f"The column {column!r} differs between the scans of {listed(changing, _MOST_NAMED)}, "
             "so it does not say who the controls are. Choose one visit with --session-label."
         )
-    controls = _chosen_levels(references, [groups]).get(column)
-    controls = controls or _level_named_like(groups, hints, is_within=False)
+    controls = chosen_levels(references, [groups]).get(column)
+    controls = controls or level_named_like_reference(groups, hints, is_within=False)
     if controls is None:
         sizes = Counter(own[0] for own in selection.values_by_participant(groups).values() if own)
         controls = max(groups.levels, key=sizes.__getitem__)
@@ -289,6 +303,8 @@ def read_control_design(
             f"No group of {column!r} is named like 'control', so the largest, {controls!r}, is "
             "taken for the controls. To choose, add --reference and the name of their group."
         )
+    selection.require(groups)
+    selection.keep_equally_many_scans()
     for variable in (groups, *adjusted):
         selection.require(variable)
         selection.warn_of_gaps(variable)

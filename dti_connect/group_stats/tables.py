@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,14 @@ from ..errors import InputError, warn
 from ..io.documents import did_you_mean
 from ..io.tables import is_missing
 from ..settings import GroupSettings
-from .checks import warn_of_confounds
+from .column_names import may_name_participants
+from .confounds import warn_of_confounds
 from .description import describe_comparison, describe_variables
 from .design import Design
 from .effects import estimate_effects
 from .linear_model import Array
-from .reading import read_design
-from .variables import ColumnHints
+from .reading import read_design, split_interaction
+from .variables import ColumnHints, missing_codes_among
 
 logger = logging.getLogger("dti_connect")
 
@@ -27,7 +29,9 @@ _RESULT_COLUMNS = (
     *("n_compared", "reference_mean", "effect", "effect_low", "effect_high", "t", "p"),
     *("p_corrected", "p_corrected_within_measure", "q", "standard_error", "effect_size", "f", "df"),
 )
-_PARTICIPANT_COLUMN = re.compile(r"(participant|subject|subj|sub|patient)?[\W_]?(id|label)?", re.I)
+_PARTICIPANT_COLUMN = re.compile(r"(participant|subject|subj|sub|patient)([\W_]?id)?|id", re.I)
+_MOST_SCANS = 20
+"""A column whose values each occur more often than this does not name participants."""
 
 
 def measure_values(table: pd.DataFrame, measures: Sequence[str]) -> Array:
@@ -48,8 +52,8 @@ def measure_values(table: pd.DataFrame, measures: Sequence[str]) -> Array:
 
 
 def _warn_of_missing_measures(result: pd.DataFrame, design: Design) -> None:
-    most = result.groupby("contrast").n_compared.transform("max")
-    expected = most if design.within else len(design.participants)
+    usable = {each.label: each.usable_participants().sum() for each in design.contrasts()}
+    expected = result.contrast.map(usable)
     partial = result.measure[(result.n_compared > 0) & (result.n_compared < expected)].unique()
     if len(partial):
         warn(
@@ -74,6 +78,12 @@ def compare_by_design(
     """
     names = list(measures)
     values = measure_values(table, names)[design.scans]
+    for name, column in zip(names, values.T, strict=True):
+        for code in missing_codes_among(column):
+            warn(
+                f"The measure {name!r} holds {code:g}, which is far from its other values and is "
+                "used as a real value. If it means missing, make it NaN."
+            )
     families = np.unique(list(measures.values()), return_inverse=True)[1]
     found = estimate_effects(values, design, permutations, random_seed, families)
     labels = [contrast.label for contrast in design.contrasts()]
@@ -93,6 +103,49 @@ def _as_list(names: Any) -> list[Any]:
     return [names] if np.isscalar(names) else list(names)
 
 
+def _check_for_repeated_participants(name: str, cells: pd.Series) -> None:
+    """Refuse, or warn of, a column that seems to name participants who have several rows."""
+    if not cells.duplicated().any() or cells.nunique() <= max(2, len(cells) / _MOST_SCANS):
+        return
+    problem = (
+        f"The column {name!r} seems to name participants with several rows, but every row is "
+        "counted as a participant. If it does name them, rename it to participant_id."
+    )
+    if _PARTICIPANT_COLUMN.fullmatch(name):
+        raise InputError(problem)
+    warn(problem)
+
+
+def _in_days(column: pd.Series) -> pd.Series:
+    """Return dates as days since the first of them and durations as days, and else the column."""
+    if pd.api.types.is_datetime64_any_dtype(column):
+        column = column - column.min()
+    return column / pd.Timedelta(days=1) if pd.api.types.is_timedelta64_dtype(column) else column
+
+
+def _read_design_of(
+    table: pd.DataFrame, compare: str, covariates: list[str], hints: ColumnHints, references: list
+) -> Design:
+    """Build a design, taking pandas's own categories, their order and its dates into account."""
+    tested = split_interaction(compare, dict.fromkeys(table.columns))
+    used = [name for name in dict.fromkeys([*tested, *covariates]) if name in table]
+    typed = [name for name in used if table[name].dtype == "category"]
+    typed = [name for name in typed if name not in hints.continuous]
+    firsts = [
+        table[name].dropna().min() for name in typed if name in tested and table[name].cat.ordered
+    ]
+    rows = table.to_dict("records")
+    for name in used:
+        for row, cell in zip(rows, _in_days(table[name]), strict=True):
+            row[name] = cell
+    hints = replace(hints, categorical=[*hints.categorical, *typed])
+    design = read_design(rows, compare, covariates, hints, [*firsts, *references])
+    for description in describe_variables(design):
+        logger.info(description)
+    warn_of_confounds(design, rows)
+    return design
+
+
 def _with_participant_ids(table: pd.DataFrame) -> pd.DataFrame:
     """Return the table with a column that says whose scan each row is."""
     if not isinstance(table, pd.DataFrame) or table.empty:
@@ -106,13 +159,9 @@ def _with_participant_ids(table: pd.DataFrame) -> pd.DataFrame:
         if any(map(is_missing, table.participant_id)):
             raise InputError("Some rows of the table have no participant_id. Fill it in.")
         return table
-    for name in filter(None, table.columns):
-        is_identifier = _PARTICIPANT_COLUMN.fullmatch(str(name)) and table[name].nunique() > 2
-        if is_identifier and table[name].dropna().duplicated().any():
-            raise InputError(
-                f"The column {name!r} seems to name participants with several rows, who would be "
-                "counted several times. Rename it to participant_id."
-            )
+    for name in table.columns:
+        if _PARTICIPANT_COLUMN.fullmatch(str(name)) or may_name_participants(str(name)):
+            _check_for_repeated_participants(str(name), table[name].dropna())
     row_names = [f"row {n:0{len(str(len(table)))}}" for n in range(len(table))]
     return pd.concat([table, pd.Series(row_names, table.index, name="participant_id")], axis=1)
 
@@ -148,7 +197,8 @@ def compare_groups(
         The columns to adjust for.
     categorical, continuous : sequence of str
         Columns whose numbers are codes for groups, and columns whose numbers are quantities. Other
-        columns are judged by their names and values, with a warning where that is a guess.
+        columns are judged by their dtypes, names and values, with a warning where that is a
+        guess. Dates and durations are read as days.
     reference : value or sequence of values, optional
         The group or visit that the others are compared with. By default it is one that is named
         like ``control`` or ``baseline``, or else the first in order.
@@ -183,6 +233,8 @@ def compare_groups(
     ('dx MS less dx HC', -0.05, True)
     """
     table = _with_participant_ids(table)
+    if not isinstance(compare, str):
+        raise InputError(f"compare must be the name of one column, and not {compare!r}.")
     names = list(dict.fromkeys(_as_list(measures)))
     if not names:
         raise InputError("There is nothing to test. Name at least one column in measures.")
@@ -193,11 +245,8 @@ def compare_groups(
         raise InputError(f"{permutations} permutations are too few. Ask for at least 100.")
     if both := [name for name in (compare, *_as_list(covariates)) if name in names]:
         raise InputError(f"The column {both[0]!r} is in the model, so it cannot be a measure too.")
-    rows = table.drop(columns=names).to_dict("records")
     hints = ColumnHints(_as_list(categorical), _as_list(continuous))
-    design = read_design(rows, compare, _as_list(covariates), hints, _as_list(reference))
-    for description in describe_variables(design):
-        logger.info(description)
-    warn_of_confounds(design, rows)
+    predictors = table.drop(columns=names)
+    design = _read_design_of(predictors, compare, _as_list(covariates), hints, _as_list(reference))
     kinds = {name: measure_of_wide_column(str(name)) or "" for name in names}
     return compare_by_design(table, design, kinds, permutations, random_seed)

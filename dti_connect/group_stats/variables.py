@@ -10,12 +10,30 @@ import numpy as np
 
 from ..errors import InputError, warn
 from ..io.tables import texts_of
+from ..wording import listed
 from .column_names import names_a_category, names_a_quantity
 from .linear_model import Array
 
 _MOST_CODES = 8
 """With no more distinct whole numbers than this, a column may hold codes and not a quantity."""
-_UNMISTAKABLE_CODES = {-99999, -9999, -999, -888, -99, -88, -9, 777, 888, 998, 999, 9999, 99999}
+_MANY_REPEATS = 4
+"""Whole numbers that each occur this often, on average, may be codes however many they are."""
+_UNMISTAKABLE_CODES = {
+    -99999,
+    -9999,
+    -999,
+    -888,
+    -99,
+    -88,
+    -9,
+    777,
+    888,
+    997,
+    998,
+    999,
+    9999,
+    99999,
+}
 _POSSIBLE_CODES = {-8, -7, -1, 9, 77, 88, 98, 99}
 """Surveys use these for a missing value, but they can also be an age or a score."""
 
@@ -108,7 +126,16 @@ def _is_out_of_range(code: float, others: Collection[float]) -> bool:
     return is_only_negative or max(low - code, code - high) > high - low
 
 
-def _without_missing_codes(name: str, texts: list[str | None]) -> list[str | None]:
+def missing_codes_among(values: Array) -> list[float]:
+    """Return the usual codes for missing, such as 999, that lie far from the other values."""
+    is_code = np.isin(values, list(_UNMISTAKABLE_CODES))
+    others = values[~is_code & ~np.isnan(values)]
+    return [code for code in np.unique(values[is_code]) if _is_out_of_range(code, others)]
+
+
+def _without_missing_codes(
+    name: str, texts: list[str | None], is_declared_category: bool
+) -> list[str | None]:
     """Replace codes such as 999 by None, and warn of those that may be real values."""
     counts = Counter(text for text in texts if text is not None)
     numbers = {text: number for text in counts if (number := _number_in(text)) is not None}
@@ -123,7 +150,7 @@ def _without_missing_codes(name: str, texts: list[str | None]) -> list[str | Non
             continue
         is_rare_among_codes = len(others) <= 3 and counts[text] <= counts.total() / 5
         found = f"The column {name!r} holds {text}, which is far from its other values"
-        if code in _UNMISTAKABLE_CODES or is_rare_among_codes:
+        if code in _UNMISTAKABLE_CODES or (is_rare_among_codes and not is_declared_category):
             dropped.add(text)
             warn(
                 f"{found} and is read as a code for a missing value. Write n/a in its place. If it "
@@ -132,6 +159,21 @@ def _without_missing_codes(name: str, texts: list[str | None]) -> list[str | Non
         else:
             warn(f"{found} and is read as a real value. If it means missing, write n/a instead.")
     return [None if text in dropped else text for text in texts]
+
+
+def _warn_of_gross_outlier(name: str, numbers: Sequence[float | None]) -> None:
+    """Warn of a value that lies so far from the others that it would decide a slope alone."""
+    distinct = sorted({number for number in numbers if number is not None})
+    if len(distinct) <= _MOST_CODES:
+        return
+    for extreme, others in ((distinct[0], distinct[1:]), (distinct[-1], distinct[:-1])):
+        gap = max(others[0] - extreme, extreme - others[-1])
+        if gap > 3 * (others[-1] - others[0]) and extreme not in _POSSIBLE_CODES:
+            warn(
+                f"The column {name!r} holds {extreme:g}, while its other values lie between "
+                f"{others[0]:g} and {others[-1]:g}. Check that it is not a typing mistake or a "
+                "code for a missing value."
+            )
 
 
 def _refuse_words_among_numbers(name: str, distinct: Sequence[str], words: Sequence[str]) -> None:
@@ -152,7 +194,7 @@ def _refuse_unlike_spellings(name: str, distinct: Sequence[str]) -> None:
 
 def _guess_for_codes(name: str, codes: Sequence[str], is_covariate: bool) -> tuple[bool, str]:
     """Decide for a few whole numbers that nothing explains, and say that it is a guess."""
-    ambiguous = f"The column {name!r} holds only the whole numbers {', '.join(codes)}"
+    ambiguous = f"The column {name!r} holds only the whole numbers {listed(codes, _MOST_CODES)}"
     # Categories fit any slope too, so they are the safe reading of a covariate.
     if is_covariate and len(codes) <= _MOST_CODES:
         warn(
@@ -188,7 +230,8 @@ def _kind_of_numbers(
     if hints.declares(name, "Levels") and is_few:
         return True, "its JSON description has Levels"
     is_numbered_from_one = numbers == list(range(1, len(numbers) + 1))
-    if are_codes and (is_few or is_numbered_from_one):
+    repeats_heavily = _MANY_REPEATS * len(numbers) <= sum(counts.values())
+    if are_codes and (is_few or is_numbered_from_one or repeats_heavily):
         return _guess_for_codes(name, sorted(counts, key=float), is_covariate)
     return False, "it holds many different numbers"
 
@@ -218,13 +261,15 @@ def read_variable(
     name: str, cells: Sequence[Any], hints: ColumnHints, *, is_covariate: bool
 ) -> Variable:
     """Read a column's cells, one for each scan, and warn wherever its meaning had to be guessed."""
-    texts = _without_missing_codes(name, canonical_texts(cells))
+    texts = _without_missing_codes(name, canonical_texts(cells), name in hints.categorical)
     counts = Counter(text for text in texts if text is not None)
     if not counts:
         raise InputError(f"The column {name!r} is n/a for everyone. Fill it in, or leave it out.")
     is_category, reason = _kind_of(name, counts, hints, is_covariate)
     if not is_category:
-        return Variable(name, [None if text is None else float(text) for text in texts], [], reason)
+        numbers = [None if text is None else float(text) for text in texts]
+        _warn_of_gross_outlier(name, numbers)
+        return Variable(name, numbers, [], reason)
     levels = sorted(counts)
     _refuse_unlike_spellings(name, levels)
     if all(_number_in(level) is not None for level in levels):

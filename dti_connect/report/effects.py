@@ -10,7 +10,7 @@ from ..anatomy.zones import SIDES
 from ..cohort.measures import MEASURES, RECOMMENDED, wide_name
 from ..derivatives.comparisons import Rows, is_significant, ranked, values_of_scans
 from ..group_stats.description import describe_comparison
-from ..group_stats.design import Design
+from ..group_stats.design import Contrast, Design
 from ..group_stats.linear_model import Array
 from ..group_stats.summaries import participant_means
 from ..group_stats.variables import Variable
@@ -21,6 +21,7 @@ _MOST_CHARTS = 6
 _MOST_TARGETS = 7
 _FEWEST_LISTED = 5
 _MOST_LISTED = 60
+_DOTS_OFFSET = 0.13
 
 
 def mean_and_margin(values: Array) -> tuple[float, float]:
@@ -34,17 +35,21 @@ def _scatter(axes: Any, x: Array, y: Array, colour: str) -> None:
     axes.scatter(x, y, 16 if are_few else 4, colour, edgecolors="0.3", linewidths=0.4 * are_few)
 
 
-def _draw_groups(axes: Any, values_by_group: Mapping[str, Array], colour: str) -> None:
+def _draw_groups(
+    axes: Any, values_by_group: Mapping[str, Array], colour: str, jitter: float = 0.15
+) -> None:
     """Draw each participant as a dot, and beside them the group's mean with its interval."""
     rng = np.random.default_rng(0)
     for place, with_gaps in enumerate(values_by_group.values()):
         values = with_gaps[~np.isnan(with_gaps)]
-        _scatter(axes, place + rng.uniform(-0.28, 0.02, len(values)), values, colour)
+        _scatter(
+            axes, place - _DOTS_OFFSET + rng.uniform(-jitter, jitter, len(values)), values, colour
+        )
         if len(values) > 1:
             mean, margin = mean_and_margin(values)
             axes.errorbar(place + 0.22, mean, margin, fmt="s", color="black", ms=3.5, capsize=2.5)
-    names = [name[:10] for name in values_by_group]
-    rotation = 90 if len(names) > 2 else 0
+    names = [name if len(name) <= 18 else f"{name[:8]}…{name[-9:]}" for name in values_by_group]
+    rotation = 90 if sum(map(len, names)) > 18 else 0
     axes.set_xticks(range(len(names)), names, parse_math=False, rotation=rotation)
     axes.set_xlim(-0.5, len(names) - 0.5)
 
@@ -61,15 +66,22 @@ def _draw_visits(axes: Any, values: Array, within: Variable, design: Design, col
     """Draw each participant's value at each visit, joined by a line."""
     visits = np.array(within.values, object)[:, None] == np.array(within.levels, object)
     by_visit = participant_means(np.where(visits, values, np.nan), design.owners)
-    axes.plot(np.arange(len(within.levels)) - 0.13, by_visit.T, color="0.75", lw=0.5, zorder=0)
-    _draw_groups(axes, dict(zip(within.levels, by_visit.T, strict=True)), colour)
+    axes.plot(
+        np.arange(len(within.levels)) - _DOTS_OFFSET, by_visit.T, color="0.75", lw=0.5, zorder=0
+    )
+    _draw_groups(axes, dict(zip(within.levels, by_visit.T, strict=True)), colour, jitter=0)
+
+
+def _contrast_of(row: Mapping[str, str], design: Design) -> Contrast:
+    """Return the contrast of a row of the table, whose cells have had their spaces evened out."""
+    return next(c for c in design.contrasts() if c.label.split() == row["contrast"].split())
 
 
 def _draw_parcel(
     axes: Any, values: Array, row: Mapping[str, str], design: Design, colour: str
 ) -> None:
     """Draw the (scans, 1) values of one parcel in the way that suits the design."""
-    contrast = next(c for c in design.contrasts() if c.label.split() == row["contrast"].split())
+    contrast = _contrast_of(row, design)
     summaries = contrast.summarise(values)[:, 0]
     between = design.between
     if between and between.levels:
@@ -107,6 +119,8 @@ def _effects_chart(rows: Rows, wide: Rows, design: Design, colours: Mapping[str,
         values = values_of_scans(wide, design, [wide_name(row["name"], measure)])
         _draw_parcel(axes, values, row, design, colours[row["zone"]])
         title = f"{row['hemisphere']} {row['zone'][:16]}\nFWE p = {float(row['p_corrected']):.2g}"
+        if len(design.contrasts()) > 1:
+            title += f"\n({_contrast_of(row, design).short_name[:18]})"
         weight = "bold" if is_significant(row) else "normal"
         axes.set_title(title, fontsize=9, fontweight=weight, parse_math=False)
         axes.yaxis.set_major_formatter(lambda value, _: f"{scale * value:g}")

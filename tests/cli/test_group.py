@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 from dti_connect import load_image, load_settings, save_image
-from dti_connect.cli.app import _print_overlap
+from dti_connect.cli.group_summary import _print_overlap
 from dti_connect.cli.main import main
 from dti_connect.io.nifti import load_labels
 from dti_connect.simulate.scoring import dice_by_parcel

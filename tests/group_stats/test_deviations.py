@@ -81,3 +81,10 @@ def test_the_controls_are_named_or_else_the_largest_group():
         assert deviations(table).n_controls.tolist() == [10, 10] + [9] * 10
     with pytest.raises(InputError, match=r"'stroke' .* has 1 participant, but .* at least 5"):
         deviations(table, references=["stroke"])
+
+
+def test_one_scan_of_a_patient_is_not_set_against_the_controls_means_of_several():
+    table = cohort()
+    rescanned = pd.concat([table, table[2:].assign(value=0.02)], ignore_index=True)
+    with pytest.warns(DataWarning, match="only each participant's first scan"):
+        pd.testing.assert_frame_equal(deviations(rescanned), deviations(table))

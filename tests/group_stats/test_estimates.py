@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from dti_connect import InputError, compare_groups
+from dti_connect import DataWarning, InputError, compare_groups
 from dti_connect.group_stats.multiplicity import holm
 from dti_connect.report.effects import mean_and_margin
 
@@ -150,6 +150,7 @@ def test_each_later_visit_is_compared_with_the_first():
 
 def test_a_number_that_changes_is_tested_by_each_participants_slope():
     table = visits("xyz").drop(index=[50, 51])
+    table["age"] = table.age / 5 + 10 * (table.index // 18)
     slopes = [np.polyfit(own.age, own.a, 1)[0] for _, own in table.groupby("participant_id")]
     found = compared(table, "age").iloc[0]
     assert found.contrast == "for each unit of age, within participants"
@@ -162,7 +163,7 @@ def test_repeated_scans_are_averaged_and_count_once():
     means = table.groupby(["participant_id", "group"]).mean(numeric_only=True).reset_index()
     found = compared(table.set_index("participant_id"), "group", covariates=["age"])
     assert_equals_statsmodels(found, means, "group + age", "group[T.patient]")
-    with pytest.raises(InputError, match="Rename it to participant_id"):
+    with pytest.raises(InputError, match="rename it to participant_id"):
         compared(table.rename(columns={"participant_id": "subject"}), "group")
 
 
@@ -251,6 +252,29 @@ def test_results_depend_on_neither_units_nor_the_order_of_rows_and_leave_the_tab
 def test_bad_arguments(options, message):
     with pytest.raises(InputError, match=message):
         compared(cohort(), "group", **options)
+
+
+def test_pandas_own_categories_and_dates_are_respected():
+    table = cohort()
+    table["place"] = pd.Categorical(table.site * 7)
+    table["stage"] = pd.Categorical(table.dx, ["MCI", "HC", "AD"], ordered=True)
+    table["scanned"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(table.age * 30, unit="D")
+    found = compared(table, "stage", covariates=["place", "scanned"])
+    expected = compared(table, "dx", covariates=["site", "age"], reference="MCI")
+    np.testing.assert_allclose(found.t, expected.t, rtol=1e-6)
+    assert found.contrast.iloc[-1] == "stage HC less stage MCI"
+
+
+def test_what_may_silently_spoil_a_users_table_is_pointed_out():
+    with pytest.warns(DataWarning, match="'PTID' seems to name participants"):
+        compared(visits().rename(columns={"participant_id": "PTID"}), "group")
+    table = visits()
+    table.loc[0, "a"] = 999
+    with pytest.warns(DataWarning, match="The measure 'a' holds 999"):
+        compared(table, "visit")
+    table.loc[0, "a"] = np.nan
+    with pytest.warns(DataWarning, match="Some participants lack 1 of the measures"):
+        compared(table, "visit", measures=["a"])
 
 
 def test_the_report_draws_each_groups_own_interval():

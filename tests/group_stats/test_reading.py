@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from dti_connect import DataWarning, InputError
-from dti_connect.group_stats.checks import association_p, warn_of_confounds
+from dti_connect.group_stats.confounds import association_p, warn_of_confounds
 from dti_connect.group_stats.reading import read_design
 from dti_connect.group_stats.variables import ColumnHints, read_variable
 
@@ -43,14 +43,31 @@ def read(name, cells, is_covariate=True, **hints):
 
 @pytest.mark.parametrize("is_covariate", [True, False])
 @pytest.mark.parametrize("codes", [("1", "2", "3"), (101, 205, 307), (0.0, 1.0, 2.0)])
-@pytest.mark.parametrize("name", ["site", "SiteID", "scanner_no", "Centre", "age_group", "dx"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "site",
+        "SiteID",
+        "scanner_no",
+        "Centre",
+        "age_group",
+        "dx",
+        "sites",
+        "site_name",
+        "site_of_scan",
+        "scanner_model",
+        "DeviceSerialNumber",
+    ],
+)
 def test_evident_categories_are_read_as_such_without_a_warning(name, codes, is_covariate):
     variable, said = read(name, [*codes] * 6, is_covariate)
     assert variable.levels == [f"{float(code):g}" for code in codes]
     assert not said
 
 
-@pytest.mark.parametrize("name", ["age", "years_since_diagnosis", "dose_mg", "Education"])
+@pytest.mark.parametrize(
+    "name", ["age", "years_since_diagnosis", "dose_mg", "Education", "age_dx", "scanner_time"]
+)
 def test_evident_quantities_are_numbers_without_a_warning(name):
     variable, said = read(name, [*"123"] * 6)
     assert (variable.levels, variable.values[:3], said) == ([], [1, 2, 3], "")
@@ -65,6 +82,7 @@ def test_a_few_whole_numbers_are_a_guess_until_the_user_says():
     assert not tested.levels
     assert "add --categorical place" in said
     assert "--categorical place" in read("place", [*range(1, 13)] * 3)[1]
+    assert "--categorical place" in read("place", [*range(3, 40, 3)] * 5)[1]
     for hints, is_category in (
         ({"categorical": ["place"]}, True),
         ({"continuous": ["place"]}, False),
@@ -132,6 +150,8 @@ def test_a_minus_is_a_value_beside_a_plus_and_a_stray_word_is_pointed_out():
         ("1 2", {"1": {"Description": "MS"}, "2": {"Description": "HC"}}, "2"),
         ("A B", {"A": "uncontrolled seizures", "B": "controls"}, "B"),
         ("1 2", ["1", "2"], "1"),
+        ("disease_control healthy_control", {}, "healthy_control"),
+        ("Controlled_epilepsy HC", {}, "HC"),
         ("AD healthy_control", {}, "healthy_control"),
         ("non-control other", {"other": "control"}, "other"),
     ],
@@ -145,7 +165,16 @@ def test_controls_are_known_by_their_name_or_the_meaning_of_their_code(cells, le
 
 
 @pytest.mark.parametrize(
-    "visits", [("pre", "post"), ("before", "after"), ("ses-preop", "ses-6mo"), ("2", "12")]
+    "visits",
+    [
+        ("pre", "post"),
+        ("before", "after"),
+        ("ses-preop", "ses-6mo"),
+        ("2", "12"),
+        ("ses-2", "ses-10"),
+        ("test", "retest"),
+        ("baseline", "6 months after baseline"),
+    ],
 )
 def test_the_first_visit_is_the_reference_unless_the_user_chooses(visits):
     assert read_design(two_visits(*visits), "visit").within.levels == [*visits]
@@ -221,7 +250,7 @@ def test_small_groups_get_a_warning():
 
 
 def confounds(rows, compare, covariates=(), nuisances=(), **hints):
-    design = read_design(rows, compare, covariates, ColumnHints(**hints))
+    design, _ = with_warnings(read_design, rows, compare, covariates, ColumnHints(**hints))
     return with_warnings(warn_of_confounds, design, rows, nuisances)[1]
 
 
@@ -255,3 +284,58 @@ def test_association_is_the_analysis_of_variance():
     site = np.arange(15) % 3
     expected = stats.f_oneway(*(tested[site == n, 0] for n in range(3))).pvalue
     assert association_p(tested, np.eye(3)[site], np.ones((15, 1))) == pytest.approx(expected)
+
+
+def test_other_codes_and_gross_outliers_are_named_and_a_declared_category_keeps_its_nine():
+    assert read("iq", [*range(80, 130), 997, 998, 999])[0].values[-3:] == [None] * 3
+    assert "holds 450, while its other values lie between 30" in read("age", [*AGES, 450])[1]
+    assert read("site", [*"123"] * 5 + ["9"] * 3, categorical=["site"])[0].levels == [*"1239"]
+
+
+def test_a_reference_that_is_a_guess_is_pointed_out():
+    assert (
+        "do not show which visit"
+        in with_warnings(read_design, two_visits("6mo", "1yr"), "visit")[1]
+    )
+    rows = table(group=["old controls", "young controls"] * 10)
+    assert "could each be the reference" in with_warnings(read_design, rows, "group")[1]
+
+
+def test_a_covariate_that_nearly_follows_the_visit_is_pointed_out():
+    rows = two_visits()
+    for n, row in enumerate(rows[N:]):
+        row["age"] = int(row["age"]) + 1 + n / 100
+    assert "'age' nearly predicts visit" in with_warnings(read_design, rows, "visit", ["age"])[1]
+
+
+def test_a_slope_is_not_taken_over_a_negligible_span():
+    rows = table(years=[0] * N) + table(years=[0.003] + [2] * (N - 1))
+    design, said = with_warnings(read_design, rows, "years")
+    assert len(design.participants) == N - 1
+    assert "leaves out sub-00, for lack of a change of at least 0.5" in said
+    design, said = with_warnings(read_design, table() + table(age=AGES + 0.02), "age")
+    assert design.within is None
+    assert "hardly changes" in said
+
+
+def test_participants_who_lack_a_covariate_at_both_visits_are_named():
+    motion = np.random.default_rng(0).uniform(size=2 * N).tolist()
+    rows = [row | {"motion": mm} for row, mm in zip(two_visits(), motion, strict=True)]
+    rows[3]["motion"] = rows[N + 3]["motion"] = "n/a"
+    assert "leaves out sub-03" in with_warnings(read_design, rows, "visit", ["motion"])[1]
+
+
+def test_a_few_converters_do_not_make_a_diagnosis_a_visit():
+    rows = table() + [row | {"group": "AD"} for row in table()[:8]]
+    with pytest.raises(InputError, match="differs between the scans of sub-01, sub-03"):
+        read_design(rows, "group")
+
+
+def test_a_visit_that_few_attended_does_not_stop_the_others_and_tiny_studies_are_told():
+    rows = two_visits() + [row | {"visit": "late"} for row in table()[:2]]
+    said = with_warnings(read_design, rows, "visit")[1]
+    assert "is n/a. The test (visit late less visit pre, within participants) has 2" in said
+    assert (
+        "cannot give a p under 0.05"
+        in with_warnings(read_design, rows[:5] + rows[N : N + 5], "visit")[1]
+    )
