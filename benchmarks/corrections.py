@@ -1,4 +1,4 @@
-"""How truly fields are found, lost slices mended and wrong gradient tables stopped.
+"""Measure how well fieldmaps are estimated, outlier slices replaced and wrong bvecs rejected.
 
     python benchmarks/corrections.py DATA WORK [--only known pairs slices tables]
 
@@ -21,25 +21,28 @@ from dti_connect.cohort.stack import read_stack
 from dti_connect.derivatives.results import find_results
 from dti_connect.diffusion.brain_mask import mask_brain
 from dti_connect.diffusion.correction import Block, correct_scan
-from dti_connect.diffusion.fields import estimate_field
-from dti_connect.diffusion.gradient_check import vet_gradients
-from dti_connect.diffusion.lost_slices import Slices
-from dti_connect.diffusion.reversed_pair import head_in
+from dti_connect.diffusion.fieldmap import estimate_fieldmap
+from dti_connect.diffusion.gradient_check import check_and_fix_gradients
+from dti_connect.diffusion.outlier_slices import SliceOrder
+from dti_connect.diffusion.reversed_pair import head_mask
 from dti_connect.inputs.discovery import Selection, find_participants
-from dti_connect.io.fieldmaps import Encoding, EpiFiles, FieldFiles
+from dti_connect.io.fieldmaps import EpiFiles, FieldmapFiles, PhaseEncoding
 from dti_connect.io.gradients import Gradients, write_bvals_bvecs
 from dti_connect.io.scans import Scan, find_scan_files
 from dti_connect.io.tables import read_table
-from dti_connect.simulate.distortion import distorted, field_at
+from dti_connect.simulate.distortion import distorted, fieldmap_at
 from dti_connect.space.morphology import dilate, erode, fill_holes, largest_component
 from dti_connect.space.resampling import resample
 
 ORTHO = "siemens_repeats/sub-01/dwi/sub-01_acq-ortho_dwi.nii.gz"
-READOUT, ECHO_GAP = 0.04, 0.0075  # so long a gap that the phase wraps
+READOUT_S = 0.04
+ECHO_GAP_S = 0.0075  # so long that the phase wraps
 
 
-def write(bids: Path, name: str, image: dc.Image, gradients=None, **sidecar) -> Path:
-    stem = bids / f"sub-01/{'dwi' if gradients else 'fmap'}/sub-01_{name}"
+def write_bids(bids: Path, name: str, image: dc.Image, gradients=None, **sidecar) -> Path:
+    """Write an image and its sidecar for sub-01: in dwi/ if it has gradients, or else in fmap/."""
+    datatype = "dwi" if gradients else "fmap"
+    stem = bids / f"sub-01/{datatype}/sub-01_{name}"
     path = dc.save_image(image, f"{stem}.nii.gz")
     Path(f"{stem}.json").write_text(json.dumps(sidecar))
     if gradients:
@@ -47,44 +50,69 @@ def write(bids: Path, name: str, image: dc.Image, gradients=None, **sidecar) -> 
     return path
 
 
-def shift_error(scan: Scan, brain: dc.Image, direction: str, kind: str, bids: Path) -> float:
-    """In voxels, RMS over the brain, from files as a scanner would write them."""
-    shutil.rmtree(bids, ignore_errors=True)
-    rng, axis, sign = (
-        np.random.default_rng(0),
-        "ijk".index(direction[0]),
-        1 - 2 * len(direction[1:]),
+def write_reversed_b0(
+    bids: Path, b0: dc.Image, brain: dc.Image, shift_voxels: np.ndarray, direction: str
+) -> None:
+    """Write a noisy b=0 image whose phase encoding is opposite to `direction`."""
+    is_negative = direction.endswith("-")
+    opposite = direction[0] if is_negative else f"{direction}-"
+    sign = 1 if is_negative else -1
+    image = distorted(b0, sign * shift_voxels, "ijk".index(direction[0]))
+    noise_sd = 0.05 * np.median(image.data[brain.data])
+    noise = np.random.default_rng(0).normal(0, noise_sd, image.data.shape)
+    image = image.with_data(np.abs(image.data + noise))
+    write_bids(
+        bids, "dir-rev_epi", image, PhaseEncodingDirection=opposite, TotalReadoutTime=READOUT_S
     )
-    voxels = field_at(brain.grid.points(), brain.true_points().mean(axis=0))
-    voxels *= 3 / np.abs(voxels[brain.data]).max()
-    unweighted, timing = brain.with_data(scan.image.data[..., 0]), {"TotalReadoutTime": READOUT}
-    image = distorted(scan.image, sign * voxels, axis)
-    write(bids, "dwi", image, scan.gradients, PhaseEncodingDirection=direction, **timing)
+
+
+def write_phasediff(bids: Path, b0: dc.Image, brain: dc.Image, shift_voxels: np.ndarray) -> None:
+    """Write the noisy phase difference and magnitude of a gradient-echo fieldmap."""
+    signal = np.sqrt(b0.data / np.median(b0.data[brain.data]))
+    echo = signal * np.exp(2j * np.pi * ECHO_GAP_S * shift_voxels / READOUT_S)
+    echo += np.random.default_rng(0).normal(0, 0.05, (*echo.shape, 2)) @ [1, 1j]
+    phase = brain.with_data(np.rint(4096 / np.pi * np.angle(echo)).astype(np.int16))
+    write_bids(bids, "phasediff", phase, EchoTime1=0.005, EchoTime2=0.005 + ECHO_GAP_S)
+    write_bids(bids, "magnitude1", brain.with_data(np.abs(echo)))
+
+
+def shift_error(scan: Scan, brain: dc.Image, direction: str, kind: str, bids: Path) -> float:
+    """Distort a scan by a known fieldmap, and return the RMS error of its estimate in voxels.
+
+    The fieldmap is estimated from files like those that a scanner would write.
+    """
+    shutil.rmtree(bids, ignore_errors=True)
+    axis = "ijk".index(direction[0])
+    sign = -1 if direction.endswith("-") else 1
+    true_shift = fieldmap_at(brain.grid.points(), brain.true_points().mean(axis=0))
+    true_shift *= 3 / np.abs(true_shift[brain.data]).max()
+    image = distorted(scan.image, sign * true_shift, axis)
+    write_bids(
+        bids,
+        "dwi",
+        image,
+        scan.gradients,
+        PhaseEncodingDirection=direction,
+        TotalReadoutTime=READOUT_S,
+    )
+    b0 = brain.with_data(scan.image.data[..., 0])
     if kind == "pair":
-        other = distorted(unweighted, -sign * voxels, axis)
-        noise = rng.normal(0, 0.05 * np.median(other.data[brain.data]), other.data.shape)
-        opposite = direction[0] + "-" * (sign > 0)
-        other = other.with_data(np.abs(other.data + noise))
-        write(bids, "dir-rev_epi", other, PhaseEncodingDirection=opposite, **timing)
+        write_reversed_b0(bids, b0, brain, true_shift, direction)
     else:
-        signal = np.sqrt(unweighted.data / np.median(unweighted.data[brain.data]))
-        echo = signal * np.exp(2j * np.pi * ECHO_GAP * voxels / READOUT)
-        echo += rng.normal(0, 0.05, (*echo.shape, 2)) @ [1, 1j]
-        phase = brain.with_data(np.rint(4096 / np.pi * np.angle(echo)).astype(np.int16))
-        write(bids, "phasediff", phase, EchoTime1=0.005, EchoTime2=0.005 + ECHO_GAP)
-        write(bids, "magnitude1", brain.with_data(np.abs(echo)))
+        write_phasediff(bids, b0, brain, true_shift)
 
     [inputs] = find_participants(bids, Selection(), dc.Settings())[0].scans
-    seen = Scan(image, scan.gradients)
-    field = estimate_field(inputs.field, mask := mask_brain(seen))
+    acquired = Scan(image, scan.gradients)
+    mask = mask_brain(acquired)
+    fieldmap = estimate_fieldmap(inputs.fieldmap, mask)
     blocks = [Block(slice(None), inputs.encodings[0].mm_per_hz(image.grid))]
-    shift = correct_scan(seen, mask, blocks, realign=False, susceptibility=field).shift
-    found = resample(shift, brain.grid, extend=True).data / brain.grid.voxel_size[axis]
-    return float(np.sqrt(np.mean((found - voxels)[brain.data] ** 2)))
+    shift_mm = correct_scan(acquired, mask, blocks, realign=False, susceptibility=fieldmap).shift
+    estimate = resample(shift_mm, brain.grid, extend=True).data / brain.grid.voxel_size[axis]
+    return float(np.sqrt(np.mean((estimate - true_shift)[brain.data] ** 2)))
 
 
 def known(data: Path, work: Path) -> None:
-    """A field of up to three voxels, put on a real scan."""
+    """Print the error in recovering a known distortion of up to three voxels from a real scan."""
     scan = dc.load_scan(data / ORTHO)
     scan = Scan(scan.image.with_data(scan.image.data[..., :8]), scan.gradients[:8])
     tilt = np.eye(4)
@@ -93,90 +121,110 @@ def known(data: Path, work: Path) -> None:
     directions = ["i", "i-", "j", "j-", "k", "k-"]
     print("RMS error in voxels, for", *directions)
     for kind, (storage, image) in product(("pair", "phasediff"), forms.items()):
-        brain = mask_brain(stored := Scan(image, scan.gradients))
+        stored = Scan(image, scan.gradients)
+        brain = mask_brain(stored)
         errors = [shift_error(stored, brain, d, kind, work / "known") for d in directions]
         print(kind, storage, *(f"{error:.2f}" for error in errors), flush=True)
 
 
 def pairs(data: Path, _: Path) -> None:
-    def field_of(pattern: str, bval: bool = False):
-        paths = [data / pattern.format(label) for label in ("AP", "PA")]
-        pair = [
-            EpiFiles(
-                image=path,
-                bval=find_scan_files(path).bval if bval else None,
-                encoding=Encoding(direction=direction, readout=1),  # so that a hertz is a voxel
-            )
-            for path, direction in zip(paths, ("j-", "j"), strict=True)
-        ]
-        field = estimate_field(FieldFiles(kind="reversed pair", pair=pair), None)
-        print(pattern, field.record)
-        return field
+    """Print how well real reversed pairs agree once corrected, and how their fieldmaps repeat."""
 
-    field_of("canon_reversed/sub-01/dwi/sub-01_dir-{}_dwi.nii.gz", bval=True)
-    first, second = (
-        field_of(f"ge_reversed/sub-01/fmap/sub-01_dir-{{}}_run-{run}_epi.nii.gz") for run in (1, 2)
-    )
-    brain = dilate(fill_holes(largest_component(erode(head_in(first.reference), 4))), 3)
-    apart = (first.hz.data - resample(second.hz, brain.grid, extend=True).data)[brain.data]
+    def fieldmap_of(pattern: str, has_bval: bool = False):
+        pair = []
+        for label, direction in (("AP", "j-"), ("PA", "j")):
+            path = data / pattern.format(label)
+            bval = find_scan_files(path).bval if has_bval else None
+            # With a readout time of 1 s, 1 Hz is a shift of one voxel.
+            encoding = PhaseEncoding(direction=direction, readout=1)
+            pair.append(EpiFiles(image=path, bval=bval, encoding=encoding))
+        fieldmap = estimate_fieldmap(FieldmapFiles(kind="reversed pair", pair=pair), None)
+        print(pattern, fieldmap.record)
+        return fieldmap
+
+    fieldmap_of("canon_reversed/sub-01/dwi/sub-01_dir-{}_dwi.nii.gz", has_bval=True)
+    first = fieldmap_of("ge_reversed/sub-01/fmap/sub-01_dir-{}_run-1_epi.nii.gz")
+    second = fieldmap_of("ge_reversed/sub-01/fmap/sub-01_dir-{}_run-2_epi.nii.gz")
+    brain = dilate(fill_holes(largest_component(erode(head_mask(first.reference), 4))), 3)
+    difference = (first.hz.data - resample(second.hz, brain.grid, extend=True).data)[brain.data]
     # The scanner tuned and shimmed again between the two, which adds a constant and a slope.
-    linear = np.column_stack([brain.true_points(), np.ones(len(apart))])
-    rest = apart - linear @ np.linalg.lstsq(linear, apart, rcond=None)[0]
+    linear = np.column_stack([brain.true_points(), np.ones(len(difference))])
+    residual = difference - linear @ np.linalg.lstsq(linear, difference, rcond=None)[0]
     print(
-        f"The two fields differ by {np.sqrt(np.mean(apart**2)):.2f} voxel RMS: a mean of "
-        f"{apart.mean():.2f}, {apart.std():.2f} about that, and {rest.std():.2f} about a slope."
+        f"The two fieldmaps differ by {np.sqrt(np.mean(difference**2)):.2f} voxel RMS: a mean of "
+        f"{difference.mean():.2f}, {difference.std():.2f} about that, and {residual.std():.2f} "
+        "about a slope."
     )
 
 
 def real_scans(data: Path):
+    """Yield the path, the scan and the brain mask of each diffusion image in the datasets."""
     for path in sorted(data.glob("*/sub-*/**/dwi/*_dwi.nii.gz")):
-        yield path, (scan := dc.load_scan(path)), mask_brain(scan)
+        scan = dc.load_scan(path)
+        yield path, scan, mask_brain(scan)
 
 
-def slices(data: Path, work: Path) -> None:
-    for path, scan, brain in real_scans(data):
-        every = Slices(2, range(brain.data.shape[2]))
-        losses = correct_scan(scan, brain, [Block(slice(None))], slices=every).losses
-        print(path.relative_to(data), losses.summary(), flush=True)
-    scan, rng = dc.load_scan(data / ORTHO), np.random.default_rng(0)
-    write(work / "untouched_bids", "dwi", scan.image, scan.gradients)
-    spoilt = set()
+def darken_slices(scan: Scan) -> set[tuple[int, str]]:
+    """Darken six slices in each of six volumes *in place*, and return each (volume, slice)."""
+    rng = np.random.default_rng(0)
+    darkened = set()
     for volume in rng.choice(np.arange(1, len(scan.gradients)), 6, replace=False):
         numbers = rng.integers(8, 20) + np.arange(0, 12, 2)
         scan.image.data[:, :, numbers, volume] *= rng.uniform(0.2, 0.7)
-        spoilt |= {(volume, str(number)) for number in numbers}
-    write(work / "spoilt_bids", "dwi", scan.image, scan.gradients)
-    for name in ("untouched", "spoilt"):
+        darkened |= {(volume, str(number)) for number in numbers}
+    return darkened
+
+
+def slices(data: Path, work: Path) -> None:
+    """Print the outlier slices of each real scan, and how many simulated dropouts are detected."""
+    for path, scan, brain in real_scans(data):
+        single_band = SliceOrder(2, range(brain.data.shape[2]))
+        outliers = correct_scan(scan, brain, [Block(slice(None))], slices=single_band).outliers
+        print(path.relative_to(data), outliers.summary(), flush=True)
+
+    scan = dc.load_scan(data / ORTHO)
+    write_bids(work / "untouched_bids", "dwi", scan.image, scan.gradients)
+    darkened = darken_slices(scan)
+    write_bids(work / "darkened_bids", "dwi", scan.image, scan.gradients)
+    for name in ("untouched", "darkened"):
         dc.run_participants(work / f"{name}_bids", work / name)
-    results = [find_results(work / name)[0] for name in ("untouched", "spoilt")]
+    results = [find_results(work / name)[0] for name in ("untouched", "darkened")]
     rows = read_table(results[1].file("motion"), ["lost_slice_indices"])
-    found = {(v, n) for v, row in enumerate(rows) for n in row["lost_slice_indices"].split(",")}
+    detected = {
+        (volume, number)
+        for volume, row in enumerate(rows)
+        for number in row["lost_slice_indices"].split(",")
+    }
     stack = read_stack([result.images()[0] for result in results])
     overlap = hard_overlaps(stack, range(1, 15)).tao("unweighted")
-    print(f"{len(found & spoilt)} of {len(spoilt)} spoilt slices found; overlap {overlap:.2f}")
+    n_detected = len(detected & darkened)
+    print(f"{n_detected} of {len(darkened)} darkened slices detected; overlap {overlap:.2f}")
 
 
 def tables(data: Path, work: Path) -> None:
+    """Print the gradient check's outcome for each real scan's own table and for shuffled ones."""
     rng = np.random.default_rng(0)
     for path, scan, brain in real_scans(data):
-        verdicts, weighted = [], np.flatnonzero(~scan.gradients.unweighted)
-        for order in [
-            weighted,
-            *(rng.permutation(weighted) for _ in range(10 if "ortho" in path.name else 2)),
-        ]:
+        weighted = np.flatnonzero(~scan.gradients.unweighted)
+        n_shuffles = 10 if "ortho" in path.name else 2
+        shuffled_orders = [rng.permutation(weighted) for _ in range(n_shuffles)]
+        outcomes = []
+        for order in [weighted, *shuffled_orders]:
             bvecs = scan.gradients.bvecs.copy()
             bvecs[weighted] = bvecs[order]
-            copy = write(work / "tables", "dwi", scan.image, Gradients(scan.gradients.bvals, bvecs))
+            gradients = Gradients(scan.gradients.bvals, bvecs)
+            copy = write_bids(work / "tables", "dwi", scan.image, gradients)
             try:
-                verdicts.append(vet_gradients(find_scan_files(copy), brain, "fix")[1])
+                outcomes.append(check_and_fix_gradients(find_scan_files(copy), brain, "fix")[1])
             except dc.InputError:
-                verdicts.append("stopped")
+                outcomes.append("stopped")
         print(
-            path.relative_to(data), f"its own: {verdicts[0]}; shuffled:", *verdicts[1:], flush=True
+            path.relative_to(data), f"its own: {outcomes[0]}; shuffled:", *outcomes[1:], flush=True
         )
 
 
 def main() -> None:
+    """Run the parts of the benchmark that the command line selects."""
     warnings.simplefilter("ignore", dc.DataWarning)
     run_parts(__doc__, known, pairs, slices, tables)
 

@@ -14,7 +14,7 @@ import pandas as pd
 from measuring import run_parts
 
 import dti_connect as dc
-from dti_connect.cohort.measures import MEASURES, USUALLY_COMPARED
+from dti_connect.cohort.measures import DEFAULT_MEASURES, MEASURES
 from dti_connect.derivatives.results import find_results
 from dti_connect.io.gradients import write_bvals_bvecs
 from dti_connect.io.itk import read_affine, read_warp
@@ -49,12 +49,13 @@ def group_table(out: Path, name: str) -> pd.DataFrame:
 
 
 def with_lesion(data: Path, healthy, radius_mm: float, bids: Path) -> Path:
-    """A ball of a real scan loses its anisotropy."""
+    """Write a real scan in which a ball under the motor cortex has lost its anisotropy."""
     scan = dc.load_scan(data / f"siemens_repeats/sub-01/dwi/{healthy.name}_dwi.nii.gz")
     in_person = read_warp(healthy.file("to_template"))(UNDER_THE_MOTOR_STRIP)
     centre = apply_affine(read_affine(healthy.file("transform")), in_person)[0]
     ball = np.linalg.norm(scan.image.grid.points() - centre, axis=-1) < radius_mm
-    signal, weighted = scan.image.data[ball], ~scan.gradients.unweighted
+    signal = scan.image.data[ball]
+    weighted = ~scan.gradients.unweighted
     noise = np.random.default_rng(0).normal(1, 0.1, signal[:, weighted].shape)
     signal[:, weighted] = 0.85 * signal[:, weighted].mean(axis=1, keepdims=True) * noise
     scan.image.data[ball] = signal
@@ -144,7 +145,7 @@ def cohort(_: Path, work: Path) -> None:
     print(table[["name", "measure", "reference_mean", "effect", "p_corrected"]].head(12))
 
     wide = group_table(work / "cohort", "wide")
-    measures = [f"{parcel}_{m}" for m in USUALLY_COMPARED for parcel in table.name.unique()]
+    measures = [f"{parcel}_{m}" for m in DEFAULT_MEASURES for parcel in table.name.unique()]
     rng = np.random.default_rng(0)
     alarms = 0
     for seed in range(200):

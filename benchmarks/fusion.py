@@ -1,4 +1,4 @@
-"""Fuse five simulated atlases onto a simulated person, and print the Dice of each and of all.
+"""Fuse five simulated atlases onto a simulated participant, and print the Dice before and after.
 
 python benchmarks/fusion.py
 """
@@ -16,18 +16,20 @@ from dti_connect.interfaces import FuseLabels, PropagateAtlas
 from dti_connect.io.nifti import load_labels
 from dti_connect.parallel import available_cpus
 from dti_connect.simulate.head import template_head
-from dti_connect.simulate.person import Person, random_pose
+from dti_connect.simulate.participant import SimulatedParticipant, random_pose
 from dti_connect.simulate.scoring import dice_by_parcel
 from dti_connect.space.resampling import labels_at, values_at
 from dti_connect.workflows.graph import gather
 
 
-def write_person(number: int, folder: Path) -> tuple[str, str]:
-    """A bare brain on the pipeline's grid of 1 mm, and its true labels."""
-    rng, head = np.random.default_rng(number), template_head()
-    person, pose = Person.draw(rng), random_pose(rng, 7, 5)
-    t1w = person.t1w(pose, rng, 1.0)
-    points = person.to_template(t1w.grid.points(), pose)
+def write_participant(number: int, folder: Path) -> tuple[str, str]:
+    """Write a skull-stripped T1w at 1 mm and its true labels, and return both paths."""
+    rng = np.random.default_rng(number)
+    head = template_head()
+    participant = SimulatedParticipant.draw(rng)
+    pose = random_pose(rng, 7, 5)
+    t1w = participant.t1w(pose, rng, 1.0)
+    points = participant.to_template(t1w.grid.points(), pose)
     brain = t1w.data * (values_at(head.tissues, points)[..., :3].sum(axis=-1) > 0.5)
     images = {"t1w": brain, "labels": labels_at(head.labels.image, points)}
     t1w_file, labels_file = (
@@ -38,9 +40,11 @@ def write_person(number: int, folder: Path) -> tuple[str, str]:
 
 
 def main() -> None:
+    """Register and fuse the atlases, and print a mean Dice for each and for the fusion."""
     with tempfile.TemporaryDirectory() as name:
-        folder, workflow = Path(name), Workflow("fusion", base_dir=name)
-        (brain, truth), *atlases = (write_person(number, folder) for number in range(6))
+        folder = Path(name)
+        workflow = Workflow("fusion", base_dir=name)
+        (brain, truth), *atlases = (write_participant(number, folder) for number in range(6))
         nodes = [
             Node(PropagateAtlas(t1w=t1w, labels=labels, brain=brain), name=f"atlas{n}")
             for n, (t1w, labels) in enumerate(atlases, 1)
@@ -51,10 +55,8 @@ def main() -> None:
         workflow.config["execution"]["remove_unnecessary_outputs"] = False
         workflow.run("MultiProc", {"n_procs": available_cpus()})
         for path in sorted(folder.glob("fusion/*/labels.nii.gz")):
-            print(
-                f"{path.parent.name}: mean Dice "
-                f"{np.nanmean(dice_by_parcel(load_labels(path), load_labels(truth))):.3f}"
-            )
+            dice = dice_by_parcel(load_labels(path), load_labels(truth))
+            print(f"{path.parent.name}: mean Dice {np.nanmean(dice):.3f}")
 
 
 if __name__ == "__main__":

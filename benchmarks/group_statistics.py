@@ -18,7 +18,7 @@ from scipy import ndimage, sparse
 from threadpoolctl import threadpool_limits
 
 import dti_connect as dc
-from dti_connect.cohort.measures import USUALLY_COMPARED
+from dti_connect.cohort.measures import DEFAULT_MEASURES
 from dti_connect.cohort.stack import Stack
 from dti_connect.group_stats.deviations import estimate_deviations
 from dti_connect.group_stats.reading import read_control_design, read_design
@@ -26,7 +26,7 @@ from dti_connect.group_stats.voxelwise import map_effects
 from dti_connect.space.images import Grid
 
 N_PARCELS = 14
-MEASURES = [f"L_{parcel}_{measure}" for parcel in range(N_PARCELS) for measure in USUALLY_COMPARED]
+MEASURES = [f"L_{parcel}_{measure}" for parcel in range(N_PARCELS) for measure in DEFAULT_MEASURES]
 PERMUTATIONS = 500
 
 Cohort = tuple[pd.DataFrame, dict]
@@ -35,7 +35,7 @@ Cohort = tuple[pd.DataFrame, dict]
 
 def normal(rng: np.random.Generator, n_rows: int) -> np.ndarray:
     """Return standard normal measures, correlated at 0.16 and within a parcel at 0.41."""
-    shape = (n_rows, N_PARCELS, len(USUALLY_COMPARED))
+    shape = (n_rows, N_PARCELS, len(DEFAULT_MEASURES))
     shared = 0.4 * rng.normal(size=(n_rows, 1, 1)) + 0.5 * rng.normal(size=(*shape[:2], 1))
     return (shared + 0.59**0.5 * rng.normal(size=shape)).reshape(n_rows, -1)
 
@@ -214,7 +214,7 @@ def detections(n_cohorts: int, permutations: int, *, with_pooled_t: bool = True)
         is_patient = (table.group != "control").to_numpy()
         table[MEASURES[0]] += 1.5 * is_patient
         gapped = table.copy()
-        gapped.loc[3:36, MEASURES[-len(USUALLY_COMPARED) :]] = np.nan
+        gapped.loc[3:36, MEASURES[-len(DEFAULT_MEASURES) :]] = np.nan
         options = design | {"measures": MEASURES, "permutations": permutations, "random_seed": seed}
         p = {
             "compare_groups": dc.compare_groups(table, **options).p_corrected[0],

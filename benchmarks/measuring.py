@@ -1,4 +1,4 @@
-"""The time and memory of a command, over all its processes."""
+"""Helpers for the benchmarks: measure a command's time and memory, and run a script's parts."""
 
 import argparse
 import subprocess
@@ -9,26 +9,37 @@ from pathlib import Path
 
 import psutil
 
+_SAMPLING_SECONDS = 0.2
+
 
 def seconds_and_gb(command: list[str], **options) -> tuple[float, float]:
-    start, peak = time.perf_counter(), 0
-    with subprocess.Popen(command, **options) as run:
-        while run.poll() is None:
+    """Run a command, and return its wall time and the peak memory of all its processes together.
+
+    `options` are passed to ``subprocess.Popen``. If the command fails, exit with its status.
+    """
+    started = time.perf_counter()
+    peak_bytes = 0
+    with subprocess.Popen(command, **options) as child:
+        while child.poll() is None:
             with suppress(psutil.NoSuchProcess):
-                family = [root := psutil.Process(run.pid), *root.children(recursive=True)]
-                peak = max(peak, sum(process.memory_info().rss for process in family))
-            time.sleep(0.2)
-    if run.returncode:
-        raise SystemExit(run.returncode)
-    return time.perf_counter() - start, peak / 1e9
+                root = psutil.Process(child.pid)
+                processes = [root, *root.children(recursive=True)]
+                resident_bytes = sum(process.memory_info().rss for process in processes)
+                peak_bytes = max(peak_bytes, resident_bytes)
+            time.sleep(_SAMPLING_SECONDS)
+    if child.returncode:
+        raise SystemExit(child.returncode)
+    return time.perf_counter() - started, peak_bytes / 1e9
 
 
 def measure(command: list[str], **options) -> str:
-    return "{:.0f} s, {:.1f} GB over all processes".format(*seconds_and_gb(command, **options))
+    """Run a command, and return its wall time and peak memory as text."""
+    seconds, gb = seconds_and_gb(command, **options)
+    return f"{seconds:.0f} s, {gb:.1f} GB over all processes"
 
 
 def run_parts(description: str, *functions: Callable[[Path, Path], None]) -> None:
-    """The command line of a benchmark whose parts are each a function of DATA and WORK."""
+    """Parse ``DATA WORK [--only PART...]``, and call each chosen function with the two folders."""
     parts = {part.__name__: part for part in functions}
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawTextHelpFormatter

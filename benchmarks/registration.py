@@ -1,4 +1,4 @@
-"""How steady and how supple the registration is.
+"""Measure how reproducible the registration is, and how well it follows large ventricles.
 
     python benchmarks/registration.py DATA WORK [--registration ants]
 
@@ -17,16 +17,16 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from dti_connect.anatomy.brain_extraction import extract_brain
 from dti_connect.anatomy.default_atlas import template_file
-from dti_connect.anatomy.registration import normalise
 from dti_connect.cli.main import main as run_command
 from dti_connect.cohort.overlap import WEIGHTINGS, hard_overlaps
 from dti_connect.cohort.stack import read_stack
 from dti_connect.io.nifti import load_volume
+from dti_connect.registration.to_reference import normalise
 from tests.warps import round_trip_mm, thalamus_after_tripling
 
 
-def overlap_as_three_people(data: Path, work: Path, method: str) -> str:
-    """Each scan gets a registration of its own, as in a cohort."""
+def overlap_as_three_participants(data: Path, work: Path, method: str) -> str:
+    """Return the overlap (TAO) of three test-retest scans that are each registered separately."""
     for source in (data / "siemens_repeats/sub-01/dwi").iterdir():
         name = source.name.replace("sub-01_acq-", "sub-")
         folder = work / "three" / name.partition("_")[0] / "dwi"
@@ -41,6 +41,7 @@ def overlap_as_three_people(data: Path, work: Path, method: str) -> str:
 
 
 def main() -> None:
+    """Print the figures of docs/registration.md."""
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -48,24 +49,32 @@ def main() -> None:
     parser.add_argument("work", type=Path, metavar="WORK")
     parser.add_argument("--registration", choices=["builtin", "ants"], default="builtin")
     arguments = parser.parse_args()
-    data, method, template = arguments.data, arguments.registration, load_volume(template_file())
+    data = arguments.data
+    method = arguments.registration
+    template = load_volume(template_file())
 
-    print(
-        "TAO of three scans as three people:", overlap_as_three_people(data, arguments.work, method)
-    )
+    overlap = overlap_as_three_participants(data, arguments.work, method)
+    print("TAO of three scans as three participants:", overlap)
     head = load_volume(data / "philips_t1/sub-01/anat/sub-01_T1w.nii.gz")
-    brain, started = extract_brain(head, template).brain, time.perf_counter()
-    found = normalise(brain, template, method)
+    brain = extract_brain(head, template).brain
+    started = time.perf_counter()
+    original = normalise(brain, template, method)
     print(f"seconds on one thread: {time.perf_counter() - started:.1f}")
-    print(f"correlation with the template: {found.correlation:.3f}")
-    dice, swollen, again = thalamus_after_tripling(brain, template, found, method)
+    print(f"correlation with the template: {original.correlation:.3f}")
+    dice, enlarged, after_tripling = thalamus_after_tripling(brain, template, original, method)
     print(f"Dice of the thalamus once the ventricles have tripled: {dice:.3f}")
-    both = ((found, brain), (again, swollen))
     warps = [
-        warp for each, _ in both for warp in (each.template_to_anatomy, each.anatomy_to_template)
+        original.template_to_anatomy,
+        original.anatomy_to_template,
+        after_tripling.template_to_anatomy,
+        after_tripling.anatomy_to_template,
     ]
-    print(f"least Jacobian determinant: {min(np.min(w.volume_ratios()) for w in warps):.2f}")
-    print(f"worst round trip, mm: {max(round_trip_mm(*pair, template) for pair in both):.2f}")
+    least_jacobian = min(np.min(warp.jacobian_determinants()) for warp in warps)
+    print(f"least Jacobian determinant: {least_jacobian:.2f}")
+    worst_mm = max(
+        round_trip_mm(original, brain, template), round_trip_mm(after_tripling, enlarged, template)
+    )
+    print(f"worst round trip, mm: {worst_mm:.2f}")
 
 
 if __name__ == "__main__":

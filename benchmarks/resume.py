@@ -19,40 +19,50 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.small_study import command, differing, run, write_study
 
-ONE = ("participant", "--participant-label", "01", "--nprocs", "1")
+ONE_PARTICIPANT = ("participant", "--participant-label", "01", "--nprocs", "1")
+MAX_DISK_BYTES = 200e6
 
 
-def killed_and_resumed(study: Path, number: int, seconds: float) -> bool:
-    """The engines take turns, and so do a kill of the main process and a kill of all."""
-    out, moment = study / f"killed{number}", random.Random(number).uniform(0.05, 0.95) * seconds
-    flags = (*ONE, "--engine", ("nipype", "pydra")[number % 2])
+def resumes_after_kill(study: Path, number: int, seconds: float) -> bool:
+    """Kill a run within `seconds`, and return whether a rerun gives the uninterrupted result.
+
+    `number` seeds the moment of the kill. It also alternates between the engines, and between
+    killing the main process and killing the whole process group.
+    """
+    out = study / f"killed{number}"
+    moment = random.Random(number).uniform(0.05, 0.95) * seconds
+    engine = "pydra" if number % 2 else "nipype"
+    kill = os.killpg if number // 2 % 2 else os.kill
+    flags = (*ONE_PARTICIPANT, "--engine", engine)
     with subprocess.Popen(
         command(study, out, *flags), start_new_session=True, stderr=subprocess.DEVNULL
     ) as process:
         time.sleep(moment)
-        (os.kill, os.killpg)[number // 2 % 2](process.pid, signal.SIGKILL)
-    if process.returncode == 0:  # it had finished
+        kill(process.pid, signal.SIGKILL)
+    if process.returncode == 0:  # the run finished before the kill, so try an earlier moment
         shutil.rmtree(out)
-        return killed_and_resumed(study, number, seconds / 2)
+        return resumes_after_kill(study, number, seconds / 2)
     run(study, out, *flags)
     same = not differing(out, study / "whole") and process.returncode == -signal.SIGKILL
     print(
-        f"{flags[-1]} killed at {moment:.1f} s: {'same result' if same else 'NOT SHOWN'}",
+        f"{engine} killed at {moment:.1f} s: {'same result' if same else 'NOT SHOWN'}",
         flush=True,
     )
     shutil.rmtree(out)
     return same
 
 
-def filled_and_freed(study: Path, disk: Path, room: int, engine: str) -> bool:
-    out, ballast = disk / "out", disk / "ballast"
-    ballast.write_bytes(bytes(shutil.disk_usage(disk).free - room))
-    printed = run(study, out, *ONE, "--engine", engine, status=1)
-    ballast.unlink()
-    run(study, out, *ONE, "--engine", engine)
+def resumes_after_full_disk(study: Path, disk: Path, free_bytes: int, engine: str) -> bool:
+    """Let a run fill the disk, and return whether a rerun gives the uninterrupted result."""
+    out = disk / "out"
+    filler = disk / "filler"
+    filler.write_bytes(bytes(shutil.disk_usage(disk).free - free_bytes))
+    printed = run(study, out, *ONE_PARTICIPANT, "--engine", engine, status=1)
+    filler.unlink()
+    run(study, out, *ONE_PARTICIPANT, "--engine", engine)
     same = not differing(out, study / "whole") and "No space left" in printed
     print(
-        f"{engine} with {room / 1e6:.1f} MB free: {'same result' if same else 'NOT SHOWN'}",
+        f"{engine} with {free_bytes / 1e6:.1f} MB free: {'same result' if same else 'NOT SHOWN'}",
         flush=True,
     )
     shutil.rmtree(out)
@@ -60,6 +70,7 @@ def filled_and_freed(study: Path, disk: Path, room: int, engine: str) -> bool:
 
 
 def main() -> None:
+    """Interrupt many runs, and exit with status 1 unless all resume to the same result."""
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -68,20 +79,22 @@ def main() -> None:
     parser.add_argument("--small-disk", type=Path, metavar="FOLDER")
     arguments = parser.parse_args()
     disk = arguments.small_disk
-    if disk and shutil.disk_usage(disk).total > 200e6:
+    if disk and shutil.disk_usage(disk).total > MAX_DISK_BYTES:
         sys.exit(
             f"{disk} is on a large file system, which this would fill. Mount a small one there."
         )
-    study, started = write_study(arguments.work.absolute()), time.monotonic()
-    run(study, study / "whole", *ONE)
+    study = write_study(arguments.work.absolute())
+    started = time.monotonic()
+    run(study, study / "whole", *ONE_PARTICIPANT)
     seconds = time.monotonic() - started
     with ThreadPoolExecutor(2) as pool:
         same = list(
-            pool.map(lambda n: killed_and_resumed(study, n, seconds), range(arguments.kills))
+            pool.map(lambda n: resumes_after_kill(study, n, seconds), range(arguments.kills))
         )
     size = sum(path.stat().st_size for path in (study / "whole").rglob("*") if path.is_file())
-    for share, engine in [(0.3, "nipype"), (0.6, "pydra"), (0.9, "nipype")] if disk else []:
-        same.append(filled_and_freed(study, disk, int(share * size), engine))
+    if disk:
+        for fraction, engine in [(0.3, "nipype"), (0.6, "pydra"), (0.9, "nipype")]:
+            same.append(resumes_after_full_disk(study, disk, int(fraction * size), engine))
     print(f"{sum(same)} of {len(same)} ended in the uninterrupted result.")
     sys.exit(not all(same))
 

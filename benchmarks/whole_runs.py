@@ -12,11 +12,14 @@ from measuring import seconds_and_gb
 
 
 def main() -> None:
+    """Run the participant level on each dataset, and print its time and peak memory."""
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("datasets", type=Path, nargs="+", metavar="DATASET")
-    parser.add_argument("--against", type=Path, metavar="PYTHON", help="of the other installation")
+    parser.add_argument(
+        "--against", type=Path, metavar="PYTHON", help="the Python of another installation to time"
+    )
     arguments = parser.parse_args()
     pythons = {"this": Path(sys.executable), "other": arguments.against}
     for dataset in arguments.datasets:

@@ -34,8 +34,8 @@ if command -v dti-connect >/dev/null; then
         --command "${DTI_CONNECT:-}" "$@"
 fi
 
-people=("$bids"/sub-*/)
-if [ ! -d "${people[0]}" ]; then
+participants=("$bids"/sub-*/)
+if [ ! -d "${participants[0]}" ]; then
     echo "error: $bids has no sub-* folders. Give the root of a BIDS dataset." >&2
     exit 2
 fi
@@ -50,8 +50,8 @@ submit() {
 }
 arrays='' size=${ARRAY_SIZE:-1000}
 trap '[ -z "$arrays" ] || scancel ${arrays//:/ }' EXIT  # all the jobs or none
-for ((first = 0; first < ${#people[@]}; first += size)); do
-    some=("${people[@]:first:size}")
+for ((first = 0; first < ${#participants[@]}; first += size)); do
+    some=("${participants[@]:first:size}")
     list=$(mktemp "$out/logs/participants-XXXXXX")
     basename -a "${some[@]}" >"$list"
     array=$(submit --job-name=dti-connect --array="1-${#some[@]}" \
@@ -62,4 +62,4 @@ done
 group=$(submit --job-name=dti-connect-group --dependency="afterany:$arrays" \
     --output="$out/logs/slurm-%j.out" "$0" --job group "$list" "$bids" "$out" "$@")
 trap - EXIT
-echo "Submitted array ${arrays//:/, } of ${#people[@]} participant(s), and group job $group."
+echo "Submitted array ${arrays//:/, } of ${#participants[@]} participants, and group job $group."

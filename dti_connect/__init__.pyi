@@ -10,7 +10,9 @@ from .io.scans import load_scan as load_scan
 from .orientation.comparison import compare_cones as compare_cones
 from .orientation.fitting import fit_orientations as fit_orientations
 from .orientation.storage import load_field as load_field
+from .orientation.storage import load_orientations as load_orientations
 from .orientation.storage import save_field as save_field
+from .orientation.storage import save_orientations as save_orientations
 from .parcellation.clusters import cluster_seeds as cluster_seeds
 from .runs.entries import run_group as run_group
 from .runs.entries import run_participants as run_participants

@@ -1,30 +1,34 @@
-"""What the package raises and warns when its input is at fault."""
+"""The errors and the warning that the package raises when its input is at fault."""
 
 import warnings
 
-SET_ASIDE = "Set aside as the anatomy:"
-"""The start of the error of a structural image for which there is a replacement."""
+ANATOMY_REJECTED = "Rejected as the anatomical reference:"
+"""The prefix of the error that rejects a structural image for which there is a fallback.
+
+A run that sees this prefix processes the participant again, with the next anatomical reference.
+"""
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the file, the cause and the cure."""
+    """The input cannot be used. The message names the file, the cause and the cure."""
 
 
 class MissingFileError(InputError, FileNotFoundError):
-    """A file that is needed and absent."""
+    """A required file does not exist."""
 
 
 class WrongGradientsError(InputError):
-    """Gradient axes that are clearly flipped or swapped."""
+    """The axes of the gradient directions (bvecs) are clearly flipped or swapped."""
 
 
 class Terminated(KeyboardInterrupt):
-    """SIGTERM, which unwinds as Ctrl-C does."""
+    """The process received SIGTERM. This exception unwinds the stack as Ctrl-C does."""
 
 
 class DataWarning(UserWarning):
-    """Input that was used, but that a person should look at."""
+    """The input was used, but the user should check it."""
 
 
 def warn(message: str) -> None:
+    """Issue a `DataWarning` that is attributed to the caller."""
     warnings.warn(message, DataWarning, stacklevel=2)

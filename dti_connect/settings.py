@@ -1,279 +1,511 @@
-"""Every choice that changes a result, as frozen and validated objects."""
+"""Every choice that changes a result, as frozen and validated objects.
+
+The description of each setting is also its text in ``--help`` and its row in the manual.
+"""
 
 from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from .declarations import Section, setting
+from .declarations import FlagChoice, Section, setting
+from .wording import counted
 
-_MNI = "MNI152NLin6Asym"
+_DEFAULT_TEMPLATE = "MNI152NLin6Asym"
+_MOST_FIBRES_BY_MODEL = {"sticks": 3, "pico": 2}
+
+# The participant level has its own defaults for two settings; see `Settings.segmentation_tracking`.
+_STEP_MM = 0.5
+_PARTICIPANT_LEVEL_STEP_MM = 1.0
+_PARTICIPANT_LEVEL_DRAWS = 6
+
+_GRADIENT_FLAGS = {
+    "--fix-gradients": FlagChoice(
+        "fix",
+        "if the check of the gradient directions finds flipped or swapped axes, correct them and "
+        "go on; without this flag, the participant level stops that scan and `fit` only warns",
+    ),
+    "--trust-gradients": FlagChoice(
+        "trust", "skip the check for flipped or swapped axes, and use the gradients as they are"
+    ),
+}
 
 
 class PreparationSettings(Section):
-    """What is done to a raw scan before it is fitted."""
+    """How a raw diffusion scan is checked and corrected before the model is fitted."""
 
-    join_scans: bool = setting(False, "--join-scans", "join all the files of each session")
+    join_scans: bool = setting(
+        False, "--join-scans", "concatenate all the diffusion files of a session into one scan"
+    )
     join_opposites: bool = setting(
         True,
         "--keep-directions-apart",
-        "join full scans of opposite phase encoding and one protocol",
+        "concatenate two full scans that have the same protocol and opposite phase encoding",
     )
     b0_threshold: float | None = setting(
         None,
         "--b0-threshold B",
-        "the highest b that counts as 0",
-        unset="50; under 100 if none is below 20",
+        "the highest b-value, in s/mm^2, that counts as b=0",
+        unset="50, or any under 100 if the scan has none below 20",
         ge=50,
         le=500,
     )
     gradients: Literal["check", "fix", "trust"] = setting(
         "check",
-        {"--fix-gradients": "fix", "--trust-gradients": "trust"},
-        "on wrong axes: check stops the scan (`fit` warns), fix mends them, trust does not look",
+        _GRADIENT_FLAGS,
+        "what to do about flipped or swapped gradient axes: check stops the scan (`fit` only "
+        "warns), fix corrects them, and trust skips the check",
         pools=True,
     )
-    correct_motion: bool = setting(True, "--no-motion-correction", "realign the volumes")
+    correct_motion: bool = setting(
+        True, "--no-motion-correction", "correct head motion and eddy currents"
+    )
     repair_slices: bool = setting(
         True,
         "--no-slice-repair",
-        "replace the slices that have lost their signal, while realigning",
+        "replace outlier slices (signal dropout) during motion correction",
     )
     correct_distortion: bool = setting(
         True,
         "--no-distortion-correction",
-        "undistort, by a reversed pair or a field map, or else by the T1w",
+        "correct susceptibility distortion, which is measured from reversed phase encoding or a "
+        "fieldmap, or else by registration to the T1w",
     )
     save_corrected: bool = setting(
         False,
         "--save-corrected",
-        "also write the corrected scan, its gradients and mask",
+        "also write the corrected diffusion scan, with its gradients and brain mask",
         pools=True,
     )
-    save_fit: bool = setting(False, "--save-fit", "also keep the fit, for `track`", pools=True)
+    save_fit: bool = setting(
+        False,
+        "--save-fit",
+        "also write the fitted fibre orientations, for use with `dti-connect track`",
+        pools=True,
+    )
     denoise_voxels: float = setting(
-        0.8, "--denoise VOXELS", "width of the edge-preserving smoothing; 0 for none", ge=0, le=2
+        0.8,
+        "--denoise VOXELS",
+        "the sigma, in voxels, of the edge-preserving smoothing that denoises a scan; 0 for none",
+        ge=0,
+        le=2,
     )
 
 
 class LabelledImage(Section):
+    """One atlas for label fusion: the paths of a T1w image and of its label image."""
+
     t1w: str
     labels: str
 
 
 class AnatomySettings(Section):
-    """Where a person's anatomy and its labels come from."""
+    """Where a participant's anatomical reference and its labels come from."""
 
     source: Literal["auto", "T1w", "T1map", "dwi"] = setting(
-        "auto", "--anatomy", "the structural image; auto takes the best there is"
+        "auto",
+        "--anatomy",
+        "the kind of image to use as the anatomical reference; auto takes the best available",
     )
     voxel_mm: float | None = setting(
         None,
         "--voxel-mm MM",
-        "of the seeds and the person's own grid; 2 or 3 for a quick look",
+        "the voxel size of the seeds and of results in the participant's space; use 2 or 3 for a "
+        "quick look",
         unset="1, or finer for a small brain",
         ge=0.1,
         le=4,
     )
     registration: Literal["builtin", "ants"] = setting(
-        "builtin", "--registration", "of scans to the anatomy, and of that to the template"
+        "builtin",
+        "--registration",
+        "the software that registers each scan to the anatomical reference, and that to the "
+        "template",
     )
     template: str | None = setting(
-        None, "--template IMG", "a brain-only T1w template", unset=_MNI, file=True
+        None,
+        "--template IMG",
+        "a skull-stripped T1w template that defines the standard space",
+        unset=_DEFAULT_TEMPLATE,
+        file=True,
     )
     template_name: str = setting(
-        "custom", "--template-name NAME", "its name in file names", pattern=r"^[0-9a-zA-Z]+$"
+        "custom",
+        "--template-name NAME",
+        "the name of your own template in the names of output files",
+        pattern=r"^[0-9a-zA-Z]+$",
     )
     labels: str | None = setting(
-        None, "--labels IMG", "a label image in template space", unset="Harvard-Oxford", file=True
+        None,
+        "--labels IMG",
+        "a label image in template space, from which the seeds and targets are made",
+        unset="Harvard-Oxford",
+        file=True,
     )
     atlases: tuple[LabelledImage, ...] = setting(
-        (), "--atlas T1W LABELS", "labelled T1w images to register to each person, and fuse by vote"
+        (),
+        "--atlas T1W LABELS",
+        "a T1w image and its labels, to register to each participant; give several, and their "
+        "labels are fused by vote",
     )
     label_names: str | None = setting(
         None,
         "--label-names NAMES",
-        "of your labels or atlases: hammers, freesurfer, or a table",
+        "the names of the regions in your own label image or atlases: hammers, freesurfer, or a "
+        "file with a table of them",
         file=True,
         bundled="anatomy/names",
     )
 
     @model_validator(mode="after")
-    def _one_source_of_labels(self) -> Self:
+    def _check_source_of_labels(self) -> Self:
         if self.labels and self.atlases:
             raise ValueError(
-                "give either labels in the template's space or atlases to fuse, not both."
+                "give either labels in the template's space (--labels) or atlases to fuse "
+                "(--atlas), not both."
             )
         if self.label_names and not (self.labels or self.atlases):
-            raise ValueError("label names describe your own labels or atlases, and you gave none.")
+            raise ValueError(
+                "--label-names names the regions of your own labels or atlases, and you gave none. "
+                "Add --labels or --atlas, or leave it out."
+            )
         return self
 
     @property
     def space(self) -> str:
-        return self.template_name if self.template else _MNI
+        """Return the template's name, as it appears after ``space-`` in the names of files."""
+        return self.template_name if self.template else _DEFAULT_TEMPLATE
 
 
 class FitSettings(Section):
-    """How fibre directions are estimated."""
+    """How fibre orientations are estimated. The FSL counterpart of the default is bedpostx."""
 
     model: Literal["sticks", "tensor", "pico", "regularised"] = setting(
-        "sticks", "--model", "the source of directions"
+        "sticks",
+        "--model",
+        "the model of fibre orientations: sticks is ball-and-stick, as in bedpostx; tensor samples "
+        "the diffusion tensor by MCMC; pico is Parker and Alexander's PICo; regularised is "
+        "Poupon's regularised tensor directions",
     )
     fibres: int | None = setting(
-        None, "--fibres N", "sticks or tensors in a voxel", unset="by the directions", ge=1, le=3
+        None,
+        "--fibres N",
+        "the number of fibres (sticks or tensors) in each voxel",
+        unset="chosen by the number of gradient directions",
+        ge=1,
+        le=3,
     )
     diffusivity: Literal["single", "gamma"] | None = setting(
-        None, "--diffusivity", "one value, or a distribution", unset="gamma for several shells"
+        None,
+        "--diffusivity",
+        "whether the ball-and-stick model has a single diffusivity or a gamma distribution of them",
+        unset="single for one shell, gamma for several",
     )
-    burn_in: int = setting(1000, "", "sweeps of the chain before any is kept", ge=200, le=100_000)
-    samples: int = setting(50, "", "kept in each voxel", ge=1, le=2000)
-    thinning: int = setting(25, "", "sweeps for each sample kept", ge=1, le=1000)
+    burn_in: int = setting(
+        1000, "", "the number of MCMC iterations before the first sample", ge=200, le=100_000
+    )
+    samples: int = setting(
+        50, "", "the number of orientation samples kept in each voxel", ge=1, le=2000
+    )
+    thinning: int = setting(
+        25, "", "the number of MCMC iterations for each sample kept", ge=1, le=1000
+    )
     snr: float | None = setting(
-        None, "--snr N", "for pico: the b=0 signal over the noise", unset="measured", ge=1, le=1000
+        None,
+        "--snr N",
+        "the signal-to-noise ratio at b=0, for the pico model",
+        unset="measured from the scan",
+        ge=1,
+        le=1000,
     )
-    significance: float = setting(0.001, "", "for pico: the level of its F-test", ge=1e-12, le=0.5)
-    alpha: float = setting(1.0, "--alpha A", "for regularising: the weight of the data", gt=0)
+    significance: float = setting(
+        0.001,
+        "",
+        "the significance level of the F-test by which the pico model finds crossing fibres",
+        ge=1e-12,
+        le=0.5,
+    )
+    alpha: float = setting(
+        1.0,
+        "--alpha A",
+        "the weight of the data against smoothness, when directions are regularised; a larger "
+        "value smooths less",
+        gt=0,
+    )
 
     @model_validator(mode="after")
-    def _fibres_suit_the_model(self) -> Self:
-        most = {"sticks": 3, "pico": 2}.get(self.model, 1)
+    def _check_number_of_fibres(self) -> Self:
+        most = _MOST_FIBRES_BY_MODEL.get(self.model, 1)
         if (self.fibres or 1) > most:
             raise ValueError(
-                f"the model {self.model} has at most {most} fibre(s) in a voxel. Ask for fewer."
+                f"the model {self.model} has at most {counted(most, 'fibre')} in a voxel. Lower "
+                "--fibres, or choose another --model."
             )
         return self
 
 
 class TrackingSettings(Section):
-    """How streamlines are drawn."""
+    """How streamlines are drawn. The FSL counterpart is probtrackx2."""
 
-    streamlines: int = setting(5000, "--streamlines N", "from each seed", ge=1, le=10**10)
-    step_mm: float | None = setting(
-        None, "--step MM", "length of a step", unset="1; 0.5 in track and cluster", ge=0.01, le=5
+    streamlines: int = setting(
+        5000, "--streamlines N", "the number of streamlines from each seed voxel", ge=1, le=10**10
     )
-    # The papers' 80 degrees as FSL applies them: a cosine of 0.2.
-    max_angle: float = setting(78.463, "--max-angle DEG", "degrees between steps", gt=0, le=90)
-    max_steps: int = setting(1000, "--max-steps N", "for each half", ge=1, le=20_000)
-    loop_check: bool = setting(True, "--no-loop-check", "end a streamline that doubles back")
+    step_mm: float | None = setting(
+        None,
+        "--step MM",
+        "the step length in mm",
+        unset="1 at the participant level, 0.5 in `track` and `cluster`",
+        ge=0.01,
+        le=5,
+    )
+    # The default is the papers' 80 degrees as FSL applies them: a cosine of 0.2.
+    max_angle: float = setting(
+        78.463,
+        "--max-angle DEG",
+        "the curvature threshold: the largest angle between successive steps, in degrees",
+        gt=0,
+        le=90,
+    )
+    max_steps: int = setting(
+        1000,
+        "--max-steps N",
+        "the largest number of steps in each direction from the seed",
+        ge=1,
+        le=20_000,
+    )
+    loop_check: bool = setting(
+        True, "--no-loop-check", "terminate streamlines that loop back on themselves"
+    )
     draws: int | None = setting(
         None,
         "--draws N",
-        "samples at each step, of which the straightest is followed",
-        unset="6; 1 in track and cluster",
+        "the number of orientation samples drawn at each step; the straightest is followed",
+        unset="6 at the participant level, 1 in `track` and `cluster`",
         ge=1,
         le=16,
     )
     min_fraction: float = setting(
-        0.01, "--min-fraction F", "of a second or third fibre, to follow it", ge=0, le=1
+        0.01,
+        "--min-fraction F",
+        "the volume fraction that a second or third fibre must exceed to be followed",
+        ge=0,
+        le=1,
     )
-    jitter: bool = setting(False, "--jitter", "start anywhere in the seed voxel, not at its centre")
+    jitter: bool = setting(
+        False, "--jitter", "start streamlines anywhere in the seed voxel, not only at its centre"
+    )
     distance_correction: bool = setting(
-        False, "--distance-correction", "weigh each arrival by the mm travelled"
+        False,
+        "--distance-correction",
+        "weight each streamline by the distance in mm that it has travelled from its seed",
     )
     deterministic: bool = setting(
-        False, "--deterministic", "one streamline a seed, through the tensors of pico or tensor"
+        False,
+        "--deterministic",
+        "draw one deterministic streamline from each seed; needs a fit of the pico or tensor model",
     )
 
     @property
     def step_length(self) -> float:
-        return self.step_mm or 0.5
+        """Return the step length in mm, which is 0.5 if `step_mm` is not set."""
+        return self.step_mm or _STEP_MM
 
     step = step_length  # the released name
 
     @property
     def per_seed(self) -> int:
+        """Return the number of streamlines from each seed, which is 1 in deterministic tracking."""
         return 1 if self.deterministic else self.streamlines
 
 
 class MaskingSettings(Section):
-    """Which seeds and targets are used."""
+    """Which seed, target, termination and exclusion masks are made."""
 
     zones: str = setting(
         "behrens7",
         "--zones SCHEME|FILE",
-        "behrens7, behrens4, traynor6, traynor31, gyri31, desikan36, striatum, or a zone file",
+        "the scheme that defines the seed and its targets (zones): behrens7, behrens4, traynor6, "
+        "traynor31, gyri31, desikan36, striatum, or a zone file of your own",
         file=True,
         bundled="anatomy/schemes",
-        pools=True,  # the schemes themselves are compared
+        pools=True,  # the group level compares the schemes themselves
     )
-    min_grey_matter: float = setting(0.35, "", "zones keep the voxels above this", ge=0, lt=1)
+    min_grey_matter: float = setting(
+        0.35,
+        "",
+        "the grey-matter fraction that a voxel must exceed to stay in a target",
+        ge=0,
+        lt=1,
+    )
     block_false_routes: bool = setting(
-        True, "", "keep out of all fluid, the brain stem, and white matter with no fibres left"
+        True,
+        "",
+        "add all CSF and the brain stem to the exclusion mask, and terminate streamlines in white "
+        "matter that has lost its fibres",
     )
     block_limbic_routes: bool = setting(
-        True, "", "with that, keep the thalamus's streamlines off the fornix, stria and amygdala"
+        True,
+        "",
+        "keep thalamic streamlines out of the fornix, stria terminalis and amygdala; applies only "
+        "with `block_false_routes`",
     )
     geniculates: bool = setting(True, "", "add the geniculate bodies to the atlas's thalamus")
     premotor_border_mm: float = setting(
-        15.0, "", "the template's y at which the superior frontal gyrus is halved", ge=-20, le=40
+        15.0,
+        "",
+        "the template y coordinate, in mm, behind which the superior frontal gyrus is premotor",
+        ge=-20,
+        le=40,
     )
 
     @property
     def blocks_limbic_routes(self) -> bool:
+        """Return whether the limbic routes are blocked, which needs both blocking settings."""
         return self.block_false_routes and self.block_limbic_routes
 
 
 class SegmentationSettings(Section):
-    """How counts become parcels."""
+    """How streamline counts become parcels. The FSL counterpart is find_the_biggest."""
 
     min_reach: float = setting(
-        0.0, "--min-reach SHARE", "of a voxel's streamlines must arrive, to label it", ge=0, le=1
+        0.0,
+        "--min-reach FRACTION",
+        "label a seed voxel only if at least this fraction of its streamlines reach a target",
+        ge=0,
+        le=1,
     )
     min_arrivals: float = setting(
         0.005,
         "",
-        "a zone with less than this part of the mean zone's arrivals gets no parcel",
+        "a target gets no parcel if its streamline count is below this fraction of the mean over "
+        "all targets",
         ge=0,
         lt=1,
     )
-    smoothing_mm: float = setting(1.75, "", "sigma over which voxels pool their counts", ge=0, le=5)
-    discount_detours: bool = setting(True, "", "weigh down arrivals that ran far inside the seed")
-    balance_zones: bool = setting(True, "", "weigh up the zones that few streamlines reach")
-    connected_share: float = setting(0.25, "", "threshold of the connected maps", ge=0, lt=1)
-    paths: bool = setting(False, "--paths", "also map each parcel's paths to its zone", pools=True)
+    smoothing_mm: float = setting(
+        1.75,
+        "",
+        "the sigma, in mm, of the smoothing of streamline counts within the seed",
+        ge=0,
+        le=5,
+    )
+    discount_detours: bool = setting(
+        True, "", "give less weight to streamlines that ran a long way inside the seed"
+    )
+    balance_zones: bool = setting(
+        True, "", "give more weight to the targets that few streamlines reach"
+    )
+    connected_share: float = setting(
+        0.25,
+        "",
+        "the raw connection proportion above which a voxel is in a target's `connected` map",
+        ge=0,
+        lt=1,
+    )
+    paths: bool = setting(
+        False, "--paths", "also map the streamlines from each parcel to its target", pools=True
+    )
 
 
 class FascicleSettings(Section):
-    """How the voxels of a direction map are linked."""
+    """How white-matter voxels are linked into fascicles (Poupon et al. 1999)."""
 
-    aperture: float = setting(45.0, "--beta DEG", "the cone of a voxel's neighbours", ge=20, lt=90)
+    aperture: float = setting(
+        45.0,
+        "--beta DEG",
+        "the largest angle, in degrees, between a voxel's direction and a link to a neighbour",
+        ge=20,
+        lt=90,
+    )
     max_bend: float = setting(
-        20.0, "--gamma DEG", "the limit of curvature in propagation; 0 for none", ge=0, le=90
+        20.0,
+        "--gamma DEG",
+        "the curvature limit, in degrees, when links are followed from a seed; 0 for no limit",
+        ge=0,
+        le=90,
     )
 
 
 class ClusterSettings(Section):
-    """How seeds are grouped by their connections, with no targets."""
+    """How seed voxels are clustered by their connectivity, without targets."""
 
-    enabled: bool = setting(False, "--clusters", "also divide each seed by spectral clustering")
+    enabled: bool = setting(
+        False,
+        "--clusters",
+        "also divide the seed of each hemisphere by spectral clustering of its connectivity",
+    )
     count: int | None = setting(
-        None, "--n-clusters N", "how many", unset="by the gap in the eigenvalues", ge=2, le=50
+        None,
+        "--n-clusters N",
+        "the number of clusters",
+        unset="chosen by the largest gap in the eigenvalues",
+        ge=2,
+        le=50,
     )
     matrix: Literal["brain", "seeds"] = setting(
-        "brain", "--matrix", "to a coarse grid of the brain, or from seed to seed"
+        "brain",
+        "--matrix",
+        "the connectivity matrix to cluster: from the seed voxels to a coarse grid over the brain, "
+        "or between the seed voxels",
     )
-    cell_mm: float = setting(5.0, "--cell MM", "of that grid", ge=2, le=30)
-    threshold: float = setting(0.01, "", "share of streamlines that connects a cell", ge=0, lt=1)
-    streamlines: int = setting(1000, "--streamlines N", "from each seed", ge=1, le=10**6)
+    cell_mm: float = setting(
+        5.0,
+        "--cell MM",
+        "the cell size, in mm, of the coarse grid of the brain matrix",
+        ge=2,
+        le=30,
+    )
+    threshold: float = setting(
+        0.01,
+        "",
+        "the fraction of a seed voxel's streamlines above which a cell counts as connected to it",
+        ge=0,
+        lt=1,
+    )
+    streamlines: int = setting(
+        1000,
+        "--streamlines N",
+        "the number of streamlines from each seed voxel, for clustering",
+        ge=1,
+        le=10**6,
+    )
 
     @property
     def scheme(self) -> str:
+        """Return the name of the clusters in output files, such as "clusters" or "clusters5"."""
         return f"clusters{self.count or ''}"
 
     @property
     def cells(self) -> float | None:
+        """Return the cell size in mm of the brain matrix, or None for a matrix between seeds."""
         return self.cell_mm if self.matrix == "brain" else None
 
 
 class RepeatSettings(Section):
-    """Tracking each scan again with new random seeds, to measure how much that matters."""
+    """How often each scan is tracked again with new random seeds, to measure their effect."""
 
-    count: int = setting(1, "--repeats N", "track each scan so often", pools=True, ge=1, le=1000)
-    refit: bool = setting(False, "--refit", "reseed the sampler for each repeat too", pools=True)
+    count: int = setting(
+        1,
+        "--repeats N",
+        "track each scan this many times, each with another random seed",
+        pools=True,
+        ge=1,
+        le=1000,
+    )
+    refit: bool = setting(
+        False, "--refit", "also fit the fibre orientations again for each repeat", pools=True
+    )
 
 
 class GroupSettings(Section):
+    """How the group level builds its atlas and computes its p-values."""
+
     threshold: float = setting(
-        0.25, "--atlas-threshold SHARE", "the raw proportion that counts as connected", ge=0, lt=1
+        0.25,
+        "--atlas-threshold FRACTION",
+        "the raw connection proportion above which the atlas counts a participant's voxel as "
+        "connected to a target",
+        ge=0,
+        lt=1,
     )
     permutations: int = setting(
         5000,
@@ -285,13 +517,17 @@ class GroupSettings(Section):
 
 
 class ShortcutSettings(Section):
-    """Work that the BIDS App leaves out, where nobody has asked for an exact amount."""
+    """How the participant level saves time, unless exact numbers have been asked for."""
 
     until_converged: bool = setting(
-        True, "", "stop tracking once the parcels have converged; off if streamlines is given"
+        True,
+        "",
+        "stop tracking once the parcels have converged; off if `tracking.streamlines` is given",
     )
     short_chains: bool = setting(
-        True, "", "sample with shorter chains; off if burn_in, samples or thinning is given"
+        True,
+        "",
+        "run shorter MCMC chains; off if `fit.burn_in`, `fit.samples` or `fit.thinning` is given",
     )
 
 
@@ -299,13 +535,20 @@ EXACT_NUMBERS = {
     "until_converged": ("tracking", ("streamlines",)),
     "short_chains": ("fit", ("burn_in", "samples", "thinning")),
 }
-"""For each shortcut: the section and the numbers that turn it off."""
+"""For each shortcut: the section and the keys that turn it off when a user gives them."""
 
 
 class Settings(Section):
     """All the settings of a run."""
 
-    random_seed: int = setting(0, "--random-seed N", "of all sampling", pools=True, ge=0, lt=2**63)
+    random_seed: int = setting(
+        0,
+        "--random-seed N",
+        "the seed of the random number generator, for all sampling",
+        pools=True,
+        ge=0,
+        lt=2**63,
+    )
     preparation: PreparationSettings = Field(default_factory=PreparationSettings)
     anatomy: AnatomySettings = Field(default_factory=AnatomySettings)
     fit: FitSettings = Field(default_factory=FitSettings)
@@ -320,31 +563,46 @@ class Settings(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _given_numbers_stay_exact(cls, content: Any) -> Any:
+    def _turn_off_shortcuts_for_given_numbers(cls, content: Any) -> Any:
+        """Turn a shortcut off if one of its numbers is given, unless the shortcut is given too."""
         if not (isinstance(content, dict) and isinstance(content.get("shortcuts", {}), dict)):
             return content
-        off = {}
-        for shortcut, (section, numbers) in EXACT_NUMBERS.items():
-            given = getattr(content.get(section), "model_fields_set", content.get(section))
-            if isinstance(given, dict | set) and any(number in given for number in numbers):
-                off[shortcut] = False
-        return content | {"shortcuts": off | content.get("shortcuts", {})}
+        turned_off = {}
+        for shortcut, (section_name, keys) in EXACT_NUMBERS.items():
+            # A section arrives either as a dict, or as a model that knows which keys were set.
+            section = content.get(section_name)
+            given = getattr(section, "model_fields_set", section)
+            if isinstance(given, dict | set) and any(key in given for key in keys):
+                turned_off[shortcut] = False
+        return content | {"shortcuts": turned_off | content.get("shortcuts", {})}
 
     @model_validator(mode="after")
-    def _tracking_suits_the_model(self) -> Self:
+    def _check_clusters_are_probabilistic(self) -> Self:
         if self.tracking.deterministic and self.clusters.enabled:
-            raise ValueError("clusters need probabilistic streamlines. Turn one of the two off.")
+            raise ValueError(
+                "clusters need probabilistic streamlines. Turn off either deterministic tracking "
+                "or clustering."
+            )
         return self
 
     @property
     def segmentation_tracking(self) -> TrackingSettings:
-        draws, step_mm = self.tracking.draws or 6, self.tracking.step_mm or 1.0
-        return self.tracking.changed(draws=draws, step_mm=step_mm)
+        """Return the tracking settings, with the participant level's defaults where unset."""
+        return self.tracking.changed(
+            draws=self.tracking.draws or _PARTICIPANT_LEVEL_DRAWS,
+            step_mm=self.tracking.step_mm or _PARTICIPANT_LEVEL_STEP_MM,
+        )
 
     def resolved(self) -> Self:
-        """As the BIDS App applies them. A number that is not the default is always exact."""
-        usual, shortcuts = Settings().model_dump(), self.shortcuts
-        for shortcut, (section, numbers) in EXACT_NUMBERS.items():
-            if any(getattr(getattr(self, section), n) != usual[section][n] for n in numbers):
+        """Return the settings as the participant level applies them.
+
+        Its tracking defaults are filled in, and a shortcut is turned off if one of its numbers
+        differs from the default.
+        """
+        defaults = Settings().model_dump()
+        shortcuts = self.shortcuts
+        for shortcut, (section_name, keys) in EXACT_NUMBERS.items():
+            section = getattr(self, section_name)
+            if any(getattr(section, key) != defaults[section_name][key] for key in keys):
                 shortcuts = shortcuts.changed(**{shortcut: False})
         return self.changed(tracking=self.segmentation_tracking, shortcuts=shortcuts)

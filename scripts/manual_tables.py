@@ -3,61 +3,85 @@
 import re
 from pathlib import Path
 
-from dti_connect.declarations import declared, default_in_words
+from dti_connect.declarations import declared_settings, default_in_words
 from dti_connect.derivatives import outputs
 from dti_connect.settings import Settings
 
 DOCS = Path(__file__).parents[1] / "docs"
-_PLACE = re.compile(r"(<!-- made by `make docs`: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+# A generated table stands between two comments, of which the first gives the table's name.
+_GENERATED_TABLE = re.compile(
+    r"(<!-- made by `make docs`: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL
+)
+# These values fill the placeholders in the patterns of output file names.
 _EXAMPLE = {"own": "T1w", "template": "MNI152NLin6Asym", "scheme": "behrens7", "made": "brain"}
+_LIMIT_SIGNS = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}
 
 
-def _table(header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    return "".join(
-        "| " + " | ".join(c.replace("|", r"\|") for c in line) + " |\n" for line in lines
-    )
+def _markdown_table(header, rows):
+    text = ""
+    for row in [header, ["---"] * len(header), *rows]:
+        cells = [cell.replace("|", r"\|") for cell in row]
+        text += f"| {' | '.join(cells)} |\n"
+    return text
 
 
 def _limits(field):
-    signs = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}
-    limits = [(s, getattr(item, k, None)) for item in field.metadata for k, s in signs.items()]
-    return ", ".join(f"{sign} {limit:g}" for sign, limit in limits if limit is not None)
+    """Return the limits of a setting as text, such as "≥ 0, < 1"."""
+    limits = []
+    for constraint in field.metadata:
+        for name, sign in _LIMIT_SIGNS.items():
+            limit = getattr(constraint, name, None)
+            if limit is not None:
+                limits.append(f"{sign} {limit:g}")
+    return ", ".join(limits)
 
 
-def _settings():
+def _meaning(field):
+    """Return the description of a setting, followed by its choices if it has a fixed set."""
+    literal = str(field.annotation).partition("Literal")[2]
+    choices = ", ".join(f"`{choice}`" for choice in re.findall(r"'(\w+)'", literal))
+    return f"{field.description} (one of {choices})" if choices else field.description
+
+
+def _settings_table():
     rows = []
-    for key, field, usage in declared(Settings):
+    for key, field, usage in declared_settings(Settings):
         flags = usage.flag.split()[:1] if isinstance(usage.flag, str) else usage.flag
         default = default_in_words(field, usage)
-        default = default.lower() if isinstance(field.default, bool) else default
-        meaning = field.description
-        if choices := re.findall(r"'(\w+)'", str(field.annotation).partition("Literal")[2]):
-            meaning += ": " + ", ".join(f"`{choice}`" for choice in choices)
-        rows.append(
-            [f"`{key}`", default, _limits(field), " ".join(f"`{f}`" for f in flags), meaning]
-        )
-    return _table(["key", "default", "limits", "flag", "meaning"], rows)
+        if isinstance(field.default, bool):
+            default = default.lower()  # as it is written in a config file
+        flag_cell = " ".join(f"`{flag}`" for flag in flags)
+        rows.append([f"`{key}`", default, _limits(field), flag_cell, _meaning(field)])
+    return _markdown_table(["key", "default", "limits", "flag", "meaning"], rows)
 
 
-def _files(prefix, declarations):
+def _files_table(prefix, declarations):
+    """Return the table of the declared output files, whose names all start with `prefix`."""
     rows = [
         [f"`{output.pattern.format(**_EXAMPLE, repeat='<n>')}`", output.content]
         for output in declarations.values()
     ]
-    return _table([f"`{prefix}`", "content"], rows)
+    return _markdown_table([f"`{prefix}`", "content"], rows)
 
 
 def rewritten(text):
+    """Return a page of the manual with each of its generated tables brought up to date."""
+    scan_outputs = outputs.RESULT_OUTPUTS | outputs.FIT_OUTPUTS | outputs.REPEAT_OUTPUTS
     tables = {
-        "settings": _settings(),
-        "scan": _files("<scan>_", outputs.OF_RESULT | outputs.OF_FIT | outputs.OF_REPEATS),
-        "person": _files("sub-01_", outputs.OF_PERSON),
-        "atlas": _files("tpl-<space>_atlas-<name>_seg-<scheme>_", outputs.OF_ATLAS),
-        "group": _files("seg-<scheme>_", outputs.OF_GROUP),
-        "voxels": _files("seg-<scheme>_space-<space>_", outputs.OF_VOXELS),
+        "settings": _settings_table(),
+        "scan": _files_table("<scan>_", scan_outputs),
+        "person": _files_table("sub-01_", outputs.ANATOMY_OUTPUTS),
+        "atlas": _files_table("tpl-<space>_atlas-<name>_seg-<scheme>_", outputs.ATLAS_OUTPUTS),
+        "group": _files_table("seg-<scheme>_", outputs.GROUP_OUTPUTS),
+        "voxels": _files_table("seg-<scheme>_space-<space>_", outputs.VOXELWISE_OUTPUTS),
     }
-    return _PLACE.sub(lambda found: f"{found[1]}\n{tables[found[2]]}\n{found[3]}", text)
+
+    def with_new_table(match):
+        opening, name, closing = match.groups()
+        return f"{opening}\n{tables[name]}\n{closing}"
+
+    return _GENERATED_TABLE.sub(with_new_table, text)
 
 
 if __name__ == "__main__":

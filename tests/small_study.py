@@ -34,12 +34,13 @@ streamlines = 50
 
 
 def write_study(root):
-    """Two people with no T1w in ``bids``, a 3 mm template and labels, and ``small.toml``."""
+    """Write ``bids`` (two participants, no T1w), a 3 mm template, labels and ``small.toml``."""
     design = CohortDesign(
         people=2, rescanned=0, without_t1w=2, voxel_mm=4, directions=12, unweighted=1
     )
     simulate_cohort(root / "bids", design)
-    template, atlas = at_voxel_size(load_image(template_file()), 3), template_head().labels
+    template = at_voxel_size(load_image(template_file()), 3)
+    atlas = template_head().labels
     save_image(template.with_data(template.data * (template.data > 500)), root / "template.nii.gz")
     save_image(
         Image(labels_at(atlas.image, template.grid.points()), template.affine),
@@ -51,6 +52,7 @@ def write_study(root):
 
 
 def command(study, out, level="participant", *flags):
+    """Return the command line that runs one level of the BIDS App on the study."""
     config = [] if "--config" in flags else ["--config", study / "small.toml"]
     return [
         sys.executable,
@@ -61,7 +63,7 @@ def command(study, out, level="participant", *flags):
 
 
 def run(*arguments, status=0, **options):
-    """Return all that the command printed."""
+    """Run the BIDS App, check its exit status, and return all that it printed."""
     done = subprocess.run(
         command(*arguments), capture_output=True, text=True, check=False, timeout=900, **options
     )
@@ -71,7 +73,10 @@ def run(*arguments, status=0, **options):
 
 
 def start(*arguments):
-    """It heeds Ctrl-C even if the tests run in a shell's background, where that is ignored."""
+    """Start the BIDS App without waiting for it, and return its process.
+
+    SIGINT is restored, because a shell makes its background jobs ignore it.
+    """
     return subprocess.Popen(
         command(*arguments),
         stderr=subprocess.PIPE,
@@ -81,15 +86,16 @@ def start(*arguments):
 
 
 def wait_for(condition, seconds=300):
+    """Call `condition` until it returns a true value, and return that value."""
     deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline, "it never came to that"
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"the condition was not met in {seconds} s"
         time.sleep(0.2)
-    return found
+    return value
 
 
 def contents(out, pattern="sub-*"):
-    """A checksum of every table, and of every image once it is inflated."""
+    """Return a checksum of every output other than JSON, by its path. Images are unzipped first."""
     paths = (
         path for folder in out.glob(pattern) if folder.is_dir() for path in folder.rglob("*.*")
     )
@@ -101,6 +107,8 @@ def contents(out, pattern="sub-*"):
 
 
 def differing(out, reference, pattern="sub-01"):
-    ours, theirs = contents(out, pattern), contents(reference, pattern)
-    assert len(theirs) > 4
-    return sorted(name for name in {*ours, *theirs} if ours.get(name) != theirs.get(name))
+    """Return the paths of the outputs that differ between two output folders."""
+    actual = contents(out, pattern)
+    expected = contents(reference, pattern)
+    assert len(expected) > 4
+    return sorted(name for name in {*actual, *expected} if actual.get(name) != expected.get(name))

@@ -16,7 +16,7 @@ ZONES = ["prefrontal", "premotor", "motor", "somatosensory", "parietal", "occipi
 
 
 def capsule_of(thalamus):
-    """The band of 6 mm lateral to the left thalamus. The paper drew the capsule itself."""
+    """Return the 6 mm lateral to the left thalamus, for the capsule that the paper drew by hand."""
     spacing = np.linalg.norm(thalamus.affine[:3, :3], axis=0)
     distance, nearest = ndimage.distance_transform_edt(
         thalamus.data == 0, spacing, return_indices=True
@@ -29,7 +29,8 @@ def capsule_of(thalamus):
 
 def label_capsule(study, found, parcels):
     """Give each voxel of the capsule the thalamic parcel that its streamlines reach most."""
-    folder, capsule = study.folder / "capsule", capsule_of(dc.load_mask(found.left_seeds))
+    folder = study.folder / "capsule"
+    capsule = capsule_of(dc.load_mask(found.left_seeds))
     targets = [
         str(dc.save_image(dc.Image(parcels.data == k, parcels.affine), folder / f"{k}.nii.gz"))
         for k in range(1, 8)
@@ -47,14 +48,33 @@ def label_capsule(study, found, parcels):
     return dc.Image((counts.data.argmax(axis=3) + 1) * counts.data.any(axis=3), counts.affine)
 
 
+def draw_participants(study, found):
+    figure, grid = panels(1, len(study.participants[:12]), "Fig. 8: each participant")
+    for n, axes in enumerate(grid):
+        labels = dc.load_image(getattr(found, f"dseg{n}"))
+        axial(axes, labels, centre_of(labels), title=study.participants[n].name, zones=7)
+    study.save(figure, "fig8_people")
+
+
+def tabulate_volumes(study, found):
+    measures = pd.read_csv(named(found.tables, "measures.tsv"), sep="\t")
+    study.tabulate(
+        measures.groupby("name", sort=False).volume_mm3.agg(["mean", "std"]).reset_index(),
+        "volumes",
+    )
+
+
 def main():
     study = Study(__doc__, "behrens2003")
     study.pool(atlas := init_atlas_wf())
     first = ("brain", "probseg", "reach", "fit_dir", "transform", "left_seeds")
     found = study.run(
         tables=(atlas, "table_files"),
-        **{name: (study.people[0], name) for name in first},
-        **{f"dseg{n}": (person, "dseg") for n, person in enumerate(study.people[:12])},
+        **{name: (study.participants[0], name) for name in first},
+        **{
+            f"dseg{n}": (participant, "dseg")
+            for n, participant in enumerate(study.participants[:12])
+        },
     )
     brain, parcels, shares, reach = map(
         dc.load_image, (found.brain, found.dseg0, found.probseg, found.reach)
@@ -94,16 +114,8 @@ def main():
         )
     study.save(figure, "fig7_thresholds")
 
-    figure, grid = panels(1, len(study.people[:12]), "Fig. 8: each person")
-    for n, axes in enumerate(grid):
-        labels = dc.load_image(getattr(found, f"dseg{n}"))
-        axial(axes, labels, centre_of(labels), title=study.people[n].name, zones=7)
-    study.save(figure, "fig8_people")
-    measures = pd.read_csv(named(found.tables, "measures.tsv"), sep="\t")
-    study.tabulate(
-        measures.groupby("name", sort=False).volume_mm3.agg(["mean", "std"]).reset_index(),
-        "volumes",
-    )
+    draw_participants(study, found)
+    tabulate_volumes(study, found)
 
 
 if __name__ == "__main__":

@@ -13,9 +13,14 @@ from dti_connect.workflows import init_atlas_wf
 
 
 def simulate(folder, eigenvalues, snr, repeats=1):
-    """A block of equal tensors along x, with the thesis's 60 directions and 3 at b=0."""
-    rng, shape = np.random.default_rng(0), (9, 11, 11)
-    z, turn = (np.arange(60) + 0.5) / 60, np.arange(60) * np.pi * (3 - np.sqrt(5))
+    """Return a simulated scan of equal tensors along x, and its mask.
+
+    It has the thesis's 60 directions and 3 volumes at b=0.
+    """
+    rng = np.random.default_rng(0)
+    shape = (9, 11, 11)
+    z = (np.arange(60) + 0.5) / 60
+    turn = np.arange(60) * np.pi * (3 - np.sqrt(5))
     table = np.column_stack(
         [np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z, [1000] * 60]
     )
@@ -29,7 +34,7 @@ def simulate(folder, eigenvalues, snr, repeats=1):
 
 
 def spread(folder, eigenvalues, snr):
-    """The standard deviations in y and z, in mm, of the paths from a seed after six voxels."""
+    """Return the SDs in y and z, in mm, of the streamlines from one seed after six voxels."""
     field = dc.fit_orientations(
         *simulate(folder, eigenvalues, snr), dc.FitSettings(model="tensor", thinning=5)
     )
@@ -45,7 +50,8 @@ def simulations(study):
     cones = dc.compare_cones(*simulate(study.folder, [1.5, 0.3, 0.3], 20, repeats=3))
     study.tabulate(pd.DataFrame(cones.rows), "table4_1_simulated_cones")
     figure, grid = panels(1, 2, "Fig. 5.9: the spread of simulated paths")
-    snrs, across = [4, 8, 15, 30], np.array([0.7, 0.5, 0.3, 0.1])
+    snrs = [4, 8, 15, 30]
+    across = np.array([0.7, 0.5, 0.3, 0.1])
     grid[0].plot(
         snrs, [spread(study.folder, [1, 0.4, 0.2], snr) for snr in snrs], "o-", label=["y", "z"]
     )
@@ -66,30 +72,30 @@ def main():
     study.pool(zones := init_atlas_wf(name="zones"))
     study.pool(clusters := init_atlas_wf(name="clusters"), "cluster_results")
     found = study.run(
-        fit_dir=(study.people[0], "fit_dir"),
+        fit_dir=(study.participants[0], "fit_dir"),
         zones=(zones, "atlas_files"),
         clusters=(clusters, "atlas_files"),
     )
     simulations(study)
 
-    cone = dc.load_field(found.fit_dir).map("cone1")
+    cone = dc.load_orientations(found.fit_dir).map("cone1")
     figure, [axes] = panels(1, 1, "Fig. 4.3: the tensor's 95% cone, in degrees")
     figure.colorbar(axial(axes, cone, centre_of(cone), 90, vmin=0, vmax=90))
     study.save(figure, "fig4_3_cones")
 
     for files, title, name in (
-        (found.zones, "Section 6.3: the share of people connected", "ch6_population_maps"),
-        (found.clusters, "Fig. 7.10: the share of people in each cluster", "fig7_10_clusters"),
+        (found.zones, "Section 6.3: the share of participants connected", "ch6_population_maps"),
+        (
+            found.clusters,
+            "Fig. 7.10: the share of participants in each cluster",
+            "fig7_10_clusters",
+        ),
     ):
-        shares, rows = (
-            dc.load_image(named(files, "_probseg.nii.gz")),
-            pd.read_csv(named(files, "_dseg.tsv"), sep="\t"),
-        )
+        shares = dc.load_image(named(files, "_probseg.nii.gz"))
+        rows = pd.read_csv(named(files, "_dseg.tsv"), sep="\t")
         both = shares.data[..., : len(rows) // 2] + shares.data[..., len(rows) // 2 :]
-        present, centre = (
-            np.flatnonzero(both.any(axis=(0, 1, 2))),
-            centre_of(dc.Image(both.sum(axis=3), shares.affine)),
-        )
+        present = np.flatnonzero(both.any(axis=(0, 1, 2)))
+        centre = centre_of(dc.Image(both.sum(axis=3), shares.affine))
         figure, grid = panels(1, len(present), title)
         for axes, k in zip(grid, present, strict=True):
             shown = axial(

@@ -14,9 +14,11 @@ import dti_connect as dc
 
 def main():
     study = Study(__doc__, "parker2003")
-    fit_dir = study.run(fit_dir=(study.people[0], "fit_dir")).fit_dir
-    field, fit = dc.load_field(fit_dir), json.loads(Path(fit_dir, "fit.json").read_text())["Fit"]
-    fa, centre = field.map("fa"), centre_of(field.mask) + np.array([0, 0, 15])
+    fit_dir = study.run(fit_dir=(study.participants[0], "fit_dir")).fit_dir
+    field = dc.load_orientations(fit_dir)
+    fit = json.loads(Path(fit_dir, "fit.json").read_text())["Fit"]
+    fa = field.map("fa")
+    centre = centre_of(field.mask) + np.array([0, 0, 15])
 
     anisotropy = np.arange(1, 10) / 10
     excess = anisotropy / np.sqrt(3 - 2 * anisotropy**2)
@@ -31,7 +33,8 @@ def main():
 
     figure, [axes] = panels(1, 1, f"Fig. 3: deflection at an SNR of {fit['SNR']:g}")
     for n, curve in enumerate(fit["Calibration"]):
-        (a, b, c, d), x = curve["Biexponential"], np.linspace(0.1, 0.9)
+        a, b, c, d = curve["Biexponential"]
+        x = np.linspace(0.1, 0.9)
         axes.plot(curve["FA"], curve["Degrees"], "o", color=COLOURS[n], label=f"{n + 1} fibre(s)")
         axes.plot(x, a * np.exp(-b * x) + c * np.exp(-d * x), color=COLOURS[n])
     axes.set(xlabel="FA", ylabel="standard deviation, degrees")

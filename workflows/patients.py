@@ -19,7 +19,7 @@ MEASURES = ["connection", "path_fa", "common_fa", "volume_mm3"]
 
 
 def draw_effects(table):
-    """In per cent of the controls' mean, so that the measures can be set side by side."""
+    """Return a figure of each effect in per cent of the controls' mean, with its interval."""
     figure, grid = panels(1, len(MEASURES), table.contrast.iloc[0])
     figure.set_figheight(1 + 0.3 * table.name.nunique())
     for axes, measure in zip(grid, MEASURES, strict=True):
@@ -41,7 +41,8 @@ def main():
     parser.add_argument("--config", help="a preset or a config file")
     arguments = parser.parse_args()
     folder = arguments.out_dir / "patients"
-    bids, results = arguments.bids or folder / "simulated", folder / "derivatives"
+    bids = arguments.bids or folder / "simulated"
+    results = folder / "derivatives"
     if not (arguments.bids or bids.exists()):
         cohort = ["--people", "24", "--patients", "12", "--rescanned", "0"]
         subprocess.run([sys.executable, "-m", "dti_connect", "simulate", bids, *cohort], check=True)

@@ -13,8 +13,10 @@ from dti_connect.interfaces import FindFascicles
 
 
 def main():
-    study, wanted = Study(__doc__, "poupon1999"), {}
-    person, links = study.people[0], study.settings.fascicles.model_dump()
+    study = Study(__doc__, "poupon1999")
+    wanted = {}
+    participant = study.participants[0]
+    links = study.settings.fascicles.model_dump()
     steps = {
         "before": FindFascicles(alpha=None, settings=links),
         "after": FindFascicles(
@@ -24,7 +26,7 @@ def main():
     for name, step in steps.items():
         node = Node(step, f"fascicles_{name}")
         study.feed(
-            person,
+            participant,
             node,
             dwi="dwi",
             grad="grad",
@@ -43,10 +45,8 @@ def main():
             dc.load_image(Path(getattr(found, name), f"{image}.nii.gz"))
             for image in ("white_matter", "direction", "reached")
         )
-        centre, forward = (
-            centre_of(white),
-            dc.Image(abs(direction.data[..., 1]) + 0.01 * white.data, white.affine),
-        )
+        centre = centre_of(white)
+        forward = dc.Image(abs(direction.data[..., 1]) + 0.01 * white.data, white.affine)
         axial(grid[column], forward, centre, 90, f"{name}: |y| of the direction", vmin=0, vmax=1)
         axial(grid[column + 2], white, centre, 90, cmap="gray", vmin=0, vmax=3)
         axial(

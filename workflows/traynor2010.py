@@ -1,4 +1,4 @@
-"""Traynor et al. 2010: how the parcels repeat over random seeds, over scans and over people."""
+"""Traynor et al. 2010: how the parcels repeat over random seeds, scans and participants."""
 
 from study import COLOURS, Study, axial, centre_of, named, panels
 
@@ -38,10 +38,10 @@ def main():
     labels, agreement = (
         dc.load_image(named(found.atlas, f"_{name}.nii.gz")) for name in ("dseg", "agreement")
     )
-    figure, grid = panels(1, 2, "Between people")
+    figure, grid = panels(1, 2, "Between participants")
     axial(grid[0], labels, centre_of(labels), title="commonest label", zones=parcels.zone.nunique())
     figure.colorbar(
-        axial(grid[1], agreement, centre_of(labels), title="people who give it", vmin=0)
+        axial(grid[1], agreement, centre_of(labels), title="participants who give it", vmin=0)
     )
     study.save(figure, "agreement")
 

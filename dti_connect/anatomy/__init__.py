@@ -1,1 +1,1 @@
-"""A person's anatomy: brain, tissues, registration, and the masks to track between."""
+"""Brain extraction, tissue classes, atlas labels, and the masks that guide tracking."""

@@ -1,4 +1,4 @@
-"""A label image with a name and a hemisphere for each label."""
+"""Select, fuse, read and write atlas labels, each of which has a name and a hemisphere."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,16 +13,17 @@ from ..io.files import PathLike
 from ..io.tables import MISSING, read_table, write_table
 from ..io.text import read_mapping
 from ..space.images import Image
-from .zones import Structure
+from .zones import LabelGroup
 
-Names = dict[int, tuple[str, str]]
-"""For each value: the structure, and ``L``, ``R``, or nothing for one on the midline."""
+LabelNames = dict[int, tuple[str, str]]
+"""For each value of a label image: the structure, and ``L``, ``R``, or "" for the midline."""
 
-_SIDES = {"l": "L", "left": "L", "r": "R", "right": "R", "": "", MISSING: ""}
+_HEMISPHERE_SPELLINGS = {"l": "L", "left": "L", "r": "R", "right": "R", "": "", MISSING: ""}
+_NAME_COLUMNS = ["index", "name", "hemisphere"]
 
 
-def values_of(label: str, names: Names, hemisphere: str | None = None) -> list[int]:
-    """The values of a named label in one hemisphere, or in both."""
+def values_of(label: str, names: LabelNames, hemisphere: str | None = None) -> list[int]:
+    """Return the image values of a named structure in the hemisphere "L" or "R", or in both."""
     return [
         value
         for value, (name, side) in names.items()
@@ -32,66 +33,111 @@ def values_of(label: str, names: Names, hemisphere: str | None = None) -> list[i
 
 @dataclass(frozen=True, eq=False)
 class LabelImage:
-    image: Image
-    names: Names
-    second_half: Mapping[str, NDArray[np.bool_]] = field(default_factory=dict)
-    """For labels that can be halved: where the voxels count as ``:posterior`` or ``:ventral``."""
+    """An atlas's label image, with the name and the hemisphere of each of its values."""
 
-    def select(self, structure: Structure, hemisphere: str | None = None) -> Image:
-        values = [
-            *(structure.left if hemisphere != "R" else ()),
-            *(structure.right if hemisphere != "L" else ()),
-        ]
-        values += [
-            v for label in structure.labels for v in values_of(label, self.names, hemisphere)
-        ]
+    image: Image
+    names: LabelNames
+    second_half: Mapping[str, NDArray[np.bool_]] = field(default_factory=dict)
+    """For each structure that can be halved: a mask of where it is ``:posterior`` or ``:ventral``.
+
+    `landmarks.with_halves` fills this in.
+    """
+
+    def select(self, structure: LabelGroup, hemisphere: str | None = None) -> Image:
+        """Return a mask of a group of labels in the hemisphere "L" or "R", or in both."""
+        values: list[int] = []
+        if hemisphere != "R":
+            values += structure.left
+        if hemisphere != "L":
+            values += structure.right
+        for label in structure.labels:
+            values += values_of(label, self.names, hemisphere)
         inside = np.zeros_like(self.image.data, bool)
-        for value in values:  # for so few, quicker than np.isin
+        for value in values:  # for so few values, this is quicker than np.isin
             inside |= self.image.data == value
-        for label, _, half in (label.partition(":") for label in structure.labels):
-            if half and label in self.second_half:
-                wanted = self.second_half[label] == (half in ("posterior", "ventral"))
-                inside |= self.named(label, hemisphere=hemisphere).data & wanted
+
+        # A label such as "Precentral_Gyrus:anterior" names half of a structure.
+        for label in structure.labels:
+            name, _, half = label.partition(":")
+            if half and name in self.second_half:
+                wants_second_half = half in ("posterior", "ventral")
+                in_half = self.second_half[name] == wants_second_half
+                inside |= self.named(name, hemisphere=hemisphere).data & in_half
         return self.image.with_data(inside)
 
     def named(self, *labels: str, hemisphere: str | None = None) -> Image:
-        return self.select(Structure(labels=labels), hemisphere)
+        """Return a mask of the structures with these names, in one hemisphere or in both."""
+        return self.select(LabelGroup(labels=labels), hemisphere)
 
 
 def fuse_labels(candidates: Sequence[NDArray[np.integer]]) -> NDArray[np.integer]:
-    """The label that most candidates give each voxel. A tie goes to the earliest candidate."""
-    fused, most = candidates[0].copy(), np.zeros(candidates[0].shape, np.int16)
+    """Fuse the labels of several atlases by majority vote.
+
+    Parameters
+    ----------
+    candidates : sequence of integer arrays
+        Label arrays of one shape.
+
+    Returns
+    -------
+    integer array
+        The label that most candidates give each voxel. A tie goes to the earliest candidate.
+    """
+    fused = candidates[0].copy()
+    most_votes = np.zeros(candidates[0].shape, np.int16)
     for candidate in candidates:
-        votes = np.zeros_like(most)
+        votes = np.zeros_like(most_votes)
         for other in candidates:
             votes += candidate == other
-        np.copyto(fused, candidate, where=votes > most)
-        np.maximum(most, votes, out=most)
+        np.copyto(fused, candidate, where=votes > most_votes)
+        np.maximum(most_votes, votes, out=most_votes)
     return fused
 
 
-def read_names(path: PathLike) -> Names:
-    """Read a built-in list, or a table with the columns ``index``, ``name`` and ``hemisphere``."""
-    path = locate(str(path), "anatomy/names", "list of label names")
-    if path in bundled("anatomy/names").values():
-        pairs = read_mapping(path).items()
-        return {
-            value: (name, "LR"[n % 2] if len(values) > 1 else "")
-            for name, values in pairs
-            for n, value in enumerate(values)
-        }
+def _read_built_in_names(path: Path) -> LabelNames:
+    """Read a list in which each structure has left and right values in turn, or a single value."""
     names = {}
-    for row in read_table(path, ["index", "name", "hemisphere"], allow_short_rows=True):
-        index, side = row["index"].removesuffix(".0"), row["hemisphere"].lower()
-        if not index.isdecimal() or side not in _SIDES or int(index) in names:
-            raise InputError(
-                f"{path}: the row of {row['name']!r} has index {row['index']!r} and hemisphere "
-                f"{row['hemisphere']!r}. Each needs a whole number of its own, and L, R or n/a."
-            )
-        names[int(index)] = (row["name"], _SIDES[side])
+    for name, values in read_mapping(path).items():
+        for position, value in enumerate(values):
+            hemisphere = "LR"[position % 2] if len(values) > 1 else ""
+            names[value] = (name, hemisphere)
     return names
 
 
-def write_names(names: Names, path: PathLike) -> Path:
-    rows = [{"index": i, "name": n, "hemisphere": side or None} for i, (n, side) in names.items()]
-    return write_table(path, rows, ["index", "name", "hemisphere"])
+def read_names(path: PathLike) -> LabelNames:
+    """Read the names of an atlas's labels.
+
+    Parameters
+    ----------
+    path : str or path
+        The name of a built-in list, such as ``freesurfer``, or a table with the columns ``index``,
+        ``name`` and ``hemisphere``.
+
+    Returns
+    -------
+    LabelNames
+    """
+    path = locate(str(path), "anatomy/names", "list of label names")
+    if path in bundled("anatomy/names").values():
+        return _read_built_in_names(path)
+    names = {}
+    for row in read_table(path, _NAME_COLUMNS, allow_short_rows=True):
+        index = row["index"].removesuffix(".0")
+        side = row["hemisphere"].lower()
+        if not index.isdecimal() or side not in _HEMISPHERE_SPELLINGS or int(index) in names:
+            raise InputError(
+                f"{path}: the row of {row['name']!r} has index {row['index']!r} and hemisphere "
+                f"{row['hemisphere']!r}. The index must be a whole number that no other row has, "
+                "and the hemisphere must be L, R or n/a."
+            )
+        names[int(index)] = (row["name"], _HEMISPHERE_SPELLINGS[side])
+    return names
+
+
+def write_names(names: LabelNames, path: PathLike) -> Path:
+    """Write the names of an atlas's labels as a table that `read_names` can read."""
+    rows = [
+        {"index": index, "name": name, "hemisphere": side or None}
+        for index, (name, side) in names.items()
+    ]
+    return write_table(path, rows, _NAME_COLUMNS)

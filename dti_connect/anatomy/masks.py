@@ -1,4 +1,8 @@
-"""Seeds and targets in a person's anatomy."""
+"""Make the seed, target, termination and exclusion masks on a participant's anatomical reference.
+
+They play the parts of probtrackx2's --seed, --targetmasks, --stop and --avoid. The exclusion mask
+holds the other hemisphere and CSF, and by default further routes that no true pathway takes.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,31 +18,65 @@ from ..space.resampling import labels_at, resample
 from ..space.transforms import PointMap
 from .labels import LabelImage
 from .landmarks import with_halves
-from .thalamus import geniculate_bodies, is_thalamic, limbic_routes, seeks_limbic_routes
+from .thalamus import geniculate_bodies, has_limbic_target, is_thalamic, limbic_routes
 from .tissues import Anatomy
-from .zones import HEMISPHERES, Scheme, same_name
+from .zones import HEMISPHERES, SIDES, Scheme, same_name
 
-Drawn = Sequence[tuple[str, Image]]
+Mask = NDArray[np.bool_]
+DrawnMasks = Sequence[tuple[str, Image]]
+"""Masks that the user drew, each with the name of the seed or the target that it replaces."""
 
-_VENTRICLE_REACH_VOXELS = 3
-"""How far beyond the atlas's ventricles a person's fluid still counts as ventricle."""
-_BEYOND_THE_CUT_VOXELS = 24
-_WRONG_SPACE = "It must be drawn on the image that is this person's anatomy."
+_ATLAS_MARGIN_VOXELS = 3
+"""A participant's CSF or grey matter counts as part of an atlas structure up to this distance."""
+_TRUNCATED_BRAIN_MARGIN_VOXELS = 24
+_WRONG_SPACE_ADVICE = "Draw it on the image that is this participant's anatomical reference."
 
 
 @dataclass(frozen=True)
 class HemisphereMasks:
+    """The masks for tracking from the seed of one hemisphere."""
+
     seeds: Image
     targets: list[Image]
     stop: Image
-    """All cortex."""
+    """The termination mask: all of this hemisphere's cortex, with the targets."""
     avoid: Image
-    """The other hemisphere, and the ventricles or all false routes."""
+    """The exclusion mask: the other hemisphere, and the ventricles or all false routes."""
+
+
+@dataclass(frozen=True)
+class _SharedMasks:
+    """The masks of the whole brain from which those of each hemisphere are made."""
+
+    left_hemisphere: Image
+    grey: Mask
+    """The grey matter that may belong to a target or to the termination mask."""
+    seedable: Mask
+    """The brain without its CSF."""
+    excluded: Mask
+    """What belongs to the exclusion masks of both hemispheres."""
+    geniculates: Mask
+    """The geniculate bodies, if they are to be added to the seed; otherwise empty."""
 
 
 def warp_labels(labels: Image, brain: Image, to_labels: PointMap) -> Image:
-    """Carry labels to the box round a brain; where the brain is cut off, to well beyond it."""
-    margin = _BEYOND_THE_CUT_VOXELS if is_clipped(brain) else 1
+    """Resample an atlas's labels to a participant's brain.
+
+    Parameters
+    ----------
+    labels : Image
+    brain : Image
+        The anatomical reference, which is zero outside the brain.
+    to_labels : PointMap
+        Maps points (mm) of the participant to the atlas.
+
+    Returns
+    -------
+    Image
+        The labels in the brain's bounding box. If the field of view truncates the brain, they
+        extend well beyond it, so that the missing part of each target can be measured.
+    """
+    margin = _TRUNCATED_BRAIN_MARGIN_VOXELS if is_clipped(brain) else 1
     grid = brain.grid.covering(brain.cropped(brain.data > 0).grid.corners(), margin)
     return Image(labels_at(labels, to_labels(grid.points())), grid.affine)
 
@@ -46,43 +84,141 @@ def warp_labels(labels: Image, brain: Image, to_labels: PointMap) -> Image:
 def template_points(
     grid: Grid, to_template: PointMap, own_template: Image | None
 ) -> NDArray[np.floating]:
-    """Where each voxel lies in the template. A user's may have its midline anywhere."""
+    """Return the template coordinates of each voxel, with the midline at x = 0.
+
+    Parameters
+    ----------
+    grid : Grid
+    to_template : PointMap
+        Maps points (mm) of the participant to the template.
+    own_template : Image or None
+        The template, if the user gave one. Its midline may be anywhere, so it is taken to be at
+        the mean x of its brain.
+
+    Returns
+    -------
+    (x, y, z, 3) array
+        In mm.
+    """
     points = to_template(grid.points())
     if own_template:
         points[..., 0] -= own_template.true_points()[:, 0].mean()
     return points
 
 
-def _drawn_on_side(name: str, drawn: Drawn, left: Image, side: str) -> NDArray[np.bool_] | None:
-    """The user's masks of this name in one hemisphere, if they drew any there."""
-    found = []
-    for mask in (mask for label, mask in drawn if same_name(label, name)):
-        inside = resample(mask, left.grid).data >= 0.5
-        here = inside & (left.data == (side == "L"))
-        # A mask of one hemisphere may stray a little over the midline.
-        if here.sum() > 0.1 * inside.sum():
-            found.append(inside if here.sum() >= 0.9 * inside.sum() else here)
-        elif not inside.any():
-            raise InputError(f"The drawn mask of {name!r} lies outside the brain. {_WRONG_SPACE}")
-    return np.logical_or.reduce(found) if found else None
-
-
-def _seeds(
-    from_atlas: NDArray[np.bool_], by_user: NDArray[np.bool_] | None, name: str, side: str
-) -> NDArray[np.bool_]:
-    if by_user is None and not from_atlas.any():
-        raise InputError(
-            f"The seed {name!r} is empty in hemisphere {side}. Check that the zone scheme names "
-            "labels of this atlas, and that the image covers the structure."
-        )
-    if by_user is not None and from_atlas.any():
-        shared = (by_user & from_atlas).sum() / min(by_user.sum(), from_atlas.sum())
-        if shared < 0.5:
+def _drawn_in_hemisphere(name: str, drawn: DrawnMasks, hemisphere: Image) -> Mask | None:
+    """Return the union of the user's masks of this name in a hemisphere, or None if it has none."""
+    parts = []
+    for drawn_name, mask in drawn:
+        if not same_name(drawn_name, name):
+            continue
+        whole = resample(mask, hemisphere.grid).data >= 0.5
+        if not whole.any():
             raise InputError(
-                f"The drawn mask of {name!r} shares only {shared:.0%} of its voxels with the "
-                f"atlas's, in hemisphere {side}. {_WRONG_SPACE}"
+                f"The drawn mask of {name!r} lies outside the brain. {_WRONG_SPACE_ADVICE}"
             )
-    return from_atlas if by_user is None else by_user
+        on_this_side = whole & hemisphere.data
+        # A mask of one hemisphere may stray a little over the midline. It is then kept whole.
+        if on_this_side.sum() >= 0.9 * whole.sum():
+            parts.append(whole)
+        elif on_this_side.sum() > 0.1 * whole.sum():
+            parts.append(on_this_side)
+    return np.logical_or.reduce(parts) if parts else None
+
+
+def _choose_seed(from_atlas: Mask, from_user: Mask | None, name: str, side: str) -> Mask:
+    """Return the user's seed mask if there is one, or else the atlas's, after checking it."""
+    if from_user is None:
+        if not from_atlas.any():
+            raise InputError(
+                f"The seed {name!r} is empty in the {SIDES[side]} hemisphere. Check that the zone "
+                "scheme names labels of this atlas, and that the image covers the structure."
+            )
+        return from_atlas
+    if from_atlas.any():
+        overlap = (from_user & from_atlas).sum() / min(from_user.sum(), from_atlas.sum())
+        if overlap < 0.5:
+            raise InputError(
+                f"In the {SIDES[side]} hemisphere, the drawn mask of {name!r} shares only "
+                f"{overlap:.0%} of its voxels with that structure in the atlas. "
+                f"{_WRONG_SPACE_ADVICE}"
+            )
+    return from_user
+
+
+def _shared_masks(
+    labels: LabelImage,
+    in_template: NDArray[np.floating],
+    anatomy: Anatomy,
+    scheme: Scheme,
+    settings: MaskingSettings,
+    is_mni: bool,
+) -> _SharedMasks:
+    """Make the masks that serve both hemispheres, from the tissue classes and the atlas."""
+    grey = anatomy.grey.data > settings.min_grey_matter
+    csf = anatomy.csf.data > 0.5
+    if settings.block_false_routes:
+        excluded = csf | labels.select(scheme.barrier).data
+    else:
+        margin_mm = _ATLAS_MARGIN_VOXELS * anatomy.brain.grid.voxel_size.min()
+        excluded = dilate(labels.select(scheme.avoid), margin_mm).data & csf
+
+    geniculates = np.zeros_like(csf)
+    if is_mni and is_thalamic(scheme):
+        if settings.geniculates:
+            geniculates = geniculate_bodies(labels, in_template)
+        if settings.blocks_limbic_routes and not has_limbic_target(scheme):
+            limbic = limbic_routes(labels, in_template)
+            excluded = excluded | limbic
+            grey = grey & ~limbic
+    return _SharedMasks(
+        left_hemisphere=anatomy.brain.with_data(in_template[..., 0] < 0),
+        grey=grey,
+        seedable=~csf & (anatomy.brain.data > 0),
+        excluded=excluded,
+        geniculates=geniculates,
+    )
+
+
+def _hemisphere_masks(
+    side: str, labels: LabelImage, shared: _SharedMasks, scheme: Scheme, drawn: DrawnMasks
+) -> HemisphereMasks:
+    """Make the seed, target, termination and exclusion masks of the hemisphere "L" or "R"."""
+    left = shared.left_hemisphere
+    hemisphere = left.with_data(left.data == (side == "L"))
+
+    atlas_seed = labels.select(scheme.seed, side).data
+    if atlas_seed.any():
+        atlas_seed |= shared.geniculates & hemisphere.data
+    atlas_seed &= shared.seedable
+    drawn_seed = _drawn_in_hemisphere(scheme.seed.name, drawn, hemisphere)
+    seeds = _choose_seed(atlas_seed, drawn_seed, scheme.seed.name, side)
+
+    drawn_targets = [_drawn_in_hemisphere(zone.name, drawn, hemisphere) for zone in scheme.zones]
+    taken = np.logical_or.reduce([seeds, *(mask for mask in drawn_targets if mask is not None)])
+    free_grey = shared.grey & ~taken
+    targets = []
+    for zone, drawn_target in zip(scheme.zones, drawn_targets, strict=True):
+        if drawn_target is None:
+            target = labels.select(zone, side).data & free_grey
+        else:
+            target = drawn_target & ~seeds
+        if not target.any():
+            warn(
+                f"The target {zone.name!r} is empty in the {SIDES[side]} hemisphere, so it will "
+                "have no parcel there. The other parcels keep their numbers."
+            )
+        targets.append(target)
+
+    other_cortex = labels.select(scheme.stop, side).data & free_grey
+    termination = np.logical_or.reduce([*targets, other_cortex])
+    exclusion = (~hemisphere.data | shared.excluded) & ~seeds & ~termination
+    return HemisphereMasks(
+        seeds=hemisphere.with_data(seeds),
+        targets=[hemisphere.with_data(target) for target in targets],
+        stop=hemisphere.with_data(termination),
+        avoid=hemisphere.with_data(exclusion),
+    )
 
 
 def make_masks(
@@ -91,100 +227,91 @@ def make_masks(
     anatomy: Anatomy,
     scheme: Scheme,
     settings: MaskingSettings,
-    drawn: Drawn = (),
+    drawn: DrawnMasks = (),
     *,
     is_mni: bool = True,
 ) -> dict[str, HemisphereMasks]:
-    """Make each hemisphere's masks.
+    """Make the seed, target, termination and exclusion masks of each hemisphere.
 
     Parameters
     ----------
     labels : LabelImage
-        On the grid of `anatomy`.
+        The atlas's labels, on the grid of `anatomy`.
     in_template : (x, y, z, 3) array
-        Where each voxel lies in the template, with the midline at x = 0.
+        The template coordinates (mm) of each voxel, with the midline at x = 0.
+    anatomy : Anatomy
+        The participant's brain, grey matter and CSF.
+    scheme : Scheme
+        Which labels make up the seed and each target.
+    settings : MaskingSettings
     drawn : pairs of a name and a mask
-        They replace the seed or the zone of that name, as they are.
+        Each replaces the seed or the target of that name, and is not trimmed by tissue class.
     is_mni : bool
-        The template is the default one, in which the thalamus's neighbours have known positions.
+        Whether the template is the default one, in which the geniculate bodies and the limbic
+        tracts have known positions.
+
+    Returns
+    -------
+    dict of HemisphereMasks
+        Under the keys ``L`` and ``R``, on the grid of `anatomy`.
     """
-    like, left = anatomy.brain.with_data, anatomy.brain.with_data(in_template[..., 0] < 0)
     labels = with_halves(labels, in_template, settings.premotor_border_mm)
-    grey, fluid = anatomy.grey.data > settings.min_grey_matter, anatomy.fluid.data > 0.5
-    reach = _VENTRICLE_REACH_VOXELS * anatomy.brain.grid.voxel_size.min()
-    if settings.block_false_routes:
-        blocked = fluid | labels.select(scheme.barrier).data
-    else:
-        blocked = dilate(labels.select(scheme.avoid), reach).data & fluid
-    geniculates = np.zeros_like(fluid)
-    if is_mni and is_thalamic(scheme):
-        if settings.geniculates:
-            geniculates = geniculate_bodies(labels, in_template)
-        if settings.blocks_limbic_routes and not seeks_limbic_routes(scheme):
-            limbic = limbic_routes(labels, in_template)
-            blocked, grey = blocked | limbic, grey & ~limbic
-    masks = {}
-    for side in HEMISPHERES:
-        beyond = left.data != (side == "L")
-        from_atlas = labels.select(scheme.seed, side).data
-        if from_atlas.any():
-            from_atlas |= geniculates & ~beyond
-        from_atlas &= ~fluid & (anatomy.brain.data > 0)
-        name = scheme.seed.name
-        seeds = _seeds(from_atlas, _drawn_on_side(name, drawn, left, side), name, side)
-        own = [_drawn_on_side(zone.name, drawn, left, side) for zone in scheme.zones]
-        free = grey & ~np.logical_or.reduce([seeds, *(mask for mask in own if mask is not None)])
-        targets = [
-            labels.select(zone, side).data & free if mask is None else mask & ~seeds
-            for zone, mask in zip(scheme.zones, own, strict=True)
-        ]
-        for zone, target in zip(scheme.zones, targets, strict=True):
-            if not target.any():
-                warn(f"The zone {zone.name!r} is empty in hemisphere {side}; it keeps its number.")
-        cortex = np.logical_or.reduce([*targets, labels.select(scheme.stop, side).data & free])
-        masks[side] = HemisphereMasks(
-            like(seeds),
-            [like(target) for target in targets],
-            like(cortex),
-            like((beyond | blocked) & ~seeds & ~cortex),
-        )
-    return masks
+    shared = _shared_masks(labels, in_template, anatomy, scheme, settings, is_mni)
+    return {side: _hemisphere_masks(side, labels, shared, scheme, drawn) for side in HEMISPHERES}
 
 
 def white_matter(labels: LabelImage, anatomy: Anatomy, masks: dict[str, HemisphereMasks]) -> Image:
-    """Where paths are measured: the brain less its seeds, and less its grey matter and fluid.
+    """Return the mask in which pathways are measured: the brain without seeds, grey matter or CSF.
 
-    Those count as such only in or beside a structure of the atlas. Elsewhere they are damaged white
-    matter, which is just what a measure must not leave out.
+    Dark voxels count as grey matter or CSF only in or beside a structure of the atlas. Elsewhere
+    they are damaged white matter, which is just what a measure must not leave out.
+
+    Parameters
+    ----------
+    labels : LabelImage
+        The atlas's labels, on the grid of `anatomy`.
+    anatomy : Anatomy
+    masks : dict of HemisphereMasks
+        From `make_masks`.
+
+    Returns
+    -------
+    Image
+        A mask on the grid of `anatomy`.
     """
-    like = anatomy.brain.with_data
+    brain = anatomy.brain
     seeds = np.logical_or.reduce([side.seeds.data for side in masks.values()])
     cortex = np.logical_or.reduce([side.stop.data for side in masks.values()])
-    named = np.isin(labels.image.data, list(labels.names), kind="table")
-    reach = _VENTRICLE_REACH_VOXELS * anatomy.brain.grid.voxel_size.min()
-    near = dilate(like(named | seeds | cortex), reach).data
-    dark = anatomy.grey.data + anatomy.fluid.data > 0.5
-    return like((anatomy.brain.data > 0) & ~seeds & ~cortex & ~(dark & near))
+    in_structure = np.isin(labels.image.data, list(labels.names), kind="table")
+    margin_mm = _ATLAS_MARGIN_VOXELS * brain.grid.voxel_size.min()
+    near_structure = dilate(brain.with_data(in_structure | seeds | cortex), margin_mm).data
+    dark = anatomy.grey.data + anatomy.csf.data > 0.5
+    return brain.with_data((brain.data > 0) & ~seeds & ~cortex & ~(dark & near_structure))
 
 
-def as_one_image(masks: dict[str, HemisphereMasks]) -> Image:
-    """Number the zones as their parcels are numbered, and then the two seeds."""
-    layers = [target for side in HEMISPHERES for target in masks[side].targets]
-    layers += [masks[side].seeds for side in HEMISPHERES]
-    return _numbered(layers)
+def masks_as_label_image(masks: dict[str, HemisphereMasks]) -> Image:
+    """Return one label image of the targets, numbered like their parcels, and then both seeds."""
+    targets = [target for side in HEMISPHERES for target in masks[side].targets]
+    seeds = [masks[side].seeds for side in HEMISPHERES]
+    return _label_image([*targets, *seeds])
 
 
-def uncut_regions(
+def whole_regions(
     labels: LabelImage, in_template: NDArray[np.floating], scheme: Scheme, settings: MaskingSettings
 ) -> Image:
-    """Number the labels as `as_one_image` does, whether or not there is tissue under them."""
+    """Return a label image of the whole targets and seeds, even where the image shows no tissue.
+
+    The parameters are those of `make_masks`, and the numbering is that of `masks_as_label_image`.
+    """
     labels = with_halves(labels, in_template, settings.premotor_border_mm)
-    layers = [labels.select(zone, side) for side in HEMISPHERES for zone in scheme.zones]
-    return _numbered([*layers, *(labels.select(scheme.seed, side) for side in HEMISPHERES)])
+    targets = [labels.select(zone, side) for side in HEMISPHERES for zone in scheme.zones]
+    seeds = [labels.select(scheme.seed, side) for side in HEMISPHERES]
+    return _label_image([*targets, *seeds])
 
 
-def _numbered(layers: Sequence[Image]) -> Image:
-    labels = np.zeros(layers[0].data.shape, np.int16)
-    for number, layer in enumerate(layers, 1):
-        labels[layer.data] = number
-    return layers[0].with_data(labels)
+def _label_image(masks: Sequence[Image]) -> Image:
+    """Number the masks from 1 in one image. Where they overlap, the later one wins."""
+    labels = np.zeros(masks[0].data.shape, np.int16)
+    for number, mask in enumerate(masks, 1):
+        labels[mask.data] = number
+    return masks[0].with_data(labels)

@@ -1,9 +1,11 @@
-"""What atlases lack round the thalamus: its geniculate bodies, and the limbic tracts that skirt it.
+"""Add what atlases lack around the thalamus: the geniculate bodies and the nearby limbic tracts.
 
-Positions are mm in the right half of MNI152NLin6Asym, and are mirrored for the left.
+The geniculate bodies join the seed, and the limbic tracts join the exclusion mask. Positions are mm
+in the right half of MNI152NLin6Asym, and are mirrored for the left.
 """
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,59 +13,83 @@ from numpy.typing import NDArray
 from .labels import LabelImage
 from .zones import Scheme
 
-Course = tuple[tuple[float, float, float], ...]
 
-# The centres of Buergel et al. 2006, raised by 2 mm: in this template they lie on the cistern's
-# roof. The radii give the published volumes, with a margin for the error of registration.
-_GENICULATES = (((23.5, -24, -7),), 4.0), (((16.5, -25.5, -6.5),), 3.0)
+class _Tube(NamedTuple):
+    """Everything within a radius of a centreline. A centreline of one point gives a sphere."""
 
-_FORNIX = ((3, -8, 19), (6, -22, 19), (12, -31, 15), (19, -36, 8)), 4.0
-"""Its body and crus, which lie on the thalamus."""
-_STRIA = ((25, -20, -9), (30, -14, -12), (33, -8, -15)), 5.0
+    centreline: tuple[tuple[float, float, float], ...]
+    radius_mm: float
+
+
+# The centres are those of Buergel et al. 2006, raised by 2 mm because in this template they lie on
+# the cistern's roof. The radii give the published volumes, with a margin for registration error.
+_LATERAL_GENICULATE = _Tube(((23.5, -24, -7),), radius_mm=4.0)
+_MEDIAL_GENICULATE = _Tube(((16.5, -25.5, -6.5),), radius_mm=3.0)
+
+_FORNIX = _Tube(((3, -8, 19), (6, -22, 19), (12, -31, 15), (19, -36, 8)), radius_mm=4.0)
+"""The body and crus of the fornix, which lie on the thalamus."""
+_STRIA_TERMINALIS = _Tube(((25, -20, -9), (30, -14, -12), (33, -8, -15)), radius_mm=5.0)
 """The roof of the temporal horn, where the stria terminalis and Meyer's loop run forward."""
 _HIPPOCAMPAL_TAIL_Y = -30
-_LIMBIC = {"Hippocampus", "Amygdala"}
+_LIMBIC_LABELS = {"Hippocampus", "Amygdala"}
 
 
 def is_thalamic(scheme: Scheme) -> bool:
+    """Return whether the scheme's seed includes the thalamus."""
     return "Thalamus" in scheme.seed.labels
 
 
-def seeks_limbic_routes(scheme: Scheme) -> bool:
-    """Whether the hippocampus or the amygdala is a zone of its own, and not part of a lobe."""
-    return any(zone.labels and set(zone.labels) <= _LIMBIC for zone in scheme.zones)
+def has_limbic_target(scheme: Scheme) -> bool:
+    """Return whether the hippocampus or the amygdala is a target of its own, not part of a lobe."""
+    return any(zone.labels and set(zone.labels) <= _LIMBIC_LABELS for zone in scheme.zones)
 
 
-def _near(in_template: NDArray[np.floating], course: Course, radius: float) -> NDArray[np.bool_]:
-    """The voxels within `radius` of a line, or of a single point, on either side."""
-    corners = np.array(course, float)
-    low, high = corners.min(axis=0) - radius, corners.max(axis=0) + radius
-    near = (in_template[..., 2] >= low[2]) & (in_template[..., 2] <= high[2])
-    near &= (in_template[..., 1] >= low[1]) & (in_template[..., 1] <= high[1])
-    points = in_template[near]
+def _inside(tube: _Tube, in_template: NDArray[np.floating]) -> NDArray[np.bool_]:
+    """Return which of the (x, y, z, 3) template points lie in a tube or in its mirror image."""
+    vertices = np.array(tube.centreline, float)
+    low = vertices.min(axis=0) - tube.radius_mm
+    high = vertices.max(axis=0) + tube.radius_mm
+    # Distances are computed only within the tube's range of y and z.
+    inside = (in_template[..., 2] >= low[2]) & (in_template[..., 2] <= high[2])
+    inside &= (in_template[..., 1] >= low[1]) & (in_template[..., 1] <= high[1])
+    points = in_template[inside]
     points[:, 0] = np.abs(points[:, 0])
-    distances = np.linalg.norm(points - corners[0], axis=1)
-    for start, end in pairwise(corners):
+    distances = np.linalg.norm(points - vertices[0], axis=1)
+    for start, end in pairwise(vertices):
         along = np.clip((points - start) @ (end - start) / np.sum((end - start) ** 2), 0, 1)
         offsets = points - start - along[:, None] * (end - start)
         distances = np.minimum(distances, np.linalg.norm(offsets, axis=1))
-    near[near] = distances <= radius
-    return near
+    inside[inside] = distances <= tube.radius_mm
+    return inside
 
 
 def geniculate_bodies(labels: LabelImage, in_template: NDArray[np.floating]) -> NDArray[np.bool_]:
-    """Both sides', less whatever the atlas gives to another structure, such as the hippocampus."""
-    bodies = np.logical_or(*(_near(in_template, *body) for body in _GENICULATES))
+    """Return a mask of the lateral and medial geniculate bodies of both hemispheres.
+
+    Parameters
+    ----------
+    labels : LabelImage
+        Voxels that it gives to any named structure, such as the hippocampus, are left out.
+    in_template : (x, y, z, 3) array
+        The MNI coordinates (mm) of each voxel of `labels`.
+
+    Returns
+    -------
+    (x, y, z) boolean array
+    """
+    bodies = _inside(_LATERAL_GENICULATE, in_template) | _inside(_MEDIAL_GENICULATE, in_template)
     bodies[bodies] = ~np.isin(labels.image.data[bodies], list(labels.names))
     return bodies
 
 
 def limbic_routes(labels: LabelImage, in_template: NDArray[np.floating]) -> NDArray[np.bool_]:
-    """Where a streamline has left the thalamus's own radiations for a tract or a body beside them.
+    """Return an exclusion mask of the fornix, stria terminalis, amygdala and anterior hippocampus.
 
-    Only the tail of the hippocampus stays a target. The rest faces the geniculate bodies across a
-    cistern that is narrower than a voxel.
+    A streamline that enters these has left the thalamic radiations. Only the tail of the
+    hippocampus stays a target. The rest faces the geniculate bodies across a cistern that is
+    narrower than a voxel.
     """
-    facing = labels.named("Hippocampus").data & (in_template[..., 1] > _HIPPOCAMPAL_TAIL_Y)
-    tracts = _near(in_template, *_FORNIX) | _near(in_template, *_STRIA)
-    return tracts | facing | labels.named("Amygdala").data
+    in_front_of_tail = in_template[..., 1] > _HIPPOCAMPAL_TAIL_Y
+    anterior_hippocampus = labels.named("Hippocampus").data & in_front_of_tail
+    tracts = _inside(_FORNIX, in_template) | _inside(_STRIA_TERMINALIS, in_template)
+    return tracts | anterior_hippocampus | labels.named("Amygdala").data

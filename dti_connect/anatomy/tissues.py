@@ -1,74 +1,97 @@
-"""The share of each voxel that is grey matter or fluid."""
+"""Estimate the partial volumes of grey matter and CSF in a T1w, as FSL's FAST does."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..registration.brains import working_voxel_mm
 from ..space.images import Grid, Image
+from ..space.intensities import ramp
 from ..space.resampling import resample, smooth
 
-_TEMPLATE_BRAIN_MM3 = 1.8e6
+_SMOOTHING_MM = 0.6
+_STARTING_PERCENTILES = (5, 40, 85)
+"""The first guesses at the intensities of CSF, grey matter and white matter."""
+_K_MEANS_ITERATIONS = 100
 
 
 @dataclass(frozen=True)
 class Anatomy:
-    """A brain and its tissues, on one grid."""
+    """A participant's anatomical reference and its tissue classes, on one grid."""
 
     brain: Image
-    """T1-like contrast: positive in the brain, zero outside."""
+    """An image with T1w-like contrast: positive in the brain, and zero outside it."""
     grey: Image
-    fluid: Image
+    """The partial volume of grey matter, from 0 to 1."""
+    csf: Image
+    """The partial volume of CSF, from 0 to 1."""
 
     def at_seed_resolution(self, voxel_mm: float | None = None) -> "Anatomy":
-        """On the same axes and field of view. By default at 1 mm, or finer for a small brain."""
+        """Return the images resampled to `voxel_mm`, with the same axes and field of view.
+
+        The default is 1 mm, or finer for a small brain.
+        """
         grid = self.brain.grid.with_voxel_size(voxel_mm or working_voxel_mm(self.brain) / 2)
         if np.allclose(grid.voxel_size, self.brain.grid.voxel_size, rtol=1e-3):
             return self
         inside = resample(self.brain.with_data(self.brain.data > 0), grid).data > 0.5
-        images = (resample(image, grid) for image in (self.brain, self.grey, self.fluid))
+        images = (resample(image, grid) for image in (self.brain, self.grey, self.csf))
         return Anatomy(*(image.with_data(image.data * inside) for image in images))
 
     def cropped(self) -> "Anatomy":
+        """Return the images cropped to the brain, with a margin of one voxel."""
         inside = self.brain.data > 0
-        return Anatomy(*(image.cropped(inside, 1) for image in (self.brain, self.grey, self.fluid)))
+        return Anatomy(*(image.cropped(inside, 1) for image in (self.brain, self.grey, self.csf)))
 
 
-def within(mask: Image | None, grid: Grid) -> NDArray[np.bool_]:
-    """The voxels of a grid that lie mostly in a mask, if there is one."""
+def voxels_in_mask(mask: Image | None, grid: Grid) -> NDArray[np.bool_]:
+    """Return which voxels of a grid lie at least half inside a mask. With no mask, none does."""
     return resample(mask, grid).data >= 0.5 if mask else np.zeros(grid.shape, bool)
 
 
-def working_voxel_mm(brain: Image) -> float:
-    """Where to register: 2 mm for a human brain, and as much finer as a brain is smaller."""
-    share = np.count_nonzero(brain.data) * brain.grid.voxel_volume / _TEMPLATE_BRAIN_MM3
-    return 2.0 if share > 1 / 3 else max(round(2 * float(np.cbrt(share)), 1), 0.1)
+def _tissue_means(quantiles: NDArray[np.floating]) -> NDArray[np.floating]:
+    """Return the mean intensities of CSF, grey and white matter, by k-means of sorted values.
 
-
-def ramp(values: NDArray[np.floating], low: float, high: float) -> NDArray[np.float32]:
-    """0 at `low` and beyond, rising to 1 at `high`."""
-    return np.clip((values - float(low)) / float(high - low), 0, 1).astype(np.float32, copy=False)
-
-
-def _three_means(quantiles: NDArray[np.floating]) -> NDArray[np.floating]:
-    """Lloyd's k-means of sorted values. Importing scikit-learn's would take a second."""
-    means = np.percentile(quantiles, [5, 40, 85])
-    for _ in range(100):
-        parts = np.split(quantiles, np.searchsorted(quantiles, (means[1:] + means[:-1]) / 2))
-        means = np.array([p.mean() if len(p) else m for p, m in zip(parts, means, strict=True)])
+    This is Lloyd's algorithm. Importing scikit-learn's would take a second.
+    """
+    means = np.percentile(quantiles, _STARTING_PERCENTILES)
+    for _ in range(_K_MEANS_ITERATIONS):
+        boundaries = (means[1:] + means[:-1]) / 2
+        classes = np.split(quantiles, np.searchsorted(quantiles, boundaries))
+        means = np.array(
+            [
+                members.mean() if len(members) else previous
+                for members, previous in zip(classes, means, strict=True)
+            ]
+        )
     return means
 
 
 def classify_tissues(brain: Image, lesion: Image | None = None) -> Anatomy:
-    """Partial volumes of a bias-corrected T1w brain, from where each voxel lies between the
-    mean intensities of fluid, grey and white matter, on which a `lesion` has no say."""
+    """Estimate the partial volumes of grey matter and CSF in each voxel of a T1w.
+
+    They follow from where the voxel's intensity lies between the mean intensities of CSF, grey
+    matter and white matter.
+
+    Parameters
+    ----------
+    brain : Image
+        A bias-corrected T1w that is zero outside the brain.
+    lesion : Image, optional
+        A lesion mask. Its voxels do not count towards the mean intensities.
+
+    Returns
+    -------
+    Anatomy
+        On the grid of `brain`.
+    """
     inside = brain.data > 0
-    weight = smooth(brain.with_data(inside), 0.6).data
-    values = smooth(brain, 0.6).data / np.maximum(weight, 1e-3)
-    sound = inside & ~within(lesion, brain.grid) if lesion else inside
-    fluid, grey, white = _three_means(np.percentile(values[sound], np.linspace(0.1, 99, 2000)))
-    fluid_share = ramp(values, grey, fluid)
-    grey_share = 1 - fluid_share - ramp(values, grey, white)
-    return Anatomy(
-        brain, brain.with_data(grey_share * inside), brain.with_data(fluid_share * inside)
-    )
+    smoothed_mask = smooth(brain.with_data(inside), _SMOOTHING_MM).data
+    values = smooth(brain, _SMOOTHING_MM).data / np.maximum(smoothed_mask, 1e-3)
+    healthy = inside & ~voxels_in_mask(lesion, brain.grid) if lesion else inside
+    quantiles = np.percentile(values[healthy], np.linspace(0.1, 99, 2000))
+    csf_mean, grey_mean, white_mean = _tissue_means(quantiles)
+    csf = ramp(values, grey_mean, csf_mean)
+    grey = 1 - csf - ramp(values, grey_mean, white_mean)
+    return Anatomy(brain, brain.with_data(grey * inside), brain.with_data(csf * inside))

@@ -1,4 +1,7 @@
-"""Zone schemes: which labels are the seed, and which make up each target."""
+"""Zone schemes, which say which atlas labels make up the seed and each target region.
+
+"Zone" is the name for a target in the settings, in zone files and in the output tables.
+"""
 
 import re
 from functools import cache
@@ -14,11 +17,11 @@ HEMISPHERES = tuple(SIDES)
 PALETTE = ("#0072b2", "#009e73", "#e69f00", "#56b4e9", "#f0e442", "#d55e00", "#cc79a7", "#999999")
 """Okabe and Ito's colours, which stay apart under the common kinds of colour blindness."""
 MAX_CLUSTERS = 8
-"""The most that are found when their number is not given."""
+"""The largest number of clusters that is considered when the user does not give a number."""
 
 
-class Structure(BaseModel):
-    """Labels by name, which serve both hemispheres, or by their values on each side."""
+class LabelGroup(BaseModel):
+    """A set of atlas labels, given by name for both hemispheres or by image value for each."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
@@ -28,42 +31,44 @@ class Structure(BaseModel):
     right: tuple[int, ...] = ()
 
 
-class Zone(Structure):
+class Zone(LabelGroup):
+    """A target region: its labels, its name, and the colour of its parcel."""
+
     name: str = Field(min_length=1)
     color: str | None = Field(default=None, pattern=r"^#[0-9a-fA-F]{6}$")
 
 
 class Scheme(BaseModel):
+    """The atlas labels that make up the seed, targets, termination mask and exclusion mask."""
+
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     name: str = Field(pattern=r"^[0-9a-zA-Z]+$")
-    """Goes into file names, so letters and digits only."""
-    seed: Structure
+    """The name goes into file names, so it may hold only letters and digits."""
+    seed: LabelGroup
     zones: tuple[Zone, ...] = Field(min_length=1, max_length=1000)
-    stop: Structure = Structure()
-    """Cortex that is no target, but ends a streamline."""
-    avoid: Structure = Structure()
-    """Ventricles: the fluid in and beside these labels."""
-    barrier: Structure = Structure()
-    """Structures through which no true path to a zone runs."""
+    stop: LabelGroup = LabelGroup()
+    """Cortex that is not a target, but joins the targets in the termination mask."""
+    avoid: LabelGroup = LabelGroup()
+    """The ventricles. The CSF in and beside them is part of the exclusion mask."""
+    barrier: LabelGroup = LabelGroup()
+    """Structures that no true pathway crosses. Blocking false routes excludes them and all CSF."""
     data_driven: bool = False
-    """The zones are clusters, whose numbers must be matched between results."""
+    """Whether the parcels are clusters, whose numbers must be matched between results."""
 
     @model_validator(mode="after")
-    def _each_once(self) -> Self:
-        names = [zone.name for zone in self.zones]
-        structures = (self.seed, *self.zones)
-        members = [m for s in structures for m in (*s.labels, *s.left, *s.right)]
-        halved = {label.partition(":")[0] for label in map(str, members) if ":" in label}
-        members += halved
-        for kind, values in (("zone name", names), ("label", members)):
-            for value in values:
-                if values.count(value) > 1:  # type: ignore[arg-type]
-                    raise ValueError(f"the {kind} {value!r} is used twice. Use each once.")
+    def _check_for_duplicates(self) -> Self:
+        """Refuse a name or a label that is used twice, or a label used both whole and halved."""
+        labels: list[str | int] = []
+        for group in (self.seed, *self.zones):
+            labels += [*group.labels, *group.left, *group.right]
+        halved = {label.partition(":")[0] for label in map(str, labels) if ":" in label}
+        _refuse_duplicates("zone name", [zone.name for zone in self.zones])
+        _refuse_duplicates("label", [*labels, *halved])
         return self
 
     def parcels(self) -> list[dict[str, Any]]:
-        """The rows of a ``dseg.tsv``: the left hemisphere's zones, then the right's."""
+        """Return a ``dseg.tsv`` row for each parcel: the left hemisphere's, then the right's."""
         return [
             {
                 "index": side * len(self.zones) + number + 1,
@@ -77,30 +82,41 @@ class Scheme(BaseModel):
         ]
 
     def regions(self) -> list[dict[str, Any]]:
-        """The parcels' rows, which also number their zones, and then a row for each seed."""
-        rows = self.parcels()
-        return rows + [
+        """Return a ``dseg.tsv`` row for each target, numbered like its parcel, then each seed."""
+        targets = self.parcels()
+        seeds = [
             {
-                "index": n,
+                "index": index,
                 "name": f"{side}_{self.seed.name or 'seed'}",
                 "color": "#ffffff",
                 "hemisphere": side,
             }
-            for n, side in enumerate(HEMISPHERES, len(rows) + 1)
+            for index, side in enumerate(HEMISPHERES, len(targets) + 1)
         ]
+        return targets + seeds
+
+
+def _refuse_duplicates(kind: str, values: list[Any]) -> None:
+    for value in values:
+        if values.count(value) > 1:
+            raise ValueError(f"the {kind} {value!r} is used twice. Use each once.")
 
 
 def same_name(a: str, b: str) -> bool:
-    """Whether two names match as far as a BIDS label can: in their letters and digits."""
+    """Return whether two names have the same letters and digits, all that a BIDS label keeps."""
     return re.sub(r"[\W_]", "", a).lower() == re.sub(r"[\W_]", "", b).lower()
 
 
 def default_color(number: int) -> str:
-    """The palette, and then the same again darker, lighter, and so on."""
-    lap, colour = divmod(number, len(PALETTE))
-    towards, share = (255, 0)[lap % 2], (0, 0.4, 0.5, 0.65, 0.75)[lap % 5]
-    rgb = bytes.fromhex(PALETTE[colour][1:])
-    return "#" + bytes(round(part + share * (towards - part)) for part in rgb).hex()
+    """Return the colour, as ``#rrggbb``, of the target or cluster with this number (from 0).
+
+    When the palette runs out, it is repeated darker, then lighter, and so on.
+    """
+    repeat, position = divmod(number, len(PALETTE))
+    white_or_black = 0 if repeat % 2 else 255
+    blend = (0, 0.4, 0.5, 0.65, 0.75)[repeat % 5]
+    rgb = bytes.fromhex(PALETTE[position][1:])
+    return "#" + bytes(round(part + blend * (white_or_black - part)) for part in rgb).hex()
 
 
 @cache
@@ -113,10 +129,22 @@ def _read_scheme(path: Path) -> Scheme:
 
 
 def load_scheme(name_or_path: str | Path) -> Scheme:
-    """Read a built-in scheme or a zone file, or make the scheme of so many clusters."""
+    """Load a zone scheme, which defines the seed and the targets.
+
+    Parameters
+    ----------
+    name_or_path : str or path
+        A built-in scheme such as ``behrens7``, or a zone file. ``clusters`` or ``clusters<N>``
+        gives a scheme with no labels, which only names and numbers data-driven clusters.
+
+    Returns
+    -------
+    Scheme
+    """
     if clusters := re.fullmatch(r"clusters(\d*)", str(name_or_path)):
-        zones = (Zone(name=f"cluster{n + 1}") for n in range(int(clusters[1] or MAX_CLUSTERS)))
-        return Scheme(name=clusters[0], seed=Structure(), zones=tuple(zones), data_driven=True)
+        n_clusters = int(clusters[1] or MAX_CLUSTERS)
+        zones = tuple(Zone(name=f"cluster{n + 1}") for n in range(n_clusters))
+        return Scheme(name=clusters[0], seed=LabelGroup(), zones=zones, data_driven=True)
     if name_or_path in bundled("anatomy/schemes"):
         return _built_in_scheme(name_or_path)
     return _read_scheme(locate(name_or_path, "anatomy/schemes", "zone scheme"))

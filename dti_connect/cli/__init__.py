@@ -1,1 +1,5 @@
-"""The command line. Parsers import nothing heavy; each command imports what it needs."""
+"""The command line.
+
+Each command is a module whose `run` takes the parsed arguments and returns the exit status. The
+parsers import nothing heavy, so that ``--help`` is quick.
+"""

@@ -1,4 +1,4 @@
-"""``dti-connect BIDS_DIR OUT_DIR participant|group``"""
+"""``dti-connect BIDS_DIR OUT_DIR participant|group``: run one level of the BIDS App."""
 
 import time
 from argparse import Namespace
@@ -8,62 +8,72 @@ from typing import Any
 from ..runs.group import GroupRun
 from ..runs.participants import ParticipantRun
 from ..runs.run import Request
-from .flags import overrides, settings_of
+from ..wording import counted
+from .flags import read_settings, setting_overrides
 from .group_summary import print_summary
 from .terminal import print_rows, progress_bar, say
 
 
-def _preview(level: ParticipantRun | GroupRun) -> None:
+def _print_dry_run(level: ParticipantRun | GroupRun) -> None:
+    """Print the scans that a run would use, its steps, and the time that they should take."""
     preview = level.preview()
     print_rows(preview.scans)
     print(*preview.notes, "", sep="\n")
     print_rows(preview.steps())
     minutes = preview.cpu_minutes
     print(
-        f"About {minutes:,.0f} CPU-minutes in all, or {minutes / level.n_procs:,.0f} minutes on "
-        f"{level.n_procs} CPU(s), less any steps that are finished. Nothing was run or written."
+        f"The run should take about {minutes:,.0f} CPU-minutes, or {minutes / level.n_procs:,.0f} "
+        f"min on {counted(level.n_procs, 'CPU')}, and less if some steps are already finished. "
+        "Nothing was run or written."
     )
 
 
-def _participants(request: Request) -> int:
-    started, level = time.monotonic(), ParticipantRun(request)
-    if request.dry_run and level.people:
-        _preview(level)
+def _run_participant_level(request: Request) -> int:
+    started = time.monotonic()
+    level = ParticipantRun(request)
+    if request.dry_run and level.participants:
+        _print_dry_run(level)
         return 1 if level.refused else 0
     n_scans = level.n_scans + len(level.refused)
-    with progress_bar("Running") as show:
-        outcome = level.compute(show)
-    if not level.people:
+    with progress_bar("Running") as progress:
+        outcome = level.compute(progress)
+    if not level.participants:
         return 2
-    first = request.out_dir / f"{level.people[0].name}.html"
-    others = " and the others" if len(level.people) > 1 else ""
+    minutes = (time.monotonic() - started) / 60
+    first_report = request.out_dir / f"{level.participants[0].name}.html"
+    other_reports = ", and the other reports beside it" if len(level.participants) > 1 else ""
     say(
-        f"{len(outcome.finished)} of {n_scans} scan(s) finished in "
-        f"{(time.monotonic() - started) / 60:.1f} min. Look at {first}{others}."
+        f"{len(outcome.finished):,} of {counted(n_scans, 'scan')} finished in {minutes:.1f} min. "
+        f"Look at the report {first_report}{other_reports}."
     )
     for failure in outcome.failures:
         say(f"  failed: {failure.scan}: {failure.reason}")
     return 1 if outcome.failures else 0
 
 
-def _group(request: Request) -> int:
+def _run_group_level(request: Request) -> int:
     level = GroupRun(request)
     if request.dry_run:
-        _preview(level)
+        _print_dry_run(level)
         return 0
-    with progress_bar("Running") as show:
-        if level.compute(show).failures:
+    with progress_bar("Running") as progress:
+        if level.compute(progress).failures:
             return 1
     for pool in level.pools:
-        scheme, n_people = pool.results[0].scheme.name, len({r.participant for r in pool.results})
-        say(f"Pooled {len(pool.results)} {scheme} result(s) of {n_people} participant(s).")
+        scheme = pool.results[0].scheme.name
+        results = counted(len(pool.results), f"{scheme} result")
+        participants = {result.participant for result in pool.results}
+        say(f"Pooled {results} of {counted(len(participants), 'participant')}.")
         print_summary(request.out_dir, scheme, pool.designs, level.settings.group.permutations)
-    say(f"Look at {request.out_dir / 'group.html'}.")
+    say(f"Look at the report {request.out_dir / 'group.html'}.")
     return 0
 
 
 def run(arguments: Namespace) -> int:
-    given: dict[str, Any] = vars(arguments) | {"settings": settings_of(arguments)}
-    given["zones"] = overrides(arguments).get("masking.zones")
-    request = Request(**{field.name: given[field.name] for field in fields(Request)})
-    return _participants(request) if arguments.level == "participant" else _group(request)
+    """Run the participant level or the group level, and return the exit status."""
+    values: dict[str, Any] = vars(arguments) | {"settings": read_settings(arguments)}
+    values["zones"] = setting_overrides(arguments).get("masking.zones")
+    request = Request(**{field.name: values[field.name] for field in fields(Request)})
+    if arguments.level == "participant":
+        return _run_participant_level(request)
+    return _run_group_level(request)

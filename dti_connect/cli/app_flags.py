@@ -1,24 +1,107 @@
-"""The arguments of the BIDS App."""
+"""Declare the arguments of the BIDS App: ``dti-connect BIDS_DIR OUT_DIR participant|group``."""
 
 import argparse
 from pathlib import Path
 
 from .._version import __version__
-from .flags import Group, add_list, add_path, add_running, add_settings, add_switch, positive
+from .flags import add_list, add_path, add_run_options, add_settings, add_switch, positive
+
+_GB_PER_UNIT = {"M": 1e-3, "G": 1, "T": 1e3}
 
 
-def _megabytes_in_gb(text: str) -> float:
+def _memory_in_gb(text: str) -> float:
+    """Return a size such as "8000", "8G" or "8GB" in GB. A number without a unit is in MB."""
     number = text.upper().removesuffix("B")
-    scale = {"M": 1e-3, "G": 1, "T": 1e3}.get(number[-1:])
-    return float(positive(float)(number[:-1] if scale else number) * (scale or 1e-3))
+    unit = "M"
+    if number[-1:] in _GB_PER_UNIT:
+        unit = number[-1]
+        number = number[:-1]
+    return float(positive(float)(number) * _GB_PER_UNIT[unit])
 
 
-def _add_statistics(group: Group) -> None:
+def add_dataset_folders(parser: argparse.ArgumentParser) -> None:
+    """Add the positional arguments BIDS_DIR and OUT_DIR."""
+    add_path(parser, "bids_dir", "BIDS_DIR", "the root folder of a BIDS dataset")
+    add_path(parser, "out_dir", "OUT_DIR", "the folder for the results, as BIDS derivatives")
+
+
+def _add_scan_selection(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("choosing the inputs")
+    add_list(
+        group,
+        "--participant-label",
+        "LABEL",
+        "the participants to analyse, with or without 'sub-' (default: all)",
+        str,
+    )
+    add_list(
+        group,
+        "--session-label",
+        "LABEL",
+        "the sessions to analyse, with or without 'ses-' (default: all)",
+        str,
+    )
+    add_path(
+        group,
+        "--bids-filter-file",
+        "FILE",
+        "a JSON file of PyBIDS queries, under the keys dwi and t1w, that select the images to use",
+    )
+    add_list(
+        group,
+        "--derivatives",
+        "DIR",
+        "folders of earlier results to reuse: from QSIPrep, sMRIPrep, fMRIPrep, FreeSurfer or "
+        "bedpostx, or masks that you drew",
+    )
+
+
+def _add_participant_level(parser: argparse.ArgumentParser) -> None:
+    add_settings(parser.add_argument_group("preprocessing of raw scans"), "preparation")
+    anatomy = parser.add_argument_group("anatomical reference, seeds and targets")
+    add_settings(anatomy, "anatomy", "masking")
+    add_settings(parser.add_argument_group("fibre orientations"), "fit")
+    tracking = parser.add_argument_group(
+        "tractography and segmentation",
+        "Unless --streamlines is given, tracking stops early once the parcels have\nconverged.",
+    )
+    add_settings(tracking, "tracking", "segmentation")
+    clusters = parser.add_argument_group("clustering without targets")
+    add_settings(clusters, "clusters", leave_out="clusters.streamlines")
+    add_settings(parser.add_argument_group("repeating with other random seeds"), "repeats")
+
+
+def _add_group_level(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the group level")
+    group.add_argument(
+        "--group-by",
+        metavar="COLUMN",
+        help="also build an atlas for each value in this column of participants.tsv",
+    )
+    add_list(
+        group,
+        "--exclude",
+        "LABEL|FILE",
+        "participants or scans to leave out, such as sub-07 or sub-09_ses-2, or text files that "
+        "list them",
+        str,
+    )
+    add_settings(group, "group.threshold")
+    add_switch(
+        group,
+        "--allow-mixed-settings",
+        "pool participants' results even if they were made with different settings",
+    )
+
+
+def _add_statistics(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("group statistics")
     group.add_argument(
         "--compare",
         metavar="COLUMN",
-        help="test the effect of groups, a score or a visit, from participants.tsv or "
-        "sessions.tsv; VISIT:GROUP tests whether the change between visits differs between groups",
+        help="test the effect of a column of participants.tsv or sessions.tsv, such as a group, a "
+        "score or a visit; VISIT:GROUP tests whether the change between visits differs between "
+        "groups",
     )
     group.add_argument(
         "--deviations",
@@ -36,68 +119,92 @@ def _add_statistics(group: Group) -> None:
         "or baseline, or else the first)",
         str,
     )
-    add_list(group, "--measures", "NAME", "measures to test and correct over (default: most)", str)
+    add_list(
+        group,
+        "--measures",
+        "NAME",
+        "the measures to test, such as path_fa; FWE correction is over these alone (default: most "
+        "of the measures)",
+        str,
+    )
     add_settings(group, "group.permutations")
 
 
-def add_app_arguments(parser: argparse.ArgumentParser) -> None:
-    add_path(parser, "bids_dir", "BIDS_DIR", "root of a BIDS dataset")
-    add_path(parser, "out_dir", "OUT_DIR", "where the derivatives go")
-    parser.add_argument("level", choices=["participant", "group"], help="level of the analysis")
-    parser.add_argument("--version", action="version", version=f"dti-connect {__version__}")
-
-    scans = parser.add_argument_group("choosing scans")
-    add_list(scans, "--participant-label", "L", "with or without sub- (default: all)", str)
-    add_list(scans, "--session-label", "L", "with or without ses- (default: all)", str)
-    add_path(scans, "--bids-filter-file", "FILE", "JSON of pybids queries for dwi and t1w")
-    add_list(scans, "--derivatives", "DIR", "QSIPrep, s/fMRIPrep, FreeSurfer, bedpostx, or masks")
-
-    add_settings(parser.add_argument_group("raw scans"), "preparation")
-    add_settings(parser.add_argument_group("anatomy and zones"), "anatomy", "masking")
-    add_settings(parser.add_argument_group("model"), "fit")
-    add_settings(parser.add_argument_group("tracking"), "tracking", "segmentation")
-    add_settings(parser.add_argument_group("clusters"), "clusters", but="clusters.streamlines")
-    add_settings(parser.add_argument_group("repeats, with new random seeds"), "repeats")
-
-    cohort = parser.add_argument_group("the group level")
-    cohort.add_argument(
-        "--group-by", metavar="COLUMN", help="of participants.tsv: also an atlas for each value"
+def _add_execution(parser: argparse.ArgumentParser) -> None:
+    group = add_run_options(parser)
+    group.add_argument(
+        "--mem-gb",
+        type=positive(float),
+        metavar="GB",
+        help="the memory that the run may use, in GB (default: nearly all that is available)",
     )
-    add_list(cohort, "--exclude", "L|FILE", "participants or scans, or files that list them", str)
-    add_settings(cohort, "group.threshold")
-    add_switch(cohort, "--allow-mixed-settings", "pool results made with different settings")
-    _add_statistics(parser.add_argument_group("group statistics"))
-
-    running = add_running(parser)
-    running.add_argument(
-        "--mem-gb", type=positive(float), metavar="G", help="memory to plan for (default: all)"
-    )
-    running.add_argument(
+    group.add_argument(
         "--mem-mb",
         "--mem",
-        type=_megabytes_in_gb,
+        type=_memory_in_gb,
         dest="mem_gb",
-        metavar="M",
-        help="the same, in MB unless it ends in G or T",
+        metavar="SIZE",
+        help="the memory that the run may use, in MB unless the number ends in G or T",
     )
-    running.add_argument(
-        "-w", "--work-dir", type=Path, metavar="DIR", help="for work files (default: OUT_DIR/.work)"
+    group.add_argument(
+        "-w",
+        "--work-dir",
+        type=Path,
+        metavar="DIR",
+        help="the folder for intermediate files (default: OUT_DIR/.work)",
     )
-    add_switch(running, "--clean-work", "delete each participant's work files as it finishes")
-    running.add_argument(
-        "--engine", choices=["nipype", "pydra"], default="nipype", help="(default: %(default)s)"
+    add_switch(
+        group, "--clean-work", "delete each participant's intermediate files once they are finished"
     )
-    add_path(running, "--use-plugin", "FILE", "run on a cluster; --nprocs then limits each job")
-    add_switch(running, "--dry-run", "list the scans, the steps and their cost, and stop")
+    group.add_argument(
+        "--engine",
+        choices=["nipype", "pydra"],
+        default="nipype",
+        help="the workflow engine that runs the steps (default: %(default)s)",
+    )
+    add_path(
+        group,
+        "--use-plugin",
+        "FILE",
+        "a Nipype plugin file that submits the steps to a cluster; --nprocs then limits each job",
+    )
+    add_switch(
+        group,
+        "--dry-run",
+        "list the scans, the steps and the time that they should take, and run nothing",
+    )
 
-    others = parser.add_argument_group("accepted from launchers, and of no effect")
-    others.add_argument(
+
+def _add_ignored_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("accepted for compatibility with other BIDS Apps")
+    group.add_argument(
         "--skip-bids-validation",
         "--skip-bids-validator",
         action="store_true",
-        help="no validator is run",
+        help="has no effect, because the BIDS validator is never run",
     )
-    others.add_argument(
-        "--omp-nthreads", type=positive(int), metavar="N", help="--nprocs is shared out"
+    group.add_argument(
+        "--omp-nthreads",
+        type=positive(int),
+        metavar="N",
+        help="has no effect, because the CPUs of --nprocs are shared among the steps automatically",
     )
-    add_switch(others, "--notrack", "nothing is ever sent")
+    add_switch(group, "--notrack", "has no effect, because no usage data is ever sent")
+
+
+def add_app_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add all the arguments of the participant and group levels to a parser."""
+    add_dataset_folders(parser)
+    parser.add_argument(
+        "level",
+        choices=["participant", "group"],
+        help="participant segments each scan; group then pools those results into an atlas, "
+        "tables and statistics",
+    )
+    parser.add_argument("--version", action="version", version=f"dti-connect {__version__}")
+    _add_scan_selection(parser)
+    _add_participant_level(parser)
+    _add_group_level(parser)
+    _add_statistics(parser)
+    _add_execution(parser)
+    _add_ignored_flags(parser)

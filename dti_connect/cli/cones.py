@@ -1,4 +1,4 @@
-"""``dti-connect cones``"""
+"""``dti-connect cones``: compare modelled cones of uncertainty with a bootstrap of repeat scans."""
 
 from argparse import Namespace
 
@@ -6,30 +6,37 @@ from ..io.files import require_writable_folder
 from ..orientation.bootstrap import read_repeats
 from ..orientation.comparison import compare_cones
 from ..report.folders import save_cones
-from .flags import settings_of
-from .scans import brain_of, files_of, optional_mask
+from .flags import read_settings
+from .scans import given_or_computed_mask, load_optional_mask, scan_files
 from .terminal import print_table, progress_bar, say
 
 
 def run(arguments: Namespace) -> int:
-    settings = settings_of(arguments)
-    seed = settings.random_seed
+    """Estimate the cones by each method, write them, and print how much they differ."""
+    settings = read_settings(arguments)
     require_writable_folder(arguments.out_dir)
-    files = [files_of(arguments, dwi, settings) for dwi in arguments.dwi]
-    mask, scan = optional_mask(arguments.mask), read_repeats(files)
+    repeats = [scan_files(arguments, dwi, settings) for dwi in arguments.dwi]
+    mask = load_optional_mask(arguments.mask)
+    scan = read_repeats(repeats)
     with progress_bar("Sampling") as progress:
-        found = compare_cones(
+        comparison = compare_cones(
             scan,
-            brain_of(scan, mask),
-            random_seed=seed,
+            given_or_computed_mask(scan, mask),
+            random_seed=settings.random_seed,
             n_threads=arguments.nprocs,
             progress=progress,
         )
-    inputs = [*(path for part in files for path in part.paths), *filter(None, [arguments.mask])]
-    save_cones(found, arguments.out_dir, {"RandomSeed": seed}, inputs)
-    print_table(
-        list(found.rows[0]),
-        [[f"{v:.2f}" if isinstance(v, float) else v for v in row.values()] for row in found.rows],
+    inputs = [path for repeat in repeats for path in repeat.paths]
+    if arguments.mask:
+        inputs.append(arguments.mask)
+    save_cones(comparison, arguments.out_dir, {"RandomSeed": settings.random_seed}, inputs)
+    rows = [
+        [f"{value:.2f}" if isinstance(value, float) else value for value in row.values()]
+        for row in comparison.rows
+    ]
+    print_table(list(comparison.rows[0]), rows)
+    say(
+        "Compared the cones of uncertainty of the tensor, of the ball-and-stick model and of a "
+        f"bootstrap of the repeats. The results are in {arguments.out_dir}"
     )
-    say(f"Wrote the cones and their deviations into {arguments.out_dir}")
     return 0

@@ -7,7 +7,7 @@ from ..derivatives.comparisons import is_significant, ranked
 from ..derivatives.designs import Designs
 from ..derivatives.outputs import group_table
 from ..group_stats.description import describe_comparison, describe_deviations
-from ..io.tables import MISSING, read_own_table
+from ..io.tables import MISSING, read_output_table
 from .terminal import print_rows, say
 
 _MOST_ROWS = 24
@@ -27,7 +27,7 @@ def _print_overlap(table: Path) -> None:
             "TAO": _rounded(row["tao_unweighted"], ".3f"),
             "by 1/volume": _rounded(row["tao_inverse_volume"], ".3f"),
         }
-        for row in read_own_table(table, ["design"])
+        for row in read_output_table(table, ["design"])
     ]
     if len(shown) <= _MOST_ROWS:
         print_rows(shown)
@@ -52,7 +52,7 @@ def print_summary(out_dir: Path, scheme: str, designs: Designs, permutations: in
     """Print a scheme's overlaps, and the method and the findings of each statistical test."""
     _print_overlap(out_dir / group_table("overlap", scheme))
     if designs.comparison:
-        rows = ranked(read_own_table(out_dir / group_table("comparison", scheme), ["measure"]))
+        rows = ranked(read_output_table(out_dir / group_table("comparison", scheme), ["measure"]))
         say(describe_comparison(designs.comparison, len(rows), permutations))
         first, *others = designs.comparison.contrasts()
         _print_significant(
@@ -62,7 +62,7 @@ def print_summary(out_dir: Path, scheme: str, designs: Designs, permutations: in
             ["reference_mean", "effect", "effect_low", "effect_high", "p_corrected"],
         )
     if designs.deviations:
-        rows = ranked(read_own_table(out_dir / group_table("deviations", scheme), ["measure"]))
+        rows = ranked(read_output_table(out_dir / group_table("deviations", scheme), ["measure"]))
         say(describe_deviations(designs.deviations))
         texts = ["measure", "participant_id", "group"]
         _print_significant(rows, "deviations", texts, ["value", "expected", "z", "p_corrected"])

@@ -1,4 +1,4 @@
-"""``dti-connect lookup``"""
+"""``dti-connect lookup``: read a group atlas at coordinates or under a mask."""
 
 import json
 from argparse import Namespace
@@ -13,28 +13,45 @@ from ..io.tables import read_coordinates
 from .terminal import print_rows
 
 
-def _print(report: dict[str, Any]) -> None:
+def _print_point(point: dict[str, Any]) -> None:
+    """Print a point's parcel, and the percentage of participants connected to each target there."""
+    coordinates = " ".join(f"{mm:g}" for mm in point["mm"])
+    line = f"{coordinates}: {point['parcel'] or 'outside the parcels'}"
+    connections = [f"{name} {fraction:.0%}" for name, fraction in point["connections"].items()]
+    if connections:
+        line += f" (participants connected: {', '.join(connections)})"
+    print(line)
+
+
+def _print_mask_overlap(mask: dict[str, Any]) -> None:
+    print(f"{mask['in_atlas_mm3']:g} of the mask's {mask['mask_mm3']:g} mm^3 lie in the atlas.")
+    if mask["parcels"]:
+        print_rows(mask["parcels"])
+
+
+def _print_binomial_test(test: dict[str, Any]) -> None:
+    p_value = "n/a" if test["p"] is None else f"{test['p']:.2g}"
+    print(
+        f"{test['hits']} of {test['peaks_in_atlas']} peaks in the atlas fall in "
+        f"{' or '.join(test['zones'])}, which has {test['chance']:.1%} of the atlas's volume "
+        f"(binomial test: p = {p_value}). Peaks outside the atlas, which are left out: "
+        f"{test['peaks_outside']}."
+    )
+
+
+def _print_report(report: dict[str, Any]) -> None:
     for point in report.get("points", []):
-        shares = ", ".join(f"{name} {share:.0%}" for name, share in point["connections"].items())
-        place = " ".join(f"{mm:g}" for mm in point["mm"])
-        line = f"{place}: {point['parcel'] or 'outside the parcels'}"
-        print(f"{line} (people connected: {shares})" if shares else line)
-    if mask := report.get("mask"):
-        print(f"{mask['in_atlas_mm3']:g} of the mask's {mask['mask_mm3']:g} mm^3 lie in the atlas.")
-        if mask["parcels"]:
-            print_rows(mask["parcels"])
-    if test := report.get("test"):
-        p = "n/a" if test["p"] is None else f"{test['p']:.2g}"
-        print(
-            f"{test['hits']} of {test['peaks_in_atlas']} peaks in the atlas fall in "
-            f"{' or '.join(test['zones'])}, which has {test['chance']:.1%} of its volume: p = {p}. "
-            f"{test['peaks_outside']} lie outside it."
-        )
+        _print_point(point)
+    if "mask" in report:
+        _print_mask_overlap(report["mask"])
+    if "test" in report:
+        _print_binomial_test(report["test"])
 
 
 def run(arguments: Namespace) -> int:
+    """Print the parcels and likely connections of the points or the mask, as text or JSON."""
     if arguments.mask and arguments.test:
-        raise InputError("--test needs peaks. Give them with --mm or --peaks.")
+        raise InputError("--test needs peaks, not a mask. Give them with --mm or --peaks.")
     atlas = read_atlas(arguments.atlas, arguments.atlas_name, arguments.zones)
     report: dict[str, Any] = {}
     if arguments.mask:
@@ -47,5 +64,5 @@ def run(arguments: Namespace) -> int:
     if arguments.json:
         print(json.dumps(report, indent=2))
     else:
-        _print(report)
+        _print_report(report)
     return 0

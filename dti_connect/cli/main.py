@@ -1,42 +1,60 @@
-"""The entry point: parse, run one command, and turn expected failures into one clear line."""
+"""The entry point: run a command line, and report an expected failure in one clear line."""
 
 import io
 import logging
 import signal
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
 
 from ..errors import DataWarning, InputError, Terminated, warn
 from ..parallel import limit_library_threads
 from .parser import parse
-from .terminal import Printer, say
+from .terminal import LogPrinter, say
 
 
-def _terminate(*_: object) -> None:
+def _raise_terminated(*_: object) -> None:
     raise Terminated
 
 
+def _print_warning(message: object, *_: object, **__: object) -> None:
+    say(f"warning: {message}", once=True)
+
+
+def _send_log_to_terminal() -> None:
+    logger = logging.getLogger("dti_connect")
+    logger.handlers = [LogPrinter()]
+    logger.propagate = False
+    logger.setLevel(logging.INFO)
+
+
+def _run_command(arguments: Namespace) -> int:
+    """Import the command's module and run it, printing each distinct warning once."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", DataWarning)
+        warnings.showwarning = _print_warning
+        for message in arguments.repeat_warnings:
+            warn(message)
+        module_name = arguments.command.replace("-", "_")
+        return int(import_module(f".{module_name}", __package__).run(arguments))
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit with 0 on success, 1 if some work failed, 2 for bad input, and 130 on Ctrl-C."""
+    """Run a command line, and return its exit status.
+
+    The status is 0 on success, 1 if some work failed, 2 for bad input, and 130 if interrupted.
+    """
     arguments = parse(sys.argv[1:] if argv is None else argv)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a zone's name may not fit the locale
+    if isinstance(sys.stdout, io.TextIOWrapper):  # the locale may be unable to print a label's name
         sys.stdout.reconfigure(errors="backslashreplace")
     limit_library_threads()
     # A scheduler ends a job with SIGTERM; unwinding removes partial files and stops workers.
-    previous = signal.signal(signal.SIGTERM, _terminate)
-    logger = logging.getLogger("dti_connect")
-    logger.handlers, logger.propagate = [Printer()], False
-    logger.setLevel(logging.INFO)
+    previous_handler = signal.signal(signal.SIGTERM, _raise_terminated)
+    _send_log_to_terminal()
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", DataWarning)
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}", once=True)
-            for note in arguments.dropped:
-                warn(note)
-            module = arguments.command.replace("-", "_")
-            return int(import_module(f".{module}", __package__).run(arguments))
+        return _run_command(arguments)
     except InputError as error:
         say(f"error: {error}")
         return 2
@@ -50,4 +68,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("interrupted")
         return 130
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        signal.signal(signal.SIGTERM, previous_handler)

@@ -1,4 +1,4 @@
-"""The masks of the commands that work on plain files: reading them, and naming any astray."""
+"""Read the masks that are named on a command line, and warn of any in the wrong space."""
 
 import re
 from collections import Counter
@@ -15,116 +15,168 @@ from ..io.nifti import load_labels, stem_of
 from ..space.images import Grid, Image
 from ..space.resampling import resample
 from ..tracking.regions import common_grid
-from ..tracking.seeds import share_inside
+from ..tracking.seeds import fraction_inside
+from ..wording import counted
 from .terminal import say
 
-_TEMPLATE_SHAPES = {(182, 218, 182), (181, 217, 181), (193, 229, 193), (197, 233, 189)}
-_TEMPLATE_SHAPES |= {(91, 109, 91), (97, 115, 97), (99, 117, 95)}
+_MNI_SHAPES = {
+    # The usual MNI templates at 1 mm:
+    (182, 218, 182),
+    (181, 217, 181),
+    (193, 229, 193),
+    (197, 233, 189),
+    # And at 2 mm:
+    (91, 109, 91),
+    (97, 115, 97),
+    (99, 117, 95),
+}
+_UNSAFE_IN_FILE_NAMES = r"[/\\\x00-\x1f]"
+_LONGEST_NAME = 150
 
 
 @dataclass(frozen=True)
 class Region:
+    """A named mask: either a whole mask file, or one label of a label image."""
+
     name: str
     path: Path
     label: int | None = None
-    """Its value in a label image; or else all that is not zero."""
+    """The region's value in a label image, or None if it is all the non-zero voxels."""
 
     def mask_in(self, image: Image) -> Image:
+        """Return the region as a binary mask, given its file's image in any space."""
         return image.with_data(image.data != 0 if self.label is None else image.data == self.label)
 
 
+def union_of(masks: Sequence[Image]) -> Image | None:
+    """Return the union of binary masks on the grid of the finest, or None if there are none."""
+    if len(masks) < 2:
+        return masks[0] if masks else None
+    grid = common_grid(masks)
+    on_grid = [resample(mask, grid, 0).data for mask in masks]
+    return Image(np.logical_or.reduce(on_grid), grid.affine)
+
+
 class MaskFiles:
-    """Reads each file once. `images` holds their whole numbers."""
+    """Reads mask files and label images, each only once.
 
-    def __init__(self, names: Path | None = None) -> None:
+    Attributes
+    ----------
+    images : dict
+        The integer image of each file that has been read, by its path.
+    """
+
+    def __init__(self, label_names_file: Path | None = None) -> None:
         self.images: dict[Path, Image] = {}
-        self._names = read_label_names(names) if names else None
+        self._label_names = read_label_names(label_names_file) if label_names_file else None
 
-    def _read(self, path: Path) -> Image:
-        if path not in self.images:
-            self.images[path] = load_labels(path)
-        return self.images[path]
+    def _label_names_for(self, path: Path) -> dict[int, str]:
+        """Return the names from ``--label-names``, or else from a table beside the image."""
+        if self._label_names:
+            return self._label_names
+        table = names_beside(path)
+        return read_label_names(table) if table else {}
 
-    def _labelled(self, path: Path) -> list[Region]:
-        data = self._read(path).data
-        values = np.unique(data[data != 0]).tolist()
-        if len(values) < 2:
+    def _region_for_each_label(self, path: Path) -> list[Region]:
+        data = self.images[path].data
+        labels = np.unique(data[data != 0]).tolist()
+        if len(labels) < 2:
             return [Region(stem_of(path), path)]
-        table = None if self._names else names_beside(path)
-        names = read_label_names(table) if table else self._names or {}
-        if names and (unnamed := [value for value in values if value not in names]):
-            warn(f"{len(unnamed)} label(s) of {path} have no name, such as {unnamed[0]}.")
-        say(f"{path} has {len(values)} labels, which count apart. --merge-labels makes them one.")
-        return [Region(names.get(v, f"{stem_of(path)}_{v}"), path, v) for v in values]
-
-    def regions(self, given: Sequence[Path], *, split: bool = False) -> list[Region]:
-        """With `split`, each label is one, except in a list, whose files FSL reads as masks."""
-        found = []
-        for path, is_listed in expand_masks(given):
-            self._read(path)
-            found += (
-                self._labelled(path) if split and not is_listed else [Region(stem_of(path), path)]
+        names = self._label_names_for(path)
+        unnamed = [label for label in labels if label not in names]
+        if names and unnamed:
+            warn(
+                f"The table of label names has no name for {counted(len(unnamed), 'label')} of "
+                f"{path}, such as {unnamed[0]}. Such labels are named by their number."
             )
-        return found
+        say(
+            f"{path} has {len(labels)} labels, and each is used as a region of its own. To use "
+            "them as one mask, add --merge-labels."
+        )
+        return [
+            Region(names.get(label, f"{stem_of(path)}_{label}"), path, label) for label in labels
+        ]
 
-    def require_voxels(self, regions: Sequence[Region]) -> None:
-        for path in (region.path for region in regions if not self.images[region.path].data.any()):
-            raise InputError(f"{path} is empty: no voxel is above zero. Check how it was made.")
+    def read_regions(self, paths: Sequence[Path], *, split_labels: bool = False) -> list[Region]:
+        """Read images, and text files that list images, and return a region for each image.
+
+        With `split_labels`, a label image gives a region for each label. An image in a list never
+        does, because FSL reads it as one mask.
+        """
+        regions = []
+        for path, is_listed in expand_masks(paths):
+            if path not in self.images:
+                self.images[path] = load_labels(path)
+            if split_labels and not is_listed:
+                regions += self._region_for_each_label(path)
+            else:
+                regions.append(Region(stem_of(path), path))
+        return regions
+
+    def require_not_empty(self, regions: Sequence[Region]) -> None:
+        """Raise an error if the file of any of these regions has no non-zero voxel."""
+        for region in regions:
+            if not self.images[region.path].data.any():
+                raise InputError(
+                    f"{region.path} is empty: no voxel is above zero. Check how it was made."
+                )
+
+    def union(self, regions: Sequence[Region]) -> Image | None:
+        """Return one mask that covers all these regions, or None if there are none."""
+        return union_of([region.mask_in(self.images[region.path]) for region in regions])
 
 
-def file_names(regions: Sequence[Region]) -> list[str]:
-    """A different name for each, fit for a file's. Namesakes are told apart by their folders."""
-    first: dict[str, int] = {}
-    uses = Counter(region.name.casefold() for region in regions)
-    names = [
-        f"{r.path.absolute().parent.name}_{r.name}" if uses[r.name.casefold()] > 1 else r.name
-        for r in regions
-    ]
-    names = [re.sub(r"[/\\\x00-\x1f]", "-", name)[:150] for name in names]
-    for number, (region, name) in enumerate(zip(regions, names, strict=True)):
-        if (earlier := first.setdefault(name.casefold(), number)) != number:
+def unique_file_names(regions: Sequence[Region]) -> list[str]:
+    """Return a distinct name for each region that is safe to use in the name of a file.
+
+    Regions that share a name get the name of their folder as a prefix, as in ``lh_motor``.
+    """
+    n_uses = Counter(region.name.casefold() for region in regions)
+    region_by_name: dict[str, Region] = {}
+    names = []
+    for region in regions:
+        name = region.name
+        if n_uses[name.casefold()] > 1:
+            name = f"{region.path.absolute().parent.name}_{name}"
+        name = re.sub(_UNSAFE_IN_FILE_NAMES, "-", name)[:_LONGEST_NAME]
+        if name.casefold() in region_by_name:
             raise InputError(
-                f"{regions[earlier].path} and {region.path} would both be written as {name}. "
-                "Rename one."
+                f"The results for {region_by_name[name.casefold()].path} and {region.path} would "
+                f"both be written under the name {name}. Rename one of them."
             )
+        region_by_name[name.casefold()] = region
+        names.append(name)
     return names
 
 
-def union_of(masks: Sequence[Image]) -> Image | None:
-    if len(masks) < 2:
-        return next(iter(masks), None)
-    grid = common_grid(masks)
-    return Image(
-        np.logical_or.reduce([resample(mask, grid, 0).data for mask in masks]), grid.affine
-    )
-
-
-def seems_in_template(path: Path, grid: Grid, scan: Grid) -> bool:
+def seems_in_template_space(path: Path, grid: Grid, scan_grid: Grid) -> bool:
+    """Return whether a mask seems to be in MNI space, by its BIDS name or else by its shape."""
     if space := entities_of(path).get("space", ""):
         return space.startswith("MNI")
-    return grid.shape in _TEMPLATE_SHAPES and scan.shape not in _TEMPLATE_SHAPES
+    return grid.shape in _MNI_SHAPES and scan_grid.shape not in _MNI_SHAPES
 
 
-def check_header(path: Path, grid: Grid, scan: Grid) -> None:
-    """For a mask that is taken to share the scan's world."""
-    if grid.matches(scan):
+def check_mask_header(path: Path, grid: Grid, scan_grid: Grid) -> None:
+    """Check that a mask which comes with no transform can be in the scan's world space."""
+    if grid.matches(scan_grid):
         return
-    if grid.shape == scan.shape and np.allclose(grid.affine, np.eye(4)):
+    if grid.shape == scan_grid.shape and np.allclose(grid.affine, np.eye(4)):
         raise InputError(
-            f"{path} has the scan's voxels but has lost its place in space: its affine is the "
+            f"{path} has the shape of the scan but has lost its place in space: its affine is the "
             "identity. Save it with the scan's affine, or copy that with fslcpgeom."
         )
-    if seems_in_template(path, grid, scan):
+    if seems_in_template_space(path, grid, scan_grid):
         warn(
-            f"{path} seems to lie in template space, but is taken to lie in the scan's. Unless it "
-            "does, carry it there, or give `track` the transform as --xfm."
+            f"{path} seems to lie in template space, but is used as if it were in the scan's "
+            "space. If it is in template space, resample it onto the scan, or give `track` the "
+            "transform as --xfm."
         )
 
 
-def warn_if_astray(path: Path, mask: Image, brain: Image) -> None:
-    """`mask` is where it will be used."""
-    if not share_inside(mask.true_points(), brain):
+def warn_if_outside_brain(path: Path, mask: Image, brain: Image) -> None:
+    """Warn if a mask, already in the scan's space, has no voxel inside the mask of the fit."""
+    if not fraction_inside(mask.true_points(), brain):
         warn(
-            f"{path} lies wholly outside the mask of the fit, so no streamline can meet it. It "
+            f"{path} lies wholly outside the mask of the fit, so no streamline can reach it. It "
             "must be in the scan's world space, or come with a transform to it."
         )

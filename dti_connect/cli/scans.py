@@ -1,4 +1,4 @@
-"""What the commands that read a diffusion scan share."""
+"""Read the diffusion scan and the mask that are named on a command line, and check them."""
 
 from argparse import Namespace
 from contextlib import suppress
@@ -13,18 +13,20 @@ from ..io.scans import Scan, ScanFiles, find_scan_files, read_scan, require_fitt
 from ..settings import Settings
 from ..space.images import Image
 from ..space.resampling import resample
-from ..tracking.seeds import share_inside
-from .masks import check_header
+from ..tracking.seeds import fraction_inside
+from .masks import check_mask_header
 
-_ENOUGH_MM3 = 2e5
-"""Of brain, to check the gradients in."""
+_GRADIENT_CHECK_MM3 = 2e5
+"""The gradient directions are checked only in a brain mask larger than this."""
 
 
-def optional_mask(path: Path | None) -> Image | None:
+def load_optional_mask(path: Path | None) -> Image | None:
+    """Return the mask in a file, which must not be empty, or None if no file was given."""
     return load_mask(path, allow_empty=False) if path else None
 
 
-def brain_of(scan: Scan, given: Image | None) -> Image:
+def given_or_computed_mask(scan: Scan, given: Image | None) -> Image:
+    """Return the mask that the user gave, or else a brain mask computed from the scan."""
     if given:
         return given
     from ..diffusion.brain_mask import mask_brain  # SciPy takes long to import
@@ -32,51 +34,61 @@ def brain_of(scan: Scan, given: Image | None) -> Image:
     return mask_brain(scan)
 
 
-def files_of(arguments: Namespace, dwi: Path, settings: Settings) -> ScanFiles:
-    tables = arguments.bval, arguments.bvec, arguments.grad
-    return find_scan_files(dwi, *tables, settings.preparation.b0_threshold)
+def scan_files(arguments: Namespace, dwi: Path, settings: Settings) -> ScanFiles:
+    """Return the files of a scan, with the gradients that flags name or that lie beside it."""
+    return find_scan_files(
+        dwi, arguments.bval, arguments.bvec, arguments.grad, settings.preparation.b0_threshold
+    )
 
 
-def read_masked(files: ScanFiles, mask_file: Path | None, gradients: str) -> tuple[Scan, Image]:
-    """The small files are checked before the large one is read. `gradients` is the setting."""
-    grid, table = files.inspect()
-    require_fittable(table, files.dwi)
-    if given := optional_mask(mask_file):
+def read_scan_and_mask(
+    files: ScanFiles, mask_file: Path | None, gradient_action: str
+) -> tuple[Scan, Image]:
+    """Return a scan whose gradients have been checked, and the mask of the voxels to fit.
+
+    `gradient_action` is the setting ``preparation.gradients``: check, fix or trust.
+    """
+    # Check the headers and the small files first, since reading the scan takes long.
+    grid, gradients = files.inspect()
+    require_fittable(gradients, files.dwi)
+    given_mask = load_optional_mask(mask_file)
+    if given_mask:
         assert mask_file is not None
-        check_header(mask_file, given.grid, grid)
+        check_mask_header(mask_file, given_mask.grid, grid)
+
     scan = read_scan(files)
-    if not given:
-        mask = brain = brain_of(scan, None)
-    else:
-        mask, brain = given, _brain_beside(scan, given, gradients)
-        if not share_inside(given.true_points(), brain):
+    mask = given_or_computed_mask(scan, given_mask)
+    brain = mask
+    if given_mask:
+        brain = _mask_for_gradient_check(scan, given_mask, gradient_action)
+        if not fraction_inside(given_mask.true_points(), brain):
             raise InputError(
                 f"{mask_file} lies wholly outside the brain of {files.dwi}. It must be in the "
                 "scan's world space."
             )
-    if gradients != "trust" and brain.data.sum() * grid.voxel_volume > _ENOUGH_MM3:
-        scan = Scan(scan.image, _vetted(files, scan, brain, gradients))
+    if gradient_action != "trust" and brain.data.sum() * grid.voxel_volume > _GRADIENT_CHECK_MM3:
+        scan = Scan(scan.image, _checked_gradients(files, scan, brain, gradient_action))
     return scan, mask
 
 
-def _brain_beside(scan: Scan, mask: Image, gradients: str) -> Image:
-    """A small mask, or one that misses the head, is no place to check gradients."""
-    head = scan.image.data[..., scan.gradients.unweighted.argmax()]
-    inside = scan.image.with_data(
-        resample(mask, scan.image.grid, 0).data & (head > np.nanmean(head) / 4)
-    )
-    if gradients != "trust" and 0 < inside.data.sum() * inside.grid.voxel_volume < _ENOUGH_MM3:
+def _mask_for_gradient_check(scan: Scan, mask: Image, gradient_action: str) -> Image:
+    """Return the part of the user's mask that has signal, plus the whole brain if that is small."""
+    b0 = scan.image.data[..., scan.gradients.unweighted.argmax()]
+    has_signal = b0 > np.nanmean(b0) / 4
+    in_head = scan.image.with_data(resample(mask, scan.image.grid, 0).data & has_signal)
+    volume_mm3 = in_head.data.sum() * in_head.grid.voxel_volume
+    if gradient_action != "trust" and 0 < volume_mm3 < _GRADIENT_CHECK_MM3:
         with suppress(InputError):  # a phantom has no brain
-            return inside.with_data(inside.data | brain_of(scan, None).data)
-    return inside
+            return in_head.with_data(in_head.data | given_or_computed_mask(scan, None).data)
+    return in_head
 
 
-def _vetted(files: ScanFiles, scan: Scan, brain: Image, action: str) -> Gradients:
-    """Unlike the BIDS App, these commands only warn."""
-    from ..diffusion.gradient_check import vet_gradients  # SciPy takes long to import
+def _checked_gradients(files: ScanFiles, scan: Scan, brain: Image, action: str) -> Gradients:
+    """Return the gradients, fixed if `action` allows. Wrong ones only warn, unlike in the App."""
+    from ..diffusion.gradient_check import check_and_fix_gradients  # SciPy takes long to import
 
     try:
-        return vet_gradients(files, brain, action, scan)[0]
+        return check_and_fix_gradients(files, brain, action, scan)[0]
     except WrongGradientsError as error:
-        warn(f"{error} They are used as they are.")
+        warn(f"{error} This run goes on with the gradient directions as they are.")
         return scan.gradients

@@ -1,16 +1,17 @@
-"""``dti-connect simulate``"""
+"""``dti-connect simulate``: write a simulated BIDS dataset whose true parcels are known."""
 
 from argparse import Namespace
 
 from ..io.documents import validate
 from ..io.files import require_writable_folder
 from ..simulate.cohort import TRUTH, CohortDesign, simulate_cohort
-from .flags import overrides
+from .flags import setting_overrides
 from .terminal import progress_bar, say
 
 
 def run(arguments: Namespace) -> int:
-    design = validate(CohortDesign, overrides(arguments), "The command line")
+    """Simulate the cohort that the flags describe."""
+    design = validate(CohortDesign, setting_overrides(arguments), "The command line")
     folder = require_writable_folder(arguments.out_dir)
     with progress_bar("Simulating") as progress:
         simulate_cohort(folder, design, n_threads=arguments.nprocs, progress=progress)

@@ -1,4 +1,4 @@
-"""Messages and progress. Bars show on a terminal, and a log gets none."""
+"""Print messages, tables and progress bars. Only tables go to standard output."""
 
 import logging
 import sys
@@ -6,25 +6,33 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 _said: set[str] = set()
+"""Every message printed so far, so that a warning or an error is not repeated."""
 
 
 def say(message: str, *, once: bool = False) -> None:
+    """Print a message to standard error; with `once`, only if it has not been printed before."""
     if not (once and message in _said):
         print(message, file=sys.stderr, flush=True)
     _said.add(message)
 
 
-class Printer(logging.Handler):
-    """Says what a run logs."""
+class LogPrinter(logging.Handler):
+    """Prints the package's log messages to standard error, and each distinct error only once."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        is_error = record.levelno >= logging.ERROR
-        say(f"error: {record.getMessage()}" if is_error else record.getMessage(), once=is_error)
+        """Print one log record."""
+        if record.levelno >= logging.ERROR:
+            say(f"error: {record.getMessage()}", once=True)
+        else:
+            say(record.getMessage())
 
 
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[..., None]]:
-    """Yield a function of the work done, the total, and optionally a note on what is running."""
+    """Show a progress bar if standard error is a terminal, and yield the function that updates it.
+
+    That function takes the work done, the total, and optionally a note on what is running.
+    """
     if not sys.stderr.isatty():
         yield lambda *_: None
         return
@@ -43,13 +51,15 @@ def progress_bar(title: str) -> Iterator[Callable[..., None]]:
     )
     with progress.Progress(*columns, console=Console(stderr=True), expand=True) as bar:
         task = bar.add_task("", total=None)
-        yield lambda done, total, note="": bar.update(
-            task, completed=done, total=total, description=note
-        )
+
+        def update(done: float, total: float, note: str = "") -> None:
+            bar.update(task, completed=done, total=total, description=note)
+
+        yield update
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    """Print to standard output, with the first column to the left and the rest to the right."""
+    """Print a table to standard output, with the first column aligned left and the rest right."""
     cells = [[str(cell) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for first, *rest in cells:
@@ -58,5 +68,6 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None
 
 
 def print_rows(rows: Sequence[Mapping[str, object]], missing: str = "n/a") -> None:
+    """Print mappings as a table, with their keys as its header and `missing` in place of None."""
     cells = [[missing if cell is None else cell for cell in row.values()] for row in rows]
     print_table(list(rows[0]), cells)

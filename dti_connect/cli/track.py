@@ -1,7 +1,10 @@
-"""``dti-connect track``"""
+"""``dti-connect track``: track streamlines from seeds to targets, like FSL's probtrackx2.
+
+`track_inputs` reads the seed, target, waypoint, termination and exclusion masks, and
+`track_outputs` writes the files.
+"""
 
 from argparse import Namespace
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,184 +13,98 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._version import __version__
-from ..errors import InputError, warn
+from ..errors import warn
 from ..io.files import require_writable_folder, result_folder
-from ..io.mask_lists import holds_coordinates
-from ..io.nifti import inspect_image, load_mask
-from ..io.tables import read_coordinates
-from ..io.transform_files import read_chain, spaces_named_by
 from ..kernels.dispatch import simd_level
-from ..orientation.storage import load_field
+from ..orientation.field import OrientationField
+from ..orientation.storage import load_orientations
 from ..parallel import available_cpus
-from ..space.images import Grid, Image
+from ..settings import Settings
 from ..space.resampling import values_at
-from ..tracking.connectivity import Tracking
+from ..tracking.connectivity import Connectivity, Tracking
 from ..tracking.mask_space import MaskSpace
 from ..tracking.matrices import count_by_cell
 from ..tracking.seeds import as_seeds
-from .flags import settings_of
-from .masks import (
-    MaskFiles,
-    Region,
-    check_header,
-    file_names,
-    seems_in_template,
-    union_of,
-    warn_if_astray,
-)
+from ..wording import counted
+from .flags import read_settings
 from .terminal import progress_bar, say
-from .track_outputs import Writer
+from .track_inputs import (
+    GivenMasks,
+    MasksInScan,
+    binary_masks,
+    move_masks_to_scan,
+    output_grid,
+    read_mask_space,
+    read_masks,
+)
+from .track_outputs import TrackWriter
 
-FORMAT, FORMAT_VERSION = "dti-connect tracking", 1
+FORMAT = "dti-connect tracking"
+FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
-class _Given:
-    """All in the masks' own space."""
+class _Inputs:
+    """Everything that the command has read and checked before it starts to track."""
 
-    files: MaskFiles
-    seeds: Image | NDArray[np.float64]
-    seed_regions: list[Region]
-    targets: list[Region]
-    waypoints: list[Region]
-    stop: list[Region]
-    avoid: list[Region]
-
-
-def _read_masks(arguments: Namespace) -> _Given:
-    files, split = MaskFiles(arguments.label_names), not arguments.merge_labels
-    points = [read_coordinates(path) for path in arguments.seeds or [] if holds_coordinates(path)]
-    if points and len(points) < len(arguments.seeds):
-        raise InputError("--seeds has both masks and coordinates. Track from each kind by itself.")
-    regions = (
-        [] if points else files.regions(arguments.seeds or [], split=split and arguments.network)
-    )
-    targets = files.regions(arguments.targets, split=split)
-    waypoints, stop, avoid = (
-        files.regions(getattr(arguments, n)) for n in ("waypoints", "stop", "avoid")
-    )
-    files.require_voxels([*regions, *waypoints])
-    for path in (path for path, image in files.images.items() if not image.data.any()):
-        is_target = any(region.path == path for region in targets)
-        warn(f"{path} is empty{'; it keeps its number' * is_target}.")
-    if arguments.network and not (regions and (targets or len(regions) > 1)):
-        raise InputError(
-            "--network needs regions as --seeds: several masks, a list or a label image."
-        )
-    if arguments.target_paths and not targets:
-        raise InputError("--target-paths maps the way to each target. Give --targets too.")
-    seeded = [files.images[path] for path in dict.fromkeys(region.path for region in regions)]
-    seeds = union_of([image.with_data(image.data != 0) for image in seeded])
-    return _Given(
-        files,
-        seeds or np.vstack(points or arguments.seed_mm),
-        regions,
-        targets,
-        waypoints,
-        stop,
-        avoid,
-    )
+    arguments: Namespace
+    settings: Settings
+    n_threads: int
+    field: OrientationField
+    given: GivenMasks
+    space: MaskSpace
+    in_scan: MasksInScan
 
 
-def _space_of(arguments: Namespace, images: dict[Path, Image], brain: Image) -> MaskSpace:
-    if not arguments.xfm:
-        if arguments.invxfm:
-            raise InputError("--invxfm goes with --xfm, which resamples the masks onto the scan.")
-        for path, image in images.items():
-            check_header(path, image.grid, brain.grid)
-        return MaskSpace(brain)
-    start = spaces_named_by(arguments.xfm[-1])[0]
-    for path, image in images.items():
-        if start in ("T1w", "anat", "orig") and seems_in_template(path, image.grid, brain.grid):
-            warn(
-                f"{path} seems to lie in template space, but {arguments.xfm[-1]} starts from "
-                f"{start}. Add the transform from the template as a further --xfm."
-            )
-    grids = [image.grid for image in images.values()]
-    source = grids[0] if grids and all(grid.matches(grids[0]) for grid in grids) else None
-    if arguments.xfm_source:
-        source = inspect_image(arguments.xfm_source)[0]
-    to_masks = read_chain(arguments.xfm, source, brain.grid)
-    if not arguments.invxfm:
-        return MaskSpace(brain, to_masks)
-    to_scan, some = (
-        read_chain(arguments.invxfm, brain.grid, source, check_name=False),
-        brain.true_points()[::50],
-    )
-    if (miss := np.median(np.linalg.norm(to_scan(to_masks(some)) - some, axis=1))) > 1:
-        raise InputError(
-            f"{arguments.invxfm[0]} does not undo {arguments.xfm[0]}: it misses by {miss:.1f} mm. "
-            "Check both, or leave --invxfm out, since the inverse can be computed."
-        )
-    return MaskSpace(brain, to_masks, to_scan)
-
-
-def _cut_out(regions: Sequence[Region], images: dict[Path, Image]) -> list[Image]:
-    """Labels after the first are cropped, since an atlas may have hundreds."""
-    masks = []
-    for number, region in enumerate(regions):
-        mask = region.mask_in(images[region.path])
-        if region.label and number and mask.data.any():
-            mask = mask.cropped(mask.data)
-            mask = mask.with_data(mask.data.copy())
-        masks.append(mask)
-    return masks
-
-
-def _output_grid(given: _Given, arguments: Namespace) -> Grid | None:
-    grids = [image.grid for image in given.files.images.values()]
-    if not grids and arguments.xfm_source:
-        return inspect_image(arguments.xfm_source)[0]
-    return min(grids, key=lambda grid: round(grid.voxel_volume, 3), default=None)
-
-
-def run(arguments: Namespace) -> int:
-    settings, n_threads = settings_of(arguments), arguments.nprocs or available_cpus()
+def _read_inputs(arguments: Namespace) -> _Inputs:
+    settings = read_settings(arguments)
+    n_threads = arguments.nprocs or available_cpus()
     require_writable_folder(arguments.out_dir)
-    given = _read_masks(arguments)
-    names, rows = file_names(given.targets), file_names(given.seed_regions * arguments.network)
-    columns = arguments.target2 and load_mask(arguments.target2, allow_empty=False)
-    field = load_field(arguments.fit_dir, maps=settings.tracking.deterministic, n_threads=n_threads)
-    space = _space_of(arguments, given.files.images, field.mask)
-
-    seeded = {region.path for region in given.seed_regions}
-    reached = given.targets or given.seed_regions * arguments.network
-    met = dict.fromkeys(r.path for r in (*reached, *given.waypoints, *given.stop, *given.avoid))
-    in_scan = {path: space.in_scan(given.files.images[path]) for path in met}
-    checked = met.keys() if arguments.network else met.keys() - seeded
-    for path in (p for p in met if p in checked and given.files.images[p].data.any()):
-        warn_if_astray(path, in_scan[path], field.mask)
-    if columns:
-        if not arguments.xfm:
-            check_header(arguments.target2, columns.grid, field.mask.grid)
-        warn_if_astray(arguments.target2, space.in_scan(columns), field.mask)
-    masks: dict[str, Any] = {
-        "stop": union_of(_cut_out(given.stop, in_scan)),
-        "avoid": union_of(_cut_out(given.avoid, in_scan)),
-        "waypoints": _cut_out(given.waypoints, in_scan),
-    }
-    seeds = space.seeds_in_scan(as_seeds(given.seeds, field.mask))
-    wants_paths = arguments.paths or not reached
-    lattice = space.in_scan(given.seeds) if isinstance(given.seeds, Image) and not met else None
-    tracking = Tracking(
-        field,
-        seeds,
-        _cut_out(reached, in_scan),
-        settings.tracking,
-        **masks,
-        paths=wants_paths,
-        routes=arguments.target_paths,
-        lattice=lattice,
+    given = read_masks(arguments)
+    # Only deterministic tracking needs the fit's maps, which hold the tensors.
+    field = load_orientations(
+        arguments.fit_dir, maps=settings.tracking.deterministic, n_threads=n_threads
     )
-    running: dict[str, Any] = {"random_seed": settings.random_seed, "n_threads": n_threads}
-    with progress_bar("Tracking") as progress:
-        sample = arguments.sample if arguments.tractogram else 0
-        [found] = tracking.rounds(
-            [settings.tracking.streamlines], sample, progress=progress, **running
-        )
+    space = read_mask_space(arguments, given.images, field.mask)
+    in_scan = move_masks_to_scan(arguments, given, space, field.mask)
+    return _Inputs(arguments, settings, n_threads, field, given, space, in_scan)
 
-    total = len(found.kept) * settings.tracking.per_seed
-    record = {
+
+def _track_streamlines(inputs: _Inputs) -> Connectivity:
+    arguments = inputs.arguments
+    masks = inputs.in_scan
+    tracking = Tracking(
+        inputs.field,
+        masks.seeds,
+        masks.targets,
+        inputs.settings.tracking,
+        stop=masks.termination,
+        avoid=masks.exclusion,
+        waypoints=masks.waypoints,
+        paths=arguments.paths or not masks.targets,
+        routes=arguments.target_paths,
+        lattice=masks.lattice,
+    )
+    with progress_bar("Tracking") as progress:
+        [result] = tracking.rounds(
+            [inputs.settings.tracking.streamlines],
+            sample=arguments.sample if arguments.tractogram else 0,
+            random_seed=inputs.settings.random_seed,
+            n_threads=inputs.n_threads,
+            progress=progress,
+        )
+    return result
+
+
+def _n_streamlines(result: Connectivity) -> int:
+    """Return the number of streamlines that were started from all the seeds together."""
+    return len(result.kept) * result.settings.per_seed
+
+
+def _record(inputs: _Inputs, result: Connectivity) -> dict[str, Any]:
+    """Return the settings and streamline totals that ``track.json`` records."""
+    settings = inputs.settings
+    return {
         "Format": FORMAT,
         "FormatVersion": FORMAT_VERSION,
         "SoftwareVersion": __version__,
@@ -195,49 +112,100 @@ def run(arguments: Namespace) -> int:
         "MinReach": settings.segmentation.min_reach,
         "RandomSeed": settings.random_seed,
         "SIMD": simd_level(),
-        "Targets": names,
-        "Streamlines": total,
-        "Kept": int(found.kept.sum()),
-        "Reached": int(found.reached.sum()),
-        "Steps": found.n_steps,
+        "Targets": inputs.given.target_names,
+        "Streamlines": _n_streamlines(result),
+        "Kept": int(result.kept.sum()),
+        "Reached": int(result.reached.sum()),
+        "Steps": result.n_steps,
     }
-    inputs = [*given.files.images, *(arguments.seeds or []), *arguments.targets]
-    inputs += filter(None, [arguments.label_names, arguments.target2])
-    with result_folder(arguments.out_dir, "track.json", record, inputs) as folder:
-        writer = Writer(folder, found, given.seeds, space, _output_grid(given, arguments))
-        if names:
-            writer.counts(names, settings.segmentation.min_reach)
-        if wants_paths:
-            writer.paths()
-        if arguments.target_paths:
-            writer.target_paths(names, field.mask)
-        if arguments.tractogram:
-            writer.streamlines(arguments.tractogram, field.mask)
-        if arguments.network:
-            points = as_seeds(given.seeds, field.mask).points
-            inside = [
-                values_at(m, points, 0) for m in _cut_out(given.seed_regions, given.files.images)
-            ]
-            writer.network(dict(zip(rows, inside, strict=True)), names)
-        if arguments.omatrix2 or columns:
-            voxels = columns or field.mask
-            cells = voxels.filled(np.arange(1, voxels.data.sum() + 1, dtype=np.int32))
-            cells = space.in_scan(cells) if columns else cells
-            with progress_bar("The matrix") as progress:
-                matrix = count_by_cell(
-                    field, seeds, cells, settings.tracking, **masks, progress=progress, **running
-                )
-            writer.matrix(matrix, voxels)
 
-    if not found.kept.any():
-        warn(
-            "No streamline satisfied the waypoints and the avoid masks. Look at them over the fit."
+
+def _input_files(inputs: _Inputs) -> list[Path]:
+    arguments = inputs.arguments
+    files = [*inputs.given.images, *(arguments.seeds or []), *arguments.targets]
+    files += filter(None, [arguments.label_names, arguments.target2])
+    return files
+
+
+def _seeds_by_region(inputs: _Inputs) -> dict[str, NDArray[np.bool_]]:
+    """Return which of the seeds lie in each seed region, by the region's name."""
+    given = inputs.given
+    points = as_seeds(given.seeds, inputs.field.mask).points
+    masks = binary_masks(given.seed_regions, given.images)
+    return {
+        name: values_at(mask, points, 0)
+        for name, mask in zip(given.network_names, masks, strict=True)
+    }
+
+
+def _track_and_write_matrix(inputs: _Inputs, writer: TrackWriter) -> None:
+    """Track a second time, to count the streamlines from each seed through each voxel."""
+    voxels = inputs.given.matrix_mask or inputs.field.mask
+    column_numbers = voxels.filled(np.arange(1, voxels.data.sum() + 1, dtype=np.int32))
+    if inputs.given.matrix_mask:
+        column_numbers = inputs.space.in_scan(column_numbers)
+    masks = inputs.in_scan
+    with progress_bar("Tracking for the matrix") as progress:
+        matrix = count_by_cell(
+            inputs.field,
+            masks.seeds,
+            column_numbers,
+            inputs.settings.tracking,
+            stop=masks.termination,
+            avoid=masks.exclusion,
+            waypoints=masks.waypoints,
+            random_seed=inputs.settings.random_seed,
+            n_threads=inputs.n_threads,
+            progress=progress,
         )
-    elif names and not found.reached.any():
-        warn("No streamline reached any target. Look at the masks and the seeds over the fit.")
-    arrived = f", {found.reached.sum() / total:.1%} reached a target" if names else ""
-    say(
-        f"Tracked {total:,} streamlines ({found.kept.sum() / total:.1%} kept{arrived}) "
-        f"into {arguments.out_dir}"
-    )
+    writer.write_matrix(matrix, voxels)
+
+
+def _write_outputs(inputs: _Inputs, result: Connectivity) -> None:
+    arguments = inputs.arguments
+    given = inputs.given
+    brain = inputs.field.mask
+    record = _record(inputs, result)
+    with result_folder(arguments.out_dir, "track.json", record, _input_files(inputs)) as folder:
+        writer = TrackWriter(
+            folder, result, given.seeds, inputs.space, output_grid(arguments, given)
+        )
+        if given.targets:
+            writer.write_target_counts(given.target_names, inputs.settings.segmentation.min_reach)
+        if result.paths is not None:
+            writer.write_visit_map()
+        if arguments.target_paths:
+            writer.write_target_pathways(given.target_names, brain)
+        if arguments.tractogram:
+            writer.write_tractogram(arguments.tractogram, brain)
+        if arguments.network:
+            writer.write_network(_seeds_by_region(inputs), given.target_names)
+        if arguments.omatrix2 or given.matrix_mask:
+            _track_and_write_matrix(inputs, writer)
+
+
+def _print_summary(result: Connectivity, has_targets: bool, out_dir: Path) -> None:
+    if not result.kept.any():
+        warn(
+            "No streamline satisfied the waypoint and exclusion masks. View them over the scan, to "
+            "check that they line up with it."
+        )
+    elif has_targets and not result.reached.any():
+        warn(
+            "No streamline reached any target. View the seeds and masks over the scan, to check "
+            "that they line up with it."
+        )
+    total = _n_streamlines(result)
+    fates = f"{result.kept.sum() / total:.1%} kept"
+    if has_targets:
+        fates += f", {result.reached.sum() / total:.1%} reached a target"
+    say(f"Tracked {counted(total, 'streamline')} ({fates}). The results are in {out_dir}")
+
+
+def run(arguments: Namespace) -> int:
+    """Read the fit and the masks, track, and write the outputs that were asked for."""
+    inputs = _read_inputs(arguments)
+    result = _track_streamlines(inputs)
+    _write_outputs(inputs, result)
+    _print_summary(result, bool(inputs.given.targets), arguments.out_dir)
     return 0

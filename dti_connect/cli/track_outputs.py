@@ -1,4 +1,4 @@
-"""The files of ``dti-connect track``, all in the masks' space."""
+"""Write the output files of ``dti-connect track``, all in the masks' space."""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,94 +22,115 @@ if TYPE_CHECKING:
     from scipy import sparse
 
 
-def _places(where: Image | NDArray[np.floating]) -> Iterator[dict[str, Any]]:
-    if not isinstance(where, Image):
-        return (dict(zip("xyz", point, strict=True)) for point in where)
-    table = np.column_stack([where.true_points(), np.argwhere(where.data)])
+def _coordinate_rows(locations: Image | NDArray[np.floating]) -> Iterator[dict[str, Any]]:
+    """Return table rows of x, y, z in mm for each point, and also i, j, k for a mask's voxels."""
+    if not isinstance(locations, Image):
+        return (dict(zip("xyz", point, strict=True)) for point in locations)
+    table = np.column_stack([locations.true_points(), np.argwhere(locations.data)])
     return (dict(zip("xyzijk", row, strict=True)) for row in table.tolist())
 
 
 @dataclass(frozen=True)
-class Writer:
+class TrackWriter:
+    """Writes the result of one tracking run into a folder, with a method for each output."""
+
     folder: Path
-    found: Connectivity
+    result: Connectivity
     seeds: Image | NDArray[np.float64]
+    """The seed mask or the (n, 3) seed coordinates, in the masks' space."""
     space: MaskSpace
     grid: Grid | None
-    """That of the finest mask."""
+    """The grid of the finest mask, on which maps are written."""
 
     def _image_file(self, name: str) -> Path:
-        """In UTF-8, since a label's name may not fit the locale."""
+        """Return an image's path, encoded in UTF-8 since a label's name may not fit the locale."""
         return self.folder / os.fsdecode(f"{name}.nii.gz".encode(errors="surrogateescape"))
 
-    def counts(self, names: Sequence[str], min_reach: float) -> None:
-        found, seeds = self.found, self.seeds
-        labels = winner_takes_all(found.scores) * (found.reach >= min_reach)
+    def write_target_counts(self, target_names: Sequence[str], min_reach: float) -> None:
+        """Write each seed's streamline count for each target, its reach, and its winning target.
+
+        A seed mask gets images, as from probtrackx2's ``--os2t`` and find_the_biggest. Seed
+        coordinates get the table ``seeds.tsv``.
+        """
+        result = self.result
         columns: dict[str, NDArray[np.number]] = {
-            f"seeds_to_{name}": found.scores[:, n] for n, name in enumerate(names)
+            f"seeds_to_{name}": result.scores[:, index] for index, name in enumerate(target_names)
         }
-        columns |= {"reach": found.reach, "dseg": labels}
-        write_table(
-            self.folder / "dseg.tsv",
-            [{"index": n, "name": name} for n, name in enumerate(names, 1)],
-        )
-        if isinstance(seeds, Image):
+        columns["reach"] = result.reach
+        columns["dseg"] = winner_takes_all(result.scores) * (result.reach >= min_reach)
+        label_rows = [{"index": label, "name": name} for label, name in enumerate(target_names, 1)]
+        write_table(self.folder / "dseg.tsv", label_rows)
+        if isinstance(self.seeds, Image):
             for name, values in columns.items():
-                save_image(seeds.filled(values), self._image_file(name))
+                save_image(self.seeds.filled(values), self._image_file(name))
         else:
             rows = [
-                place | {name: values[n] for name, values in columns.items()}
-                for n, place in enumerate(_places(seeds))
+                coordinates | {name: values[seed] for name, values in columns.items()}
+                for seed, coordinates in enumerate(_coordinate_rows(self.seeds))
             ]
             write_table(self.folder / "seeds.tsv", rows)
 
-    def paths(self) -> None:
-        assert self.found.paths is not None
-        paths, settings = (
-            self.space.in_masks(self.found.paths, self.grid if self.space.is_warped else None),
-            self.found.settings,
-        )
-        save_image(paths, self.folder / "paths.nii.gz")
+    def write_visit_map(self) -> None:
+        """Write the streamline count of each voxel, and that as a fraction of all streamlines."""
+        assert self.result.paths is not None
+        settings = self.result.settings
+        # Under an affine, the map is already on the grid of the finest mask.
+        grid = self.grid if self.space.is_warped else None
+        visits = self.space.in_masks(self.result.paths, grid)
+        save_image(visits, self.folder / "paths.nii.gz")
         if not settings.distance_correction:
-            shares = paths.data / (len(self.found.kept) * settings.per_seed)
-            save_image(paths.with_data(shares), self.folder / "probability.nii.gz")
+            fractions = visits.data / (len(self.result.kept) * settings.per_seed)
+            save_image(visits.with_data(fractions), self.folder / "probability.nii.gz")
 
-    def target_paths(self, names: Sequence[str], brain: Image) -> None:
-        assert self.found.routes is not None
-        rows = brain.filled(np.arange(1, len(self.found.routes) + 1, dtype=np.int32))
-        rows = self.space.in_masks(rows, self.grid)
-        for name, route in zip(names, self.found.routes.T, strict=True):
-            image = rows.with_data(np.insert(route, 0, 0)[rows.data])
+    def write_target_pathways(self, target_names: Sequence[str], brain: Image) -> None:
+        """Write for each target a map of the streamlines on their way to it."""
+        assert self.result.routes is not None
+        # Carry the fit's voxel numbers to the masks' space once, and look each pathway up in them.
+        row_numbers = brain.filled(np.arange(1, len(self.result.routes) + 1, dtype=np.int32))
+        row_numbers = self.space.in_masks(row_numbers, self.grid)
+        for name, counts in zip(target_names, self.result.routes.T, strict=True):
+            counts_by_row_number = np.insert(counts, 0, 0)  # number 0 lies outside the brain
+            image = row_numbers.with_data(counts_by_row_number[row_numbers.data])
             save_image(image, self._image_file(f"paths_to_{name}"))
 
-    def streamlines(self, extension: str, brain: Image) -> None:
-        lines = [self.space.to_masks(line) for line in self.found.streamlines]
+    def write_tractogram(self, extension: str, brain: Image) -> None:
+        """Write the sample of streamlines as a .tck or .trk file."""
+        streamlines = [self.space.to_masks(points) for points in self.result.streamlines]
         grid = self.seeds.grid if isinstance(self.seeds, Image) else self.grid
         grid = grid or self.space.in_masks(brain, None).grid
-        save_streamlines(lines, grid, self.folder / f"streamlines.{extension}")
+        save_streamlines(streamlines, grid, self.folder / f"streamlines.{extension}")
 
-    def network(self, regions: Mapping[str, NDArray[np.bool_]], targets: Sequence[str]) -> None:
-        """`regions` says which seeds lie in each. With no `targets`, those are the regions too."""
-        sums = np.array([self.found.scores[inside].sum(axis=0) for inside in regions.values()])
-        if not targets:
-            np.fill_diagonal(sums, 0)
-            if not sums.any():
+    def write_network(
+        self, seeds_by_region: Mapping[str, NDArray[np.bool_]], target_names: Sequence[str]
+    ) -> None:
+        """Write the streamline counts from each seed region to each target, as ``network.tsv``.
+
+        `seeds_by_region` says which seeds lie in each region. If there are no targets, the seed
+        regions serve as the targets too.
+        """
+        scores = self.result.scores
+        counts = np.array([scores[in_region].sum(axis=0) for in_region in seeds_by_region.values()])
+        if not target_names:
+            np.fill_diagonal(counts, 0)
+            if not counts.any():
                 warn(
-                    "No streamline led from one region to another. Look at them over the fit, and "
-                    "keep them out of --stop, where each would end at its seed."
+                    "No streamline led from one region to another. View the regions over the "
+                    "scan. Also keep them out of --stop, which would end each streamline at its "
+                    "seed."
                 )
-        drawn = [inside.sum() * self.found.settings.per_seed for inside in regions.values()]
-        columns = ["seed", "streamlines", *(f"to_{name}" for name in targets or regions)]
-        rows = [
-            dict(zip(columns, [name, n, *row], strict=True))
-            for name, n, row in zip(regions, drawn, sums, strict=True)
-        ]
+        destinations = target_names or seeds_by_region
+        columns = ["seed", "streamlines", *(f"to_{name}" for name in destinations)]
+        rows = []
+        for (name, in_region), region_counts in zip(seeds_by_region.items(), counts, strict=True):
+            n_started = in_region.sum() * self.result.settings.per_seed
+            rows.append(dict(zip(columns, [name, n_started, *region_counts], strict=True)))
         write_table(self.folder / "network.tsv", rows)
 
-    def matrix(self, counts: "sparse.csr_array", voxels: Image) -> None:
+    def write_matrix(self, counts: "sparse.csr_array", voxels: Image) -> None:
+        """Write the (seeds, voxels) matrix of counts, and where its rows and columns lie."""
         from scipy import sparse
 
         counts.resize(counts.shape[0], int(voxels.data.sum()))
         sparse.save_npz(self.folder / "matrix2.npz", counts)
-        write_table(self.folder / "matrix2_rows.tsv", _places(self.seeds))
-        write_table(self.folder / "matrix2_columns.tsv", _places(voxels))
+        write_table(self.folder / "matrix2_rows.tsv", _coordinate_rows(self.seeds))
+        write_table(self.folder / "matrix2_columns.tsv", _coordinate_rows(voxels))

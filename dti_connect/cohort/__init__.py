@@ -1,1 +1,1 @@
-"""Many results together: atlases, overlap, volumes and look-up."""
+"""Combine the results of many scans: atlases, overlap, test-retest statistics and look-up."""

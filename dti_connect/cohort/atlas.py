@@ -1,4 +1,4 @@
-"""Population maps of the parcels (Behrens 2004, section 6.3)."""
+"""Build a population atlas from the parcels of a cohort (Behrens 2004, section 6.3)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,68 +10,124 @@ from scipy import sparse
 from .overlap import ratio
 from .stack import Stack
 
+_AT_LEAST_HALF = 0.499
+"""This is just under a half, to allow for rounding in single precision."""
+
 
 @dataclass(frozen=True)
 class Atlas:
-    """Rows follow the voxels of the stack."""
+    """The parcels of a population. Each array has a row for each voxel of the `Stack`."""
 
     mean: NDArray[np.float32]
-    """(voxels, parcels) the mean proportion."""
+    """(voxels, parcels) the mean proportion over participants."""
     labels: NDArray[np.int16]
-    """The label that most people give, where at least half give any."""
+    """(voxels,) the label that most participants have; 0 where fewer than half have any."""
     agreement: NDArray[np.int32]
-    """How many people give that label."""
+    """(voxels,) how many participants have that label."""
 
 
-def by_person(stack: Stack, people: Sequence[str]) -> Stack:
-    """Average each person's scans, so that each counts once. People come in sorted order."""
-    _, person, counts = np.unique(people, return_inverse=True, return_counts=True)
-    if counts.max() == 1:
-        return stack.rows(np.argsort(person).tolist()) if (np.diff(person) < 0).any() else stack
-    averaging = sparse.csr_array(
-        (np.float32(1) / counts[person].astype(np.float32), (person, np.arange(len(person))))
+def average_by_participant(stack: Stack, participants: Sequence[str]) -> Stack:
+    """Average the scans of each participant, so that each participant counts once.
+
+    Parameters
+    ----------
+    stack : Stack
+        Labels and proportions, with a row for each scan.
+    participants : sequence of str
+        The participant of each scan.
+
+    Returns
+    -------
+    Stack
+        With a row for each participant, in sorted order. After averaging, a voxel's label is that
+        of its largest mean proportion, or 0 if it is labelled in fewer than half of the scans.
+    """
+    _, participant_of_scan, n_scans = np.unique(
+        participants, return_inverse=True, return_counts=True
     )
-    shares = [averaging @ matrix for matrix in stack.shares]
-    labels, best = np.zeros(shares[0].shape, np.int32), np.zeros(shares[0].shape, np.float32)
-    for number, matrix in enumerate(shares, 1):
+    if n_scans.max() == 1:
+        is_sorted = (np.diff(participant_of_scan) >= 0).all()
+        return stack if is_sorted else stack.rows(np.argsort(participant_of_scan).tolist())
+
+    weights = np.float32(1) / n_scans[participant_of_scan].astype(np.float32)
+    scans = np.arange(len(participant_of_scan))
+    averaging = sparse.csr_array((weights, (participant_of_scan, scans)))
+    means = [averaging @ matrix for matrix in stack.shares]
+
+    labels = np.zeros(means[0].shape, np.int32)
+    largest = np.zeros(means[0].shape, np.float32)
+    for label, matrix in enumerate(means, 1):
         dense = matrix.toarray()
-        labels[dense > best] = number
-        np.maximum(best, dense, out=best)
-    labels[averaging @ (stack.labels > 0).astype(np.float32) < 0.499] = 0
-    return Stack(stack.grid, stack.voxels, labels, shares)
+        labels[dense > largest] = label
+        np.maximum(largest, dense, out=largest)
+    share_labelled = averaging @ (stack.labels > 0).astype(np.float32)
+    labels[share_labelled < _AT_LEAST_HALF] = 0
+    return Stack(stack.grid, stack.voxels, labels, means)
 
 
-def frequency_above(people: Stack, threshold: float) -> NDArray[np.float32]:
-    """(voxels, parcels) the share of people whose proportion exceeds the threshold."""
-    counts = [(matrix > np.float32(threshold)).sum(axis=0) for matrix in people.shares]
-    return (np.column_stack(counts) / len(people.labels)).astype(np.float32)
+def frequency_above(by_participant: Stack, threshold: float) -> NDArray[np.float32]:
+    """Return, as (voxels, parcels), the share of participants with a proportion over `threshold`.
+
+    The stack has a row for each participant, as `average_by_participant` returns it.
+    """
+    counts = [(matrix > np.float32(threshold)).sum(axis=0) for matrix in by_participant.shares]
+    return (np.column_stack(counts) / len(by_participant.labels)).astype(np.float32)
 
 
-def build_atlas(people: Stack) -> Atlas:
-    n = len(people.labels)
-    mean = np.column_stack([matrix.sum(axis=0, dtype=float) / n for matrix in people.shares])
-    votes = np.column_stack(
-        [(people.labels == k + 1).sum(axis=0) for k in range(len(people.shares))]
+def build_atlas(by_participant: Stack) -> Atlas:
+    """Average the participants' proportions, and label each voxel by their majority vote.
+
+    Parameters
+    ----------
+    by_participant : Stack
+        Labels and proportions in template space, as `average_by_participant` returns them.
+
+    Returns
+    -------
+    Atlas
+    """
+    n_participants = len(by_participant.labels)
+    labels = range(1, len(by_participant.shares) + 1)
+    mean = np.column_stack(
+        [matrix.sum(axis=0, dtype=float) / n_participants for matrix in by_participant.shares]
     )
-    # The mean proportion is at most 1, so half of it only breaks ties.
-    winner, labelled = (votes + mean / 2).argmax(axis=1), 2 * votes.sum(axis=1) >= n
+    votes = np.column_stack([(by_participant.labels == label).sum(axis=0) for label in labels])
+    # The mean proportion is at most 1, so adding half of it only breaks ties.
+    winner = (votes + mean / 2).argmax(axis=1) + 1
+    is_labelled = 2 * votes.sum(axis=1) >= n_participants
     return Atlas(
-        mean.clip(0, 1).astype(np.float32),
-        ((winner + 1) * labelled).astype(np.int16),
-        (votes.max(axis=1) * labelled).astype(np.int32),
+        mean=mean.clip(0, 1).astype(np.float32),
+        labels=(winner * is_labelled).astype(np.int16),
+        agreement=(votes.max(axis=1) * is_labelled).astype(np.int32),
     )
 
 
-def overlap_with_others(stack: Stack, people: Sequence[str]) -> NDArray[np.floating]:
-    """(results,) the fuzzy overlap of each with the mean proportions of all *other* people."""
-    names, person = np.unique(people, return_inverse=True)
+def overlap_with_others(stack: Stack, participants: Sequence[str]) -> NDArray[np.floating]:
+    """Measure how well each scan agrees with the mean of all the other participants.
+
+    Parameters
+    ----------
+    stack : Stack
+        Proportions in template space, with a row for each scan.
+    participants : sequence of str
+        The participant of each scan.
+
+    Returns
+    -------
+    (scans,) array
+        The fuzzy Jaccard index of the proportions; NaN if there is only one participant.
+    """
+    names, participant_of_scan = np.unique(participants, return_inverse=True)
     if len(names) < 2:
-        return np.full(len(people), np.nan)
-    shared, either = np.zeros((2, len(people)))
-    for scans, means in zip(stack.shares, by_person(stack, people).shares, strict=True):
-        used = np.flatnonzero(scans.sum(axis=0))
-        own, means = scans[:, used].toarray(), means[:, used].toarray()
-        others = (means.sum(axis=0) - means[person]) / (len(names) - 1)
-        shared += np.minimum(own, others).sum(axis=1)
-        either += np.maximum(own, others).sum(axis=1)
-    return ratio(shared, either)
+        return np.full(len(participants), np.nan)
+    intersections = np.zeros(len(participants))
+    unions = np.zeros(len(participants))
+    averaged = average_by_participant(stack, participants)
+    for by_scan, by_participant in zip(stack.shares, averaged.shares, strict=True):
+        used = np.flatnonzero(by_scan.sum(axis=0))
+        scans = by_scan[:, used].toarray()
+        means = by_participant[:, used].toarray()
+        mean_of_others = (means.sum(axis=0) - means[participant_of_scan]) / (len(names) - 1)
+        intersections += np.minimum(scans, mean_of_others).sum(axis=1)
+        unions += np.maximum(scans, mean_of_others).sum(axis=1)
+    return ratio(intersections, unions)

@@ -23,35 +23,42 @@ class ParcelInCohort:
     """The measures along the cohort's common pathway to its target."""
 
     def asymmetry(self) -> float | None:
+        """Return the left volume minus the right, over their mean, or None if both are 0."""
         left, right = self.left_and_right
         return 2 * (left - right) / (left + right) if left + right else None
 
 
-OF_COHORT = (
+COHORT_COLUMNS = (
     Column(
         "normalised_volume_mm3",
-        "Volume over the person's intracranial volume, times the cohort's mean.",
-        lambda p: p.volume / p.intracranial_volume * p.mean_intracranial_volume,
+        "The parcel's volume, divided by the participant's intracranial volume and multiplied by "
+        "the cohort's mean intracranial volume.",
+        lambda parcel: parcel.volume / parcel.intracranial_volume * parcel.mean_intracranial_volume,
         "mm^3",
     ),
     Column(
         "asymmetry",
-        "Left volume less right, over their mean; the same in both rows of a zone.",
+        "The left parcel's volume minus the right's, divided by their mean. Both parcels of a "
+        "target have the same value.",
         ParcelInCohort.asymmetry,
     ),
-    *path_columns("common", "the cohort's common path to the zone"),
+    *path_columns("common", "the cohort's common pathway to the target"),
 )
-_NO_MEASURES = re.compile(r"index|name|hemisphere|zone|streamlines|(centre|peak)_.*|.*_(low|high)")
-MEASURES = {c.name: c for c in (*COLUMNS, *OF_COHORT) if not _NO_MEASURES.fullmatch(c.name)}
-"""The columns that can be set side by side between participants."""
+_NOT_MEASURES = re.compile(r"index|name|hemisphere|zone|streamlines|(centre|peak)_.*|.*_(low|high)")
+MEASURES = {
+    column.name: column
+    for column in (*COLUMNS, *COHORT_COLUMNS)
+    if not _NOT_MEASURES.fullmatch(column.name)
+}
+"""The columns that can be compared between participants, by name."""
 
 _TENSOR_MEASURES = [
     f"{pathway}_{name}" for pathway in ("path", "common") for name in ("fa", "md", "ad", "rd")
 ]
 RECOMMENDED = ("connection", *_TENSOR_MEASURES, "common_lesion", "path_lesion")
-"""The measures that see damage to a pathway, and that do not move when another one is damaged."""
+"""The measures that detect damage to a pathway, and do not change when another one is damaged."""
 
-USUALLY_COMPARED = (
+DEFAULT_MEASURES = (
     "connection",
     "connection_share",
     *_TENSOR_MEASURES,
@@ -68,12 +75,17 @@ def choose_measures(names: Sequence[str]) -> list[str]:
     for name in names:
         if name not in MEASURES:
             raise InputError(f"There is no measure {name!r}. {did_you_mean(name, MEASURES)}")
-    return list(dict.fromkeys(names or USUALLY_COMPARED))
+    return list(dict.fromkeys(names or DEFAULT_MEASURES))
+
+
+def _escaped(character: re.Match[str]) -> str:
+    """Return "_" for a space, and any other character's hexadecimal code between underscores."""
+    return "_" if character[0] == " " else f"_{ord(character[0]):x}_"
 
 
 def wide_name(parcel: str, measure: str) -> str:
     """Return a column's name in the wide table, which can stand in a formula of R or Python."""
-    escaped = re.sub(r"\W", lambda m: "_" if m[0] == " " else f"_{ord(m[0]):x}_", parcel)
+    escaped = re.sub(r"\W", _escaped, parcel)
     return f"{escaped}_{measure}"
 
 

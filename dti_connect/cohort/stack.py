@@ -1,4 +1,8 @@
-"""Many label and probability images of one grid, held as the few voxels that any of them uses."""
+"""Hold the label and probability images of many results in little memory.
+
+A result is one parcellation, usually of one scan. Only the voxels that are non-zero in some result
+are kept.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,6 +18,7 @@ from ..io.nifti import inspect_image, load_labels, read_nonzero, read_volumes
 from ..parallel import map_chunks
 from ..space.images import Grid, Image
 from ..space.resampling import resample
+from ..wording import counted
 
 _Entries = tuple[NDArray[np.integer], NDArray[np.number]]
 """The flat indices and the values of an image's non-zero voxels."""
@@ -21,49 +26,53 @@ _Entries = tuple[NDArray[np.integer], NDArray[np.number]]
 
 @dataclass(frozen=True, eq=False)
 class Stack:
+    """The label and probability images of many scans, as matrices with a row for each scan."""
+
     grid: Grid
     voxels: NDArray[np.integer]
     """(voxels,) flat indices into the grid, in Fortran order."""
     labels: NDArray[np.integer]
     """(results, voxels); all zero if no label images were read."""
     shares: Sequence[sparse.csr_array]
-    """For each volume of the probability images: (results, voxels)."""
+    """A (results, voxels) matrix for each volume of the probability images, so for each parcel."""
 
     def rows(self, chosen: Sequence[int]) -> "Stack":
-        return Stack(
-            self.grid,
-            self.voxels,
-            self.labels[list(chosen)],
-            [s[list(chosen)] for s in self.shares],
-        )
+        """Return a stack of only the results with these indices, in this order."""
+        rows = list(chosen)
+        shares = [matrix[rows] for matrix in self.shares]
+        return Stack(self.grid, self.voxels, self.labels[rows], shares)
 
     def renumbered(self, numbering: NDArray[np.integer]) -> "Stack":
-        """With parcel k of result r moved to ``numbering[r, k]``, both counted from 0."""
-        table = np.pad(numbering + 1, [(0, 0), (1, 0)]).astype(self.labels.dtype)
-        n, every = len(numbering), sparse.vstack(self.shares, format="csr")
-        return Stack(
-            self.grid,
-            self.voxels,
-            np.array([new[row] for new, row in zip(table, self.labels, strict=True)]),
-            [every[old * n + np.arange(n)] for old in np.argsort(numbering, axis=1).T],
-        )
+        """Return a stack in which parcel k of result r is parcel ``numbering[r, k]``, from 0."""
+        # Labels count from 1, and the padding keeps the background at 0.
+        tables = np.pad(numbering + 1, [(0, 0), (1, 0)]).astype(self.labels.dtype)
+        labels = np.array([table[row] for table, row in zip(tables, self.labels, strict=True)])
+
+        # Parcel k of result r is row k * n_results + r of all the matrices stacked.
+        n_results = len(numbering)
+        stacked = sparse.vstack(self.shares, format="csr")
+        old_numbers = np.argsort(numbering, axis=1).T
+        shares = [stacked[old * n_results + np.arange(n_results)] for old in old_numbers]
+        return Stack(self.grid, self.voxels, labels, shares)
 
     def indices(self) -> NDArray[np.intp]:
-        """(voxels, 3)."""
+        """Return the (i, j, k) index in the grid of each voxel of the stack, as (voxels, 3)."""
         return np.column_stack(np.unravel_index(self.voxels, self.grid.shape, order="F"))
 
     def image(self, values: NDArray[np.number]) -> Image:
-        """The box round the voxels, with one row of `values` in each."""
+        """Return (voxels, ...) values as an image, cropped to the bounding box of the voxels."""
         indices = self.indices()
-        low = indices.min(axis=0)
-        data = np.zeros((*(indices.max(axis=0) - low + 1), *values.shape[1:]), values.dtype)
-        data[tuple((indices - low).T)] = values
+        corner = indices.min(axis=0)
+        shape = indices.max(axis=0) - corner + 1
+        data = np.zeros((*shape, *values.shape[1:]), values.dtype)
+        data[tuple((indices - corner).T)] = values
         affine = self.grid.affine.copy()
-        affine[:, 3] = affine @ [*low, 1]
+        affine[:, 3] = affine @ [*corner, 1]
         return Image(data, affine)
 
 
-def _entries(image: Image, grid: Grid, path: PathLike) -> _Entries:
+def _nonzero_entries(image: Image, grid: Grid, path: PathLike) -> _Entries:
+    """Return an image's non-zero voxels on `grid`, with a warning if it has to be resampled."""
     if not image.oriented_like(grid.affine).grid.matches(grid):
         warn(f"{path} is on another grid than the first image, and is resampled to it.")
     flat = resample(image, grid, order=0).data.ravel(order="F")
@@ -71,58 +80,92 @@ def _entries(image: Image, grid: Grid, path: PathLike) -> _Entries:
     return used, flat[used]
 
 
-def _read_shares(path: PathLike, grid: Grid, n_volumes: int) -> list[_Entries]:
-    own_grid, found = inspect_image(path)
-    if found != n_volumes:
+def _read_probabilities(path: PathLike, grid: Grid, n_volumes: int) -> list[_Entries]:
+    """Read and check the non-zero voxels of each volume of a probability image, dropping NaN."""
+    file_grid, n_file_volumes = inspect_image(path)
+    if n_file_volumes != n_volumes:
         raise InputError(
-            f"{path} has {found} volumes, but the first image has {n_volumes}. They must match."
+            f"{path} has {counted(n_file_volumes, 'volume')}, but the first image has {n_volumes}. "
+            "They must match."
         )
-    if own_grid.matches(grid):
+    if file_grid.matches(grid):
         volumes: list[_Entries] = list(read_nonzero(path))
     else:
-        volumes = [_entries(volume, grid, path) for volume in read_volumes(path)]
+        volumes = [_nonzero_entries(volume, grid, path) for volume in read_volumes(path)]
     volumes = [(used[~np.isnan(values)], values[~np.isnan(values)]) for used, values in volumes]
     for _, values in volumes:
         if len(values) and not -1e-3 <= values.min() <= values.max() <= 1.001:
             raise InputError(
-                f"{path} holds values from {values.min():g} to {values.max():g}, and probabilities "
-                "lie in 0 to 1. Divide counts by their total; compare labels without --fuzzy."
+                f"{path} holds values from {values.min():g} to {values.max():g}, but probabilities "
+                "lie in 0 to 1. If these are streamline counts, divide them by their total. If "
+                "they are labels, leave out --fuzzy."
             )
     return volumes
+
+
+def _sparse_matrix(
+    rows: Sequence[_Entries], column_of_voxel: NDArray[np.integer], shape: tuple[int, ...]
+) -> sparse.csr_array:
+    """Return a (results, voxels) matrix, from the non-zero voxels of one volume of each result."""
+    row_starts = np.cumsum([0, *(len(indices) for indices, _ in rows)], dtype=np.int32)
+    data = np.concatenate([values for _, values in rows], dtype=np.float32)
+    columns = column_of_voxel[np.concatenate([indices for indices, _ in rows])]
+    return sparse.csr_array((data, columns, row_starts), shape)
 
 
 def read_stack(
     label_files: Sequence[PathLike] = (), share_files: Sequence[PathLike] = (), n_threads: int = 1
 ) -> Stack:
-    """Read label images, probability images, or one of each for every result."""
-    grid = inspect_image([*label_files, *share_files][0])[0]
+    """Read the label images of many results, or their probability images, or both.
+
+    Parameters
+    ----------
+    label_files : sequence of paths
+        A 3D label image (``dseg``) for each result.
+    share_files : sequence of paths
+        A 4D probability image (``probseg``) for each result, with a volume for each parcel.
+    n_threads : int
+
+    Returns
+    -------
+    Stack
+        On the grid of the first file. Other grids are resampled to it, with a warning.
+    """
+    grid, _ = inspect_image([*label_files, *share_files][0])
     n_volumes = inspect_image(share_files[0])[1] if share_files else 0
-    labels = list(map_chunks(lambda f: _entries(load_labels(f), grid, f), label_files, n_threads))
-    shares = list(map_chunks(lambda f: _read_shares(f, grid, n_volumes), share_files, n_threads))
+
+    def read_labels(path: PathLike) -> _Entries:
+        return _nonzero_entries(load_labels(path), grid, path)
+
+    def read_shares(path: PathLike) -> list[_Entries]:
+        return _read_probabilities(path, grid, n_volumes)
+
+    labels = list(map_chunks(read_labels, label_files, n_threads))
+    shares = list(map_chunks(read_shares, share_files, n_threads))
 
     used = np.zeros(np.prod(grid.shape), bool)
     for indices, _ in (*labels, *(volume for result in shares for volume in result)):
         used[indices] = True
-    used[0] |= not used.any()  # so that empty images still make a stack
-    voxels, column = np.flatnonzero(used), np.cumsum(used, dtype=np.int32) - 1
-    table = np.zeros((max(len(labels), len(shares)), len(voxels)), np.int32)
-    for row, (indices, values) in zip(table, labels, strict=False):
-        row[column[indices]] = values
+    if not used.any():
+        used[0] = True  # so that empty images still make a stack
+    voxels = np.flatnonzero(used)
+    column_of_voxel = np.cumsum(used, dtype=np.int32) - 1
+
+    label_matrix = np.zeros((max(len(labels), len(shares)), len(voxels)), np.int32)
+    for row, (indices, values) in zip(label_matrix, labels, strict=False):
+        row[column_of_voxel[indices]] = values
     matrices = []
     for _ in range(n_volumes):
-        parts = [result.pop(0) for result in shares]  # frees each as it is used
-        starts = np.cumsum([0, *(len(indices) for indices, _ in parts)], dtype=np.int32)
-        values = np.concatenate([values for _, values in parts], dtype=np.float32)
-        columns = column[np.concatenate([indices for indices, _ in parts])]
-        matrices.append(sparse.csr_array((values, columns, starts), table.shape))
-    return Stack(grid, voxels, table, matrices)
+        rows = [result.pop(0) for result in shares]  # this frees each volume as it is used
+        matrices.append(_sparse_matrix(rows, column_of_voxel, label_matrix.shape))
+    return Stack(grid, voxels, label_matrix, matrices)
 
 
 def save_stack(stack: Stack, path: PathLike) -> Path:
-    """Write a work file; it is no stored format."""
-    parts = {
-        f"{key}{n}": getattr(m, key)
-        for n, m in enumerate(stack.shares)
+    """Write a stack as an ``.npz`` work file, whose format may change between versions."""
+    sparse_parts = {
+        f"{key}{n}": getattr(matrix, key)
+        for n, matrix in enumerate(stack.shares)
         for key in ("data", "indices", "indptr")
     }
     with atomic_path(path) as partial:
@@ -132,20 +175,19 @@ def save_stack(stack: Stack, path: PathLike) -> Path:
             affine=stack.grid.affine,
             voxels=stack.voxels,
             labels=stack.labels,
-            **parts,
+            **sparse_parts,
         )
     return Path(path)
 
 
 def load_stack(path: PathLike) -> Stack:
+    """Read a stack that `save_stack` wrote."""
     with np.load(path) as file:
-        labels, n_volumes = file["labels"], sum(key.startswith("data") for key in file)
-        shares = [
-            sparse.csr_array(
-                (file[f"data{n}"], file[f"indices{n}"], file[f"indptr{n}"]), labels.shape
-            )
-            for n in range(n_volumes)
-        ]
-        return Stack(
-            Grid(tuple(file["shape"].tolist()), file["affine"]), file["voxels"], labels, shares
-        )
+        grid = Grid(tuple(file["shape"].tolist()), file["affine"])
+        labels = file["labels"]
+        n_volumes = sum(key.startswith("data") for key in file)
+        shares = []
+        for n in range(n_volumes):
+            parts = (file[f"data{n}"], file[f"indices{n}"], file[f"indptr{n}"])
+            shares.append(sparse.csr_array(parts, labels.shape))
+        return Stack(grid, file["voxels"], labels, shares)

@@ -1,1 +1,1 @@
-"""What a run writes: names, sidecars, tables and provenance."""
+"""The BIDS derivatives that a run writes: file names, sidecars, tables and provenance."""

@@ -1,4 +1,4 @@
-"""Write a cohort's atlas as BIDS lays one out, and find one again."""
+"""Write a cohort's probabilistic atlas in the BIDS layout, and read one back."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
-from ..cohort.atlas import build_atlas, by_person, frequency_above
+from ..cohort.atlas import average_by_participant, build_atlas, frequency_above
 from ..cohort.lookup import AtlasMaps
 from ..cohort.stack import Stack
 from ..errors import InputError, MissingFileError, warn
@@ -17,42 +17,56 @@ from ..io.nifti import load_labels, read_volumes, save_image, save_patch
 from ..io.tables import read_table, write_table
 from ..io.text import read_record
 from ..space.images import Image
-from .outputs import OF_ATLAS, atlas_file, beside
+from .outputs import ATLAS_OUTPUTS, atlas_file, companion_file
 from .results import Result
 
-FORMAT, FORMAT_VERSION = "dti-connect atlas", 1
+FORMAT = "dti-connect atlas"
+FORMAT_VERSION = 1
+_CROP_MARGIN_VOXELS = 10
 
 
-def _frequency(
+def _frequency_map(
     results: Sequence[Result], stack: Stack, raw: Stack | None, threshold: float
 ) -> tuple[Image, dict[str, Any]]:
-    """The map, and what it is of. Raw and balanced proportions are never mixed in it."""
-    owners = [result.participant for result in results if result.raw_proportions()]
-    kind = "raw" if raw and owners else "balanced"
-    if len(owners) < len(results):
-        consequence = "leaves them out" if owners else "is of the balanced proportions"
+    """Return the fraction of participants above the threshold in each voxel, and its sidecar.
+
+    Raw and balanced proportions are never mixed. The map uses the results that have raw
+    proportions, and falls back on the balanced ones only if no result has.
+    """
+    participants = [result.participant for result in results if result.raw_proportions()]
+    if len(participants) < len(results):
+        consequence = "leaves them out" if participants else "is of the balanced proportions"
         warn(
-            "Some results have no raw proportions, so the atlas's map of frequency "
-            f"{consequence}. Run the participant level again."
+            "Some results have no map of raw proportions, so the atlas's probability map "
+            f"{consequence}. Run the participant level again to make the missing maps."
         )
-    if not (raw and owners):
-        raw, owners = stack, [result.participant for result in results]
-    about = {
-        "Description": f"Share of people whose {kind} proportion exceeds {threshold:g}.",
+    if raw and participants:
+        kind = "raw"
+        proportions = raw
+    else:
+        kind = "balanced"
+        proportions = stack
+        participants = [result.participant for result in results]
+    sidecar = {
+        "Description": f"For each parcel, the fraction of participants whose {kind} proportion of "
+        f"streamlines to its target exceeds {threshold:g}.",
         "Proportions": kind,
-        "SampleSize": len(set(owners)),
+        "SampleSize": len(set(participants)),
     }
-    return raw.image(frequency_above(by_person(raw, owners), threshold)), about
+    frequency = frequency_above(average_by_participant(proportions, participants), threshold)
+    return proportions.image(frequency), sidecar
 
 
 def write_common_paths(results: Sequence[Result], paths: Image, folder: Path) -> list[Path]:
+    """Write the cohort's mean pathways and their sidecar under `folder`, and return both files."""
     scheme = results[0].scheme
     path = folder / atlas_file("paths", results[0].template_space, "cohort", scheme.name)
-    about = {
+    sidecar = {
         "LabelMap": [row["name"] for row in scheme.parcels()],
-        "Description": "Mean over people of the share of a zone's streamlines that pass a voxel.",
+        "Description": "The fraction of the streamlines to each target that pass through a voxel, "
+        "averaged over participants.",
     }
-    return [save_image(paths, path), write_json(beside(path, ".json"), about)]
+    return [save_image(paths, path), write_json(companion_file(path, ".json"), sidecar)]
 
 
 def write_atlas(
@@ -63,27 +77,53 @@ def write_atlas(
     threshold: float,
     folder: Path,
 ) -> list[Path]:
-    """Write the atlas of `results`. `stack` has their maps, and `raw` any raw proportions."""
-    people = sorted({result.participant for result in results})
-    atlas = build_atlas(by_person(stack, [result.participant for result in results]))
-    frequency, of_frequency = _frequency(results, stack, raw, threshold)
+    """Build the atlas of a cohort and write its images, label table and sidecars.
+
+    Parameters
+    ----------
+    results : sequence of Result
+        The results to pool, all of one scheme. A participant with several scans counts once.
+    stack : Stack
+        The labels and proportions of `results` in template space, in the same order.
+    raw : Stack or None
+        The raw proportions of those results that have them.
+    name : str
+        The value of the ``atlas-`` entity, such as ``cohort``.
+    threshold : float
+        The proportion, from 0 to 1, above which a participant counts in the probability map.
+    folder : Path
+        The folder to write in.
+
+    Returns
+    -------
+    list of Path
+        The files that were written.
+    """
+    participants = sorted({result.participant for result in results})
+    atlas = build_atlas(average_by_participant(stack, [result.participant for result in results]))
+    frequency, frequency_sidecar = _frequency_map(results, stack, raw, threshold)
     maps: dict[str, Any] = {"dseg": atlas.labels, "mean": atlas.mean, "agreement": atlas.agreement}
     images = {port: stack.image(values) for port, values in maps.items()} | {"frequency": frequency}
-    scheme, space = results[0].scheme, results[0].template_space
+    scheme = results[0].scheme
+    space = results[0].template_space
     paths = {port: folder / atlas_file(port, space, name, scheme.name) for port in images}
     label_map = {"LabelMap": [row["name"] for row in scheme.parcels()]}
+    mean_description = (
+        "For each parcel, the proportion of streamlines to its target, averaged over participants."
+    )
     sidecars = {
-        "frequency": label_map | of_frequency,
-        "mean": label_map | {"Description": "Mean proportion."},
+        "frequency": label_map | frequency_sidecar,
+        "mean": label_map | {"Description": mean_description},
         "agreement": {
-            "Description": f"How many of the {len(people)} people give the atlas's label."
+            "Description": f"The number of participants, out of {len(participants)}, whose label "
+            "is the same as the atlas's."
         },
         "dseg": {
             "Format": FORMAT,
             "FormatVersion": FORMAT_VERSION,
             "SoftwareVersion": __version__,
             "Threshold": threshold,
-            "Participants": people,
+            "Participants": participants,
             "Settings": results[0].record["Settings"],
         },
     }
@@ -91,46 +131,68 @@ def write_atlas(
         "Name": f"Connectivity parcels: {name}",
         "License": "Not stated. It derives from the source dataset and the template, under their "
         "terms.",
-        "SampleSize": len(people),
+        "SampleSize": len(participants),
     }
     return [
         *(save_patch(images[port], stack.grid, paths[port]) for port in paths),
-        write_table(beside(paths["dseg"], ".tsv"), scheme.parcels()),
-        *(write_json(beside(paths[port], ".json"), sidecars[port]) for port in paths),
+        write_table(companion_file(paths["dseg"], ".tsv"), scheme.parcels()),
+        *(write_json(companion_file(paths[port], ".json"), sidecars[port]) for port in paths),
         write_json(folder / f"atlas-{name}_description.json", description),
     ]
 
 
-def read_atlas(path: Path, name: str | None = None, scheme: str | None = None) -> AtlasMaps:
-    """Read an atlas from the output folder of a group run, or from one of its images."""
+def _find_atlas_sidecar(path: Path, name: str | None, scheme: str | None) -> Path:
+    """Return the ``dseg.json`` of the one atlas that matches, preferring the whole cohort's."""
+    pattern = "tpl-*_atlas-*_seg-*_dseg.json"
     if path.is_file():
-        name, scheme = (entities_of(path).get(key) for key in ("atlas", "seg"))
-    folder, pattern = (path.parent, "") if path.is_file() else (path, "tpl-*/anat/")
-    every = sorted(folder.glob(f"{pattern}tpl-*_atlas-*_seg-*_dseg.json"))
-    if not every:
+        name = entities_of(path).get("atlas")
+        scheme = entities_of(path).get("seg")
+        sidecars = sorted(path.parent.glob(pattern))
+    else:
+        sidecars = sorted(path.glob(f"tpl-*/anat/{pattern}"))
+    if not sidecars:
         raise MissingFileError(f"{path} holds no atlas. Give the output folder of a group run.")
-    found = [
-        p
-        for p in every
-        if name in (None, entities_of(p)["atlas"]) and scheme in (None, entities_of(p)["seg"])
+    entities = {sidecar: entities_of(sidecar) for sidecar in sidecars}
+    matches = [
+        sidecar
+        for sidecar in sidecars
+        if name in (None, entities[sidecar]["atlas"]) and scheme in (None, entities[sidecar]["seg"])
     ]
-    found = [p for p in found if entities_of(p)["atlas"] == "cohort"] or found
-    if len(found) != 1:
+    whole_cohort = [sidecar for sidecar in matches if entities[sidecar]["atlas"] == "cohort"]
+    matches = whole_cohort or matches
+    if len(matches) != 1:
         options = (
-            f"--atlas-name {entities_of(p)['atlas']} --zones {entities_of(p)['seg']}" for p in every
+            f"--atlas-name {values['atlas']} --zones {values['seg']}"
+            for values in entities.values()
         )
-        raise InputError(
-            f"{path} does not hold exactly one such atlas. Choose from: {'; '.join(options)}."
-        )
-    read_record(found[0], FORMAT, FORMAT_VERSION)
-    stem = str(found[0]).removesuffix("dseg.json")
-    dseg, frequency = (stem + OF_ATLAS[port].pattern for port in ("dseg", "frequency"))
-    labels = load_labels(dseg)
+        problem = "several atlases that match" if matches else "no atlas that matches"
+        raise InputError(f"{path} holds {problem}. Choose from: {'; '.join(options)}.")
+    return matches[0]
+
+
+def read_atlas(path: Path, name: str | None = None, scheme: str | None = None) -> AtlasMaps:
+    """Read an atlas, cropped to the box around its labels.
+
+    `path` is the output folder of a group run, or any one of the atlas's images. In a folder with
+    several atlases, `name` and `scheme` choose one by its ``atlas-`` and ``seg-`` entities.
+    """
+    sidecar = _find_atlas_sidecar(path, name, scheme)
+    read_record(sidecar, FORMAT, FORMAT_VERSION)  # raises if the format is unknown or too new
+    stem = str(sidecar).removesuffix("dseg.json")
+    dseg_file = stem + ATLAS_OUTPUTS["dseg"].pattern
+    frequency_file = stem + ATLAS_OUTPUTS["frequency"].pattern
+    labels = load_labels(dseg_file)
     if not labels.data.any():
-        raise InputError(f"{dseg} has no labelled voxel. Look at the participants' results.")
-    boxes = [volume.cropped(labels.data > 0, 10) for volume in read_volumes(frequency)]
+        raise InputError(
+            f"The atlas {dseg_file} has no labelled voxel. Check the parcels in the participants' "
+            "reports."
+        )
+    is_labelled = labels.data > 0
+    volumes = [
+        volume.cropped(is_labelled, _CROP_MARGIN_VOXELS) for volume in read_volumes(frequency_file)
+    ]
     return AtlasMaps(
-        labels.cropped(labels.data > 0, 10),
-        Image(np.stack([box.data for box in boxes], axis=-1), boxes[0].affine),
-        read_table(beside(dseg, ".tsv"), ["index", "name", "zone"]),
+        labels.cropped(is_labelled, _CROP_MARGIN_VOXELS),
+        Image(np.stack([volume.data for volume in volumes], axis=-1), volumes[0].affine),
+        read_table(companion_file(dseg_file, ".tsv"), ["index", "name", "zone"]),
     )

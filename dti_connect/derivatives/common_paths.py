@@ -1,6 +1,7 @@
-"""The cohort's mean paths, and everyone's tissue along them.
+"""Average the pathways of a cohort, and measure each scan's tissue along these common pathways.
 
-A person's own streamlines go round damage, and so measure what is left. These do not.
+A participant's own streamlines go round a lesion, and so measure only the tissue that is spared.
+The common pathways lie in the same place in everyone, and so pass through the damage.
 """
 
 from collections import Counter
@@ -18,27 +19,39 @@ from ..tracking.path_measures import TENSOR_MAPS, Tissue, means_along
 from .results import Result
 
 Measures = dict[str, list[float]]
-"""By column, a value for each parcel."""
+"""One scan's measures: for each column name, such as ``common_fa``, a value for each parcel."""
 
 
 def mean_paths(results: Sequence[Result], n_threads: int) -> Image | None:
-    """A volume for each parcel, in which each person who has that path counts once."""
+    """Return the cohort's mean pathways in template space, or None if no result has pathways.
+
+    The image has a volume for each parcel. Each participant who has that pathway counts once,
+    however many scans they have.
+    """
     results = [result for result in results if result.has("template_paths")]
     if not results:
         return None
     grid, n_parcels = inspect_image(results[0].file("template_paths"))
-    sums, weights = np.zeros((n_parcels, np.prod(grid.shape))), np.zeros((n_parcels, 1))
+    sums = np.zeros((n_parcels, np.prod(grid.shape)))
+    weights = np.zeros((n_parcels, 1))
     n_scans = Counter(result.participant for result in results)
-    maps = map_chunks(lambda r: list(read_nonzero(r.file("template_paths"))), results, n_threads)
+    maps = map_chunks(
+        lambda result: list(read_nonzero(result.file("template_paths"))), results, n_threads
+    )
     for result, volumes in zip(results, maps, strict=True):
         for parcel, (voxels, values) in enumerate(volumes):
             sums[parcel, voxels] += values / n_scans[result.participant]
-            weights[parcel] += bool(len(voxels)) / n_scans[result.participant]
+            if len(voxels):
+                weights[parcel] += 1 / n_scans[result.participant]
     means = (sums / np.maximum(weights, 1e-9)).astype(np.float32)
     return Image(means.T.reshape((*grid.shape, n_parcels), order="F"), grid.affine)
 
 
-def _tissue_of(result: Result) -> Tissue | None:
+def _load_tissue(result: Result) -> Tissue | None:
+    """Return a result's white-matter mask, tensor maps and lesion in the participant's space.
+
+    Return None if it has no white-matter mask, or its anatomical reference has been replaced.
+    """
     if not result.has("white"):
         return None
     if (
@@ -46,26 +59,39 @@ def _tissue_of(result: Result) -> Tissue | None:
         or content_checksum(result.file("brain")) != result.record["AnatomyChecksum"]
     ):
         warn(
-            f"The anatomy of {result.name} has changed since its result was made, so it has no "
-            "measures in the common paths. Run the participant level again."
+            f"The anatomy of {result.name} has changed since its result was made, so that scan is "
+            "not measured along the cohort's common pathways. Run the participant level again."
         )
         return None
-    to_person = np.linalg.inv(read_affine(result.file("transform")))
-    maps = {n: load_volume(result.file(n)).moved(to_person) for n in TENSOR_MAPS if result.has(n)}
+    scan_to_anatomy = np.linalg.inv(read_affine(result.file("transform")))
+    maps = {
+        name: load_volume(result.file(name)).moved(scan_to_anatomy)
+        for name in TENSOR_MAPS
+        if result.has(name)
+    }
     lesion = load_mask(result.file("lesion")) if result.has("lesion") else None
     return Tissue(load_mask(result.file("white")), maps, lesion)
 
 
 def measure_common_paths(results: Sequence[Result], paths: Image, n_threads: int) -> list[Measures]:
-    used = paths.support()
-    points: NDArray[np.floating] = used.true_points()
-    density, voxel_mm = paths.data[used.data], float(paths.grid.voxel_size.min())
+    """Return each result's mean tissue measures along `paths`, the image from `mean_paths`.
+
+    A result that cannot be measured gets an empty dictionary.
+    """
+    support = paths.support()
+    template_points: NDArray[np.floating] = support.true_points()
+    density = paths.data[support.data]
+    voxel_mm = float(paths.grid.voxel_size.min())
 
     def measure(result: Result) -> Measures:
-        if not (len(points) and (tissue := _tissue_of(result))):
+        if not len(template_points):
             return {}
-        in_person = read_warp(result.file("to_template"))(points)
-        means = means_along(in_person, density, tissue, voxel_mm)
+        tissue = _load_tissue(result)
+        if not tissue:
+            return {}
+        # The warp that resamples images to the template maps template points to the participant.
+        participant_points = read_warp(result.file("to_template"))(template_points)
+        means = means_along(participant_points, density, tissue, voxel_mm)
         return {f"common_{name}": values.tolist() for name, values in means.items()}
 
     return list(map_chunks(measure, results, n_threads))

@@ -17,7 +17,7 @@ from ..group_stats.voxelwise import SMOOTHING_VOXELS, map_effects
 from ..io.files import write_json
 from ..io.nifti import save_patch
 from ..io.tables import MISSING, number_in
-from .outputs import OF_VOXELS, beside, voxelwise_file
+from .outputs import VOXELWISE_OUTPUTS, companion_file, voxelwise_file
 from .results import Result
 
 Rows = Sequence[Mapping[str, str]]
@@ -181,11 +181,11 @@ def write_voxelwise(
         for port, image in images.items():
             path = folder / voxelwise_file(port, results[0].template_space, scheme.name, label)
             sidecar = {
-                "Description": OF_VOXELS[port].content,
+                "Description": VOXELWISE_OUTPUTS[port].content,
                 "LabelMap": [row["name"] for row in scheme.parcels()],
                 "Contrast": contrast.label,
                 "SmoothingSigmaVoxels": SMOOTHING_VOXELS,
             }
             files.append(save_patch(image, raw.grid, path))
-            files.append(write_json(beside(path, ".json"), sidecar))
+            files.append(write_json(companion_file(path, ".json"), sidecar))
     return files

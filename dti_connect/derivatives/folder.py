@@ -1,4 +1,4 @@
-"""The output folder, a BIDS derivatives dataset."""
+"""Check and describe the output folder, which is a BIDS derivatives dataset."""
 
 from pathlib import Path
 
@@ -10,11 +10,15 @@ from .outputs import unknown_to_bids
 
 
 def check_output_folder(out_dir: PathLike, inputs: list[Path]) -> None:
-    """Refuse a folder in which the results would overwrite or litter another dataset."""
+    """Raise an error if writing to `out_dir` would alter an input dataset or any other dataset.
+
+    A folder under an input dataset's ``derivatives/`` is allowed.
+    """
     out_dir = require_writable_folder(out_dir)
     for root in (path.resolve() for path in inputs):
-        inside = out_dir.resolve().is_relative_to(root)
-        if inside and out_dir.resolve().relative_to(root).parts[:1] != ("derivatives",):
+        if not out_dir.resolve().is_relative_to(root):
+            continue
+        if out_dir.resolve().relative_to(root).parts[:1] != ("derivatives",):
             raise InputError(
                 f"{out_dir} lies in the input dataset, which is never modified. Choose another "
                 f"folder, such as {root / 'derivatives' / 'dti-connect'}."
@@ -22,11 +26,12 @@ def check_output_folder(out_dir: PathLike, inputs: list[Path]) -> None:
     description = out_dir / "dataset_description.json"
     if description.exists() and "dti-connect" not in str(read_mapping(description).get("Name")):
         raise InputError(
-            f"{out_dir} holds another dataset. Choose a folder of its own for the results."
+            f"{out_dir} holds another dataset. Choose a new or empty folder for the results."
         )
 
 
 def describe_dataset(out_dir: PathLike) -> None:
+    """Write the output folder's ``dataset_description.json`` and ``.bidsignore``."""
     write_json(
         Path(out_dir) / "dataset_description.json",
         {

@@ -1,4 +1,4 @@
-"""The tables of quality and of overlap, and the dictionaries of all the group's tables."""
+"""Build the group's QC and reproducibility tables, and the data dictionary of any group table."""
 
 import re
 from collections import defaultdict
@@ -6,13 +6,13 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..anatomy.zones import HEMISPHERES
 from ..cohort.atlas import overlap_with_others
-from ..cohort.reproducibility import MEANINGS, Comparison, Row, compare
+from ..cohort.reproducibility import MEANINGS, OverlapComparison, Row, compare_parcellations
 from ..cohort.stack import Stack, read_stack
 from ..cohort.statistics import unusually_low
 from ..errors import warn
@@ -20,14 +20,23 @@ from ..io.tables import Column, describe, row_of
 from ..parcellation.measures import LOW_REACH
 from .measure_tables import describe_measures
 from .results import Result
-from .scan_table import BRAIN_VOLUME, DISTORTION, LOST_SLICES, MOTION, OF_SCANS
+from .scan_table import (
+    BRAIN_VOLUME,
+    DISTORTION,
+    MOTION,
+    OUTLIER_SLICES,
+    PARTICIPANT_ID,
+    SCAN_COLUMNS,
+    SCAN_NAME,
+)
 
-_LEAST_OUTLYING_DROP = 0.05
+_MIN_OUTLIER_DROP = 0.05
+"""A scan is an outlier only if its overlap is at least this far below the cohort's median."""
 
 
 @dataclass(frozen=True)
-class _Scan:
-    """A result, and how it stands among the others."""
+class _CheckedScan:
+    """A result, with its QC flags and its overlap with the rest of the cohort."""
 
     result: Result
     flags: Sequence[str]
@@ -35,73 +44,102 @@ class _Scan:
 
     @property
     def record(self) -> dict[str, Any]:
+        """Return the content of the result's sidecar."""
         return self.result.record
 
 
-def _of_result(column: Column) -> Column:
+def _for_checked_scan(column: Column) -> Column:
+    """Adapt a column that reads a `Result`, so that it reads a `_CheckedScan`."""
     return replace(column, value=lambda scan: column.value(scan.result))
 
 
-_OF_QUALITY = (
-    Column("participant_id", "The person.", lambda s: s.result.participant),
-    Column("scan", "The scan, by all its entities.", lambda s: s.result.name),
+_QUALITY_COLUMNS = (
+    *(_for_checked_scan(column) for column in (PARTICIPANT_ID, SCAN_NAME)),
     Column(
         "flags",
-        "none, or any of: outlier, low_reach, missing.",
-        lambda s: ",".join(s.flags) or "none",
+        "QC flags, separated by commas, or none. outlier: the parcels are unlike those of the "
+        "other participants. low_reach: few streamlines reach a target. missing: the participant "
+        "has no result.",
+        lambda scan: ",".join(scan.flags) or "none",
     ),
     Column(
         "overlap_with_others",
-        "Fuzzy overlap with the mean proportions of all other people.",
-        lambda s: s.overlap,
+        "Fuzzy Jaccard index between the scan's proportion maps and the mean maps of all other "
+        "participants.",
+        lambda scan: scan.overlap,
     ),
-    Column("reach", "Share of streamlines that arrive.", lambda s: s.record["Quality"]["Reach"]),
-    _of_result(MOTION),
+    Column(
+        "reach",
+        "Fraction of the streamlines that reach any target.",
+        lambda scan: scan.record["Quality"]["Reach"],
+    ),
+    _for_checked_scan(MOTION),
     Column(
         "lost_slices",
-        "Slices that had lost their signal.",
-        lambda s: s.record["Motion"].get("LostSlices"),
+        "Number of outlier slices (signal dropout) in the scan.",
+        lambda scan: scan.record["Motion"].get("LostSlices"),
     ),
-    _of_result(LOST_SLICES),
+    _for_checked_scan(OUTLIER_SLICES),
     Column(
         "volumes_left_out",
-        "Volumes beyond repair.",
-        lambda s: s.record["Motion"].get("VolumesLeftOut"),
+        "Number of volumes that were rejected as too corrupted to repair.",
+        lambda scan: scan.record["Motion"].get("VolumesLeftOut"),
     ),
-    _of_result(DISTORTION),
-    Column("fibres", "Fibres fitted in each voxel.", lambda s: s.result.model.get("fibres")),
-    _of_result(BRAIN_VOLUME),
-    Column("n_warnings", "Warnings in the scan's sidecar.", lambda s: len(s.record["Warnings"])),
+    _for_checked_scan(DISTORTION),
+    Column(
+        "fibres",
+        "Number of fibre orientations fitted in each voxel.",
+        lambda scan: scan.result.model.get("fibres"),
+    ),
+    _for_checked_scan(BRAIN_VOLUME),
+    Column(
+        "n_warnings",
+        "Number of warnings recorded in the scan's sidecar.",
+        lambda scan: len(scan.record["Warnings"]),
+    ),
 )
-_MEANINGS = {
+_DESCRIPTIONS = {
     **MEANINGS,
-    "design": "reseeded (one scan), within_person (own space) or between_people (template space).",
-    "own_index": "The cluster's value in the scan's own label images.",
-    "n_people": "People with several scans.",
+    "design": "What is compared. reseeded: one scan, tracked with different random seeds. "
+    "within_person: the scans of one participant (test-retest), in that participant's space. "
+    "between_people: the first scan of each participant, in template space.",
+    "own_index": "The cluster's value in the scan's own label images, before clusters were matched "
+    "across scans.",
+    "n_people": "Number of participants with more than one scan.",
 }
+_UNITS_BY_SUFFIX = {"mm3": "mm^3", "mm": "mm"}
 PAIR_COLUMNS = ["design", "participant_id", "scan", "hemisphere", "first", "second"]
 PAIR_COLUMNS += [name for name in MEANINGS if "obp_" in name]
 
 
 def describe_columns(
-    columns: Iterable[str], parcels: Sequence[str], peoples_own: Mapping[str, Any]
+    columns: Iterable[str], parcels: Sequence[str], user_dictionary: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """`peoples_own` is the content of participants.json and sessions.json."""
-    known = describe([*OF_SCANS, *_OF_QUALITY]) | describe_measures(parcels)
-    for name, meaning in _MEANINGS.items():
-        known[name] = {"Description": meaning}
-        if unit := {"mm3": "mm^3", "mm": "mm"}.get(name.rpartition("_")[2]):
-            known[name]["Units"] = unit
+    """Return the BIDS data dictionary, or JSON sidecar, of a group table with these columns.
+
+    `parcels` are the names of the parcels. `user_dictionary` is the content of the dataset's
+    participants.json and sessions.json, which describe the user's own columns.
+    """
+    known = describe([*SCAN_COLUMNS, *_QUALITY_COLUMNS]) | describe_measures(parcels)
+    for name, description in _DESCRIPTIONS.items():
+        known[name] = {"Description": description}
+        suffix = name.rpartition("_")[2]
+        if suffix in _UNITS_BY_SUFFIX:
+            known[name]["Units"] = _UNITS_BY_SUFFIX[suffix]
     dictionary = {}
     for name in columns:
-        own = peoples_own.get(name) or peoples_own.get(re.sub(r"^(participant|session)_", "", name))
+        # A user's column gets a prefix if its name clashes with one of ours.
+        unprefixed = re.sub(r"^(participant|session)_", "", name)
         dictionary[name] = (
-            known.get(name) or own or {"Description": "From participants.tsv or sessions.tsv."}
+            known.get(name)
+            or user_dictionary.get(name)
+            or user_dictionary.get(unprefixed)
+            or {"Description": "Copied from the dataset's participants.tsv or sessions.tsv."}
         )
     return dictionary
 
 
-def _scans_by_person(results: Sequence[Result]) -> dict[str, list[Result]]:
+def _scans_by_participant(results: Sequence[Result]) -> dict[str, list[Result]]:
     scans: dict[str, list[Result]] = defaultdict(list)
     for result in results:
         scans[result.participant].append(result)
@@ -109,80 +147,134 @@ def _scans_by_person(results: Sequence[Result]) -> dict[str, list[Result]]:
 
 
 def quality_rows(results: Sequence[Result], stack: Stack, missing: Sequence[str]) -> list[Row]:
-    """A row for each scan, and one for each person who has none."""
+    """Return the rows of ``quality.tsv``, and warn of each scan that is flagged.
+
+    There is a row for each result, and then one for each `missing` participant, who has no result.
+    """
     overlaps = overlap_with_others(stack, [result.participant for result in results])
-    outliers = unusually_low(overlaps, _LEAST_OUTLYING_DROP)
+    is_outlier = unusually_low(overlaps, _MIN_OUTLIER_DROP)
     reach = np.array([result.record["Quality"]["Reach"] for result in results])
-    rarely = (reach < LOW_REACH) | unusually_low(reach, np.median(reach) / 2)
+    has_low_reach = (reach < LOW_REACH) | unusually_low(reach, np.median(reach) / 2)
     rows: list[Row] = []
     for n, result in enumerate(results):
-        flags = [
-            flag for flag, raised in (("outlier", outliers), ("low_reach", rarely)) if raised[n]
-        ]
+        flags = {}
+        if is_outlier[n]:
+            flags["outlier"] = "its parcels are unlike those of the other participants"
+        if has_low_reach[n]:
+            flags["low_reach"] = "few of its streamlines reach a target"
         if flags:
-            warn(f"{result.name} is flagged as {' and '.join(flags)}. It is still included.")
-        rows.append(row_of(_Scan(result, flags, overlaps[n]), _OF_QUALITY))
-    return rows + [{"participant_id": person, "flags": "missing"} for person in missing]
+            warn(
+                f"{result.name} is flagged as {' and '.join(flags)}: "
+                f"{', and '.join(flags.values())}. It is still included. Check its report, and "
+                "use --exclude to leave it out."
+            )
+        rows.append(row_of(_CheckedScan(result, list(flags), overlaps[n]), _QUALITY_COLUMNS))
+    return rows + [{"participant_id": participant, "flags": "missing"} for participant in missing]
 
 
 def matching_rows(results: Sequence[Result]) -> list[Row]:
-    """For each cluster of each scan: its number in the scan's own files, and in the group's."""
+    """Return the rows of ``matching.tsv``: each cluster's number in its scan and in the group."""
     return [
-        {"participant_id": r.participant, "scan": r.name, "own_index": own, "index": k + 1}
-        for r in results
-        for own, k in enumerate(r.numbering, 1)
+        {
+            "participant_id": result.participant,
+            "scan": result.name,
+            "own_index": own_index,
+            "index": group_number + 1,
+        }
+        for result in results
+        for own_index, group_number in enumerate(result.numbering, 1)
     ]
 
 
-def _own_space_stack(images: Sequence[tuple[Path, Path]], n_threads: int) -> Stack:
-    return read_stack([labels for labels, _ in images], [shares for _, shares in images], n_threads)
+class _ComparedSet(NamedTuple):
+    """Parcellations whose overlap with each other is to be measured."""
+
+    key_cells: Row
+    """The ``design``, ``participant_id`` and ``scan`` that start each row about this set."""
+    names: list[str]
+    maps: Stack
 
 
-def _designs(
-    results: Sequence[Result], stack: Stack, n_threads: int
-) -> Iterator[tuple[Row, list[str], Stack]]:
-    """Each set of results to compare: what it is, their names, and their maps."""
-    about: Row
-    for result in (result for result in results if result.n_repeats > 1):
+def _read_image_pairs(images: Sequence[tuple[Path, Path]], n_threads: int) -> Stack:
+    """Read pairs of a label image and a probability image into one stack."""
+    label_files = [dseg for dseg, _ in images]
+    probability_files = [probseg for _, probseg in images]
+    return read_stack(label_files, probability_files, n_threads)
+
+
+def _reseeded_sets(results: Sequence[Result], n_threads: int) -> Iterator[_ComparedSet]:
+    """Yield a set for each scan that was tracked with several random seeds."""
+    for result in results:
+        if result.n_repeats <= 1:
+            continue
         repeats = range(1, result.n_repeats + 1)
         images = [result.images(own_space=True, repeat=n) for n in repeats]
-        about = {"design": "reseeded", "participant_id": result.participant, "scan": result.name}
-        yield about, [f"repeat{n}" for n in repeats], _own_space_stack(images, n_threads)
-    people = _scans_by_person(results)
-    for person, scans in people.items():
+        yield _ComparedSet(
+            {"design": "reseeded", "participant_id": result.participant, "scan": result.name},
+            [f"repeat{n}" for n in repeats],
+            _read_image_pairs(images, n_threads),
+        )
+
+
+def _test_retest_sets(results: Sequence[Result], n_threads: int) -> Iterator[_ComparedSet]:
+    """Yield a set for each participant with several scans, in that participant's space."""
+    for participant, scans in _scans_by_participant(results).items():
         if len({scan.record["AnatomyChecksum"] for scan in scans}) > 1:
             warn(
-                f"The scans of {person} lie on different anatomies, and are not compared. Run "
-                "them again together."
+                f"The scans of {participant} were registered to different anatomical references, "
+                "so their test-retest overlap is not measured. Run the participant level again "
+                "on all of them together."
             )
         elif len(scans) > 1:
-            images = [scan.images(own_space=True) for scan in scans]
-            about = {"design": "within_person", "participant_id": person, "scan": None}
-            maps = _own_space_stack(images, n_threads)
+            maps = _read_image_pairs([scan.images(own_space=True) for scan in scans], n_threads)
             if scans[0].numbering:
                 maps = maps.renumbered(np.array([scan.numbering for scan in scans]))
-            yield about, [scan.name for scan in scans], maps
-    # Averaging a person's scans would flatter the overlap, so each gives their first.
-    firsts = [scans[0] for scans in people.values()]
-    rows = [n for n, result in enumerate(results) if result is people[result.participant][0]]
-    about = {"design": "between_people", "participant_id": None, "scan": None}
-    maps = stack if len(rows) == len(results) else stack.rows(rows)
-    yield about, [scan.name for scan in firsts], maps
+            yield _ComparedSet(
+                {"design": "within_person", "participant_id": participant, "scan": None},
+                [scan.name for scan in scans],
+                maps,
+            )
 
 
-def _pair_rows(about: Row, found: Comparison, names: list[str]) -> Iterator[Row]:
-    return (about | pair for pair in found.pairs(names))
+def _between_participants_set(results: Sequence[Result], stack: Stack) -> _ComparedSet:
+    """Return the set of each participant's first scan, in template space."""
+    # Averaging a participant's scans would inflate the overlap, so only the first is used.
+    first_scans = {name: scans[0] for name, scans in _scans_by_participant(results).items()}
+    rows = [n for n, result in enumerate(results) if result is first_scans[result.participant]]
+    return _ComparedSet(
+        {"design": "between_people", "participant_id": None, "scan": None},
+        [scan.name for scan in first_scans.values()],
+        stack if len(rows) == len(results) else stack.rows(rows),
+    )
+
+
+def _sets_to_compare(
+    results: Sequence[Result], stack: Stack, n_threads: int
+) -> Iterator[_ComparedSet]:
+    """Yield the sets of all three designs, reading the images of one set at a time."""
+    yield from _reseeded_sets(results, n_threads)
+    yield from _test_retest_sets(results, n_threads)
+    yield _between_participants_set(results, stack)
+
+
+def _pair_rows(key_cells: Row, comparison: OverlapComparison, names: list[str]) -> Iterator[Row]:
+    """Return the rows of each pair lazily, because a large cohort has very many pairs."""
+    return (key_cells | pair for pair in comparison.pairs(names))
 
 
 def reproducibility_rows(results: Sequence[Result], stack: Stack, n_threads: int) -> dict[str, Any]:
-    """The rows of the tables ``overlap``, ``parcels`` and ``pairs``."""
+    """Return the rows of the tables ``overlap``, ``parcels`` and ``pairs``, by table name."""
     parcels = results[0].scheme.parcels()
-    overall, by_parcel, pairs = [], [], []
-    for design, names, maps in _designs(results, stack, n_threads):
+    overall = []
+    by_parcel = []
+    pairs = []
+    for compared in _sets_to_compare(results, stack, n_threads):
         for side in HEMISPHERES:
-            zones = {row["index"]: row["zone"] for row in parcels if row["hemisphere"] == side}
-            about, found = design | {"hemisphere": side}, compare(maps, list(zones))
-            overall.append(about | found.overall)
-            by_parcel += [about | {"zone": zones[row["index"]]} | row for row in found.by_label]
-            pairs.append(_pair_rows(about, found, names))
+            targets = {row["index"]: row["zone"] for row in parcels if row["hemisphere"] == side}
+            key_cells = compared.key_cells | {"hemisphere": side}
+            comparison = compare_parcellations(compared.maps, list(targets))
+            overall.append(key_cells | comparison.overall)
+            for row in comparison.by_label:
+                by_parcel.append(key_cells | {"zone": targets[row["index"]]} | row)
+            pairs.append(_pair_rows(key_cells, comparison, compared.names))
     return {"overlap": overall, "parcels": by_parcel, "pairs": chain(*pairs)}

@@ -1,4 +1,4 @@
-"""The tables of everyone's measures: long, wide, and how well each repeats."""
+"""Build the group's tables of parcel measures: long, wide, and test-retest reliability."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -7,51 +7,69 @@ from typing import Any
 import numpy as np
 
 from ..anatomy.zones import HEMISPHERES
-from ..cohort.measures import MEASURES, OF_COHORT, ParcelInCohort, wide_name
+from ..cohort.measures import COHORT_COLUMNS, MEASURES, ParcelInCohort, wide_name
 from ..cohort.reproducibility import Row
-from ..cohort.statistics import intraclass_correlation, within_person_variation
-from ..inputs.people import People
+from ..cohort.statistics import intraclass_correlation, within_participant_cv
+from ..inputs.participant_tables import ParticipantTable
 from ..io.tables import MISSING, describe, number_in, row_of
 from ..parcellation.measures import COLUMNS
 from .common_paths import Measures
 from .results import Result
 
-_OF_REPEATS = {
-    "icc": "Intraclass correlation ICC(1,1), over each person's scans, of",
-    "icc_low": "Lower end of the 95% interval of the ICC of",
-    "icc_high": "Upper end of the 95% interval of the ICC of",
-    "cv": "Coefficient of variation within people (root mean square over them) of",
+_RELIABILITY_STATISTICS = {
+    "icc": "Test-retest intraclass correlation, ICC(1,1), of {measure}.",
+    "icc_low": "Lower limit of the 95% confidence interval of the ICC of {measure}.",
+    "icc_high": "Upper limit of the 95% confidence interval of the ICC of {measure}.",
+    "cv": "Within-participant coefficient of variation of {measure}, as the root mean square over "
+    "participants.",
 }
 
 
 def parcel_rows(results: Sequence[Result], common: Sequence[Measures]) -> list[list[Row]]:
-    """For each result, a row for each parcel. One from before a measure existed has none."""
-    heads = {result.participant: result.record["Quality"]["BrainVolume"] for result in results}
-    usual_head, tables = float(np.mean(list(heads.values()))), []
-    for result, in_common in zip(results, common or [{}] * len(results), strict=True):
-        stats, head, rows = result.stats(), result.record["Quality"]["BrainVolume"], []
+    """Return, for each result, a row of measures for each of its parcels.
+
+    `common` has each result's measures along the common pathways, or is empty. A measure that the
+    result's version of dti-connect did not compute is None.
+    """
+    brain_volumes = {
+        result.participant: result.record["Quality"]["BrainVolume"] for result in results
+    }
+    mean_brain_volume = float(np.mean(list(brain_volumes.values())))
+    tables = []
+    for result, common_measures in zip(results, common or [{}] * len(results), strict=True):
+        stats = result.stats()
+        brain_volume = result.record["Quality"]["BrainVolume"]
         volumes = {(row["hemisphere"], row["zone"]): float(row["volume_mm3"]) for row in stats}
+        rows = []
         for n, row in enumerate(stats):
-            both = [volumes[side, row["zone"]] for side in HEMISPHERES]
-            of_zone = {name: values[n] for name, values in in_common.items()}
-            parcel = ParcelInCohort(float(row["volume_mm3"]), both, head, usual_head, of_zone)
-            rows.append({c.name: row.get(c.name) for c in COLUMNS} | row_of(parcel, OF_COHORT))
+            parcel = ParcelInCohort(
+                float(row["volume_mm3"]),
+                [volumes[side, row["zone"]] for side in HEMISPHERES],
+                brain_volume,
+                mean_brain_volume,
+                {name: values[n] for name, values in common_measures.items()},
+            )
+            scan_cells = {column.name: row.get(column.name) for column in COLUMNS}
+            rows.append(scan_cells | row_of(parcel, COHORT_COLUMNS))
         tables.append(rows)
     return tables
 
 
 def long_rows(
-    parcels: Sequence[Sequence[Row]], quality: Sequence[Row], people: People
+    parcels: Sequence[Sequence[Row]], quality: Sequence[Row], participants: ParticipantTable
 ) -> list[Row]:
-    """A row for each parcel of each scan, joined to the people's own columns."""
-    columns, rows = list(next(iter(people.values()), {})), []
-    for measured, scan in zip(parcels, quality, strict=False):
-        for parcel in measured:
-            row: Row = {key: scan[key] for key in ("participant_id", "scan")} | parcel
-            row |= {key: scan[key] for key in ("intracranial_mm3", "flags")}
-            for column in columns:
+    """Return the rows of ``measures.tsv``: each parcel of each scan, joined to participants.tsv."""
+    user_columns = list(next(iter(participants.values()), {}))
+    rows = []
+    # The QC table ends with extra rows, for the participants who have no result.
+    for scan_parcels, qc_row in zip(parcels, quality, strict=False):
+        user_cells = participants.get(qc_row["participant_id"], {})
+        for parcel in scan_parcels:
+            row: Row = {key: qc_row[key] for key in ("participant_id", "scan")} | parcel
+            row |= {key: qc_row[key] for key in ("intracranial_mm3", "flags")}
+            for column in user_columns:
                 name = f"participant_{column}" if column in row else column
-                row[name] = people.get(scan["participant_id"], {}).get(column, MISSING)
+                row[name] = user_cells.get(column, MISSING)
             rows.append(row)
     return rows
 
@@ -59,48 +77,73 @@ def long_rows(
 def wide_rows(
     parcels: Sequence[Sequence[Row]], quality: Sequence[Row], scans: Sequence[Row]
 ) -> list[Row]:
-    """A row for each scan."""
+    """Return the rows of ``wide.tsv``: one for each scan, with every measure of every parcel."""
     rows = []
-    for measured, checked, scan in zip(parcels, quality, scans, strict=False):
-        ours = {"flags": checked["flags"]}
-        ours |= {wide_name(row["name"], m): row[m] for m in MEASURES for row in measured}
-        rows.append({f"participant_{k}" if k in ours else k: v for k, v in scan.items()} | ours)
+    for scan_parcels, qc_row, scan in zip(parcels, quality, scans, strict=False):
+        measured = {"flags": qc_row["flags"]}
+        for measure in MEASURES:
+            for parcel in scan_parcels:
+                measured[wide_name(parcel["name"], measure)] = parcel[measure]
+        scan_cells = {
+            f"participant_{column}" if column in measured else column: cell
+            for column, cell in scan.items()
+        }
+        rows.append(scan_cells | measured)
     return rows
 
 
-def _repeat_name(measure: str, figure: str) -> str:
-    return figure if measure == "volume_mm3" else f"{measure}_{figure}"
+def _reliability_column(measure: str, statistic: str) -> str:
+    """Return the name of a column of ``icc.tsv``. Those of the parcel's volume have no prefix."""
+    return statistic if measure == "volume_mm3" else f"{measure}_{statistic}"
+
+
+def _reliability_cells(measure: str, parcel_by_participant: Sequence[Sequence[Row]]) -> Row:
+    """Return the ICC, its interval and the CV of a measure, from a parcel's row in each scan."""
+    values = []
+    for scans in parcel_by_participant:
+        numbers = np.array([number_in(scan[measure]) for scan in scans])
+        values.append(numbers[~np.isnan(numbers)])
+    # A coefficient of variation means nothing for coordinates and other signed measures.
+    is_ratio_scale = not (measure.startswith("template_") or measure == "asymmetry")
+    estimates = (
+        *intraclass_correlation(values),
+        within_participant_cv(values) if is_ratio_scale else None,
+    )
+    return {
+        _reliability_column(measure, statistic): estimate
+        for statistic, estimate in zip(_RELIABILITY_STATISTICS, estimates, strict=True)
+    }
 
 
 def icc_rows(results: Sequence[Result], parcels: Sequence[Sequence[Row]]) -> list[Row]:
-    """A row for each parcel, over the people who have several scans."""
-    scans = defaultdict(list)
-    for result, rows in zip(results, parcels, strict=True):
-        scans[result.participant].append(rows)
-    repeated, table = [own for own in scans.values() if len(own) > 1], []
+    """Return the rows of ``icc.tsv``: each parcel's test-retest reliability, for every measure.
+
+    Only participants with more than one scan contribute.
+    """
+    scans_by_participant = defaultdict(list)
+    for result, scan_parcels in zip(results, parcels, strict=True):
+        scans_by_participant[result.participant].append(scan_parcels)
+    retested = [scans for scans in scans_by_participant.values() if len(scans) > 1]
+    rows = []
     for n, parcel in enumerate(results[0].scheme.parcels()):
         row = {key: parcel[key] for key in ("index", "hemisphere", "zone")}
-        row["n_people"] = len(repeated)
+        row["n_people"] = len(retested)
+        parcel_by_participant = [[scan[n] for scan in scans] for scans in retested]
         for measure in MEASURES:
-            people = [np.array([number_in(scan[n][measure]) for scan in own]) for own in repeated]
-            people = [values[~np.isnan(values)] for values in people]
-            has_zero = not (measure.startswith("template_") or measure == "asymmetry")
-            figures = (
-                *intraclass_correlation(people),
-                within_person_variation(people) if has_zero else None,
-            )
-            row |= {_repeat_name(measure, k): v for k, v in zip(_OF_REPEATS, figures, strict=True)}
-        table.append(row)
-    return table
+            row |= _reliability_cells(measure, parcel_by_participant)
+        rows.append(row)
+    return rows
 
 
 def describe_measures(parcels: Sequence[str]) -> dict[str, Any]:
-    """The data dictionary of all these tables."""
-    known = describe([*COLUMNS, *OF_COHORT])
+    """Return the data dictionary of the long, wide and ICC tables, for parcels of these names."""
+    dictionary = describe([*COLUMNS, *COHORT_COLUMNS])
     for measure in MEASURES:
+        entry = dictionary[measure]
         for parcel in parcels:
-            meaning = f"{parcel}: {known[measure]['Description']}"
-            known[wide_name(parcel, measure)] = known[measure] | {"Description": meaning}
-        for figure, meaning in _OF_REPEATS.items():
-            known[_repeat_name(measure, figure)] = {"Description": f"{meaning} {measure}."}
-    return known
+            description = f"{parcel}: {entry['Description']}"
+            dictionary[wide_name(parcel, measure)] = entry | {"Description": description}
+        for statistic, template in _RELIABILITY_STATISTICS.items():
+            description = template.format(measure=measure)
+            dictionary[_reliability_column(measure, statistic)] = {"Description": description}
+    return dictionary

@@ -1,6 +1,7 @@
-"""Every file of the BIDS App, by the port that carries it.
+"""Declare every output file of the BIDS App, keyed by the workflow port that carries it.
 
-The publishers' inputs, the workflows' ports, ``.bidsignore`` and the manual come from here.
+The inputs of the publishing interfaces, the workflows' ports, ``.bidsignore`` and the manual's
+tables of files are all generated from these declarations.
 """
 
 from collections.abc import Collection
@@ -11,172 +12,370 @@ from ..io.naming import scan_folder
 
 
 class Output(NamedTuple):
+    """The name and the description of one output file."""
+
     pattern: str
+    """The end of the file's name, with placeholders for the spaces and the scheme."""
     content: str
+    """What the file holds, as the manual says it."""
 
 
-_MAPS = {
-    "dseg": "the parcels: the left hemisphere's zones from 1, then the right's",
-    "probseg": "a volume for each parcel: its zone's proportion, after any pooling and balancing",
-    "desc-raw_probseg": "likewise, but the papers' own: not pooled, discounted or balanced",
-    "reach": "the share of streamlines that reach any zone (Behrens 2003, Fig. 7)",
-    "certainty": "how sure each label is",
-    "connected": "by parcel: where its raw proportion is high (Behrens 2003, Fig. 5)",
-}
-_PORTS = {kind: kind.removeprefix("desc-").partition("_")[0] for kind in _MAPS}
-_OWN, _TEMPLATE = "space-{own}_seg-{scheme}", "space-{template}_seg-{scheme}"
+_OWN_SPACE = "space-{own}_seg-{scheme}"
+_TEMPLATE_SPACE = "space-{template}_seg-{scheme}"
 
-OF_PARCELS = {
-    **{_PORTS[k]: Output(f"{_OWN}_{k}.nii.gz", content) for k, content in _MAPS.items()},
-    **{
-        f"template_{_PORTS[k]}": Output(f"{_TEMPLATE}_{k}.nii.gz", "as in own space") for k in _MAPS
-    },
-    "labels": Output(f"{_OWN}_dseg.tsv", "the parcels' names and colours; in both spaces"),
-    "stats": Output("seg-{scheme}_stats.tsv", "each parcel's measures"),
-}
-"""What `Parcellate` makes of any scheme."""
-
-OF_ZONE_PATHS = {
-    "paths": Output(f"{_OWN}_paths.nii.gz", "a volume for each parcel: its zone's path"),
-    "template_paths": Output(f"{_TEMPLATE}_paths.nii.gz", "likewise, at 2 mm"),
-}
-
-OF_PATHS = {
-    "left_paths": Output(f"{_OWN}_desc-left_paths.nii.gz", "with --paths: see below"),
-    "right_paths": Output(f"{_OWN}_desc-right_paths.nii.gz", "likewise"),
-}
-
-OF_CLUSTERS = {
-    "left_matrix": Output("seg-{scheme}_desc-left_matrix.png", "of clusters: the sorted matrix"),
-    "right_matrix": Output("seg-{scheme}_desc-right_matrix.png", "likewise"),
-}
-
-OF_FIT = {"fit": Output("seg-{scheme}_fit", "with --save-fit: a folder for `track`")}
-
-OF_REPEATS = {
-    "repeat_dseg": Output(_OWN + "_desc-repeat{repeat}_dseg.nii.gz", "with --repeats"),
-    "repeat_probseg": Output(_OWN + "_desc-repeat{repeat}_probseg.nii.gz", "likewise"),
+_MAPS_IN_BOTH_SPACES = {
+    "dseg": Output(
+        "dseg.nii.gz",
+        "The parcellation in {space}. Labels number the left hemisphere's targets from 1, and then "
+        "the right's.",
+    ),
+    "probseg": Output(
+        "probseg.nii.gz",
+        "A volume for each parcel in {space}: the proportion of streamlines that reach its target, "
+        "after any smoothing and balancing.",
+    ),
+    "raw": Output(
+        "desc-raw_probseg.nii.gz",
+        "A volume for each parcel in {space}: the raw proportion of streamlines that reach its "
+        "target, as in the papers, with no smoothing, discount for detours or balancing.",
+    ),
+    "reach": Output(
+        "reach.nii.gz",
+        "The fraction of each seed voxel's streamlines that reach any target, in {space} "
+        "(Behrens 2003, Fig. 7).",
+    ),
+    "certainty": Output(
+        "certainty.nii.gz",
+        "How often each voxel keeps its label when the streamline counts are perturbed, from 0 to "
+        "1, in {space}.",
+    ),
+    "connected": Output(
+        "connected.nii.gz",
+        "A mask for each parcel in {space}: the voxels whose raw proportion to its target is above "
+        "a threshold (Behrens 2003, Fig. 5).",
+    ),
 }
 
-OF_SCAN = {
-    "transform": Output("from-dwi_to-{own}_mode-image_xfm.txt", "ITK affine"),
-    "inverse": Output("from-{own}_to-dwi_mode-image_xfm.txt", "its inverse"),
-    "fa": Output("model-tensor_param-fa_dwimap.nii.gz", "of the corrected scan, before denoising"),
-    "md": Output("model-tensor_param-md_dwimap.nii.gz", "likewise, in mm²/s"),
-    "ad": Output("model-tensor_param-ad_dwimap.nii.gz", "likewise: axial diffusivity"),
-    "rd": Output("model-tensor_param-rd_dwimap.nii.gz", "likewise: radial diffusivity"),
-    "stick_fa": Output("model-sticks_param-fa_dwimap.nii.gz", "instead, of a bedpostx folder"),
-    "direction": Output("param-direction_dwimap.nii.gz", "of the first fibre, in world axes"),
-    "cone": Output("param-cone_dwimap.nii.gz", "its 95% cone, in degrees"),
-    "motion": Output("motion.tsv", "each volume's shift (mm), turn (rad), strain and lost slices"),
-    "shift": Output("param-shift_dwimap.nii.gz", "with a field: mm along the phase encoding"),
-    "unweighted": Output("desc-unwarping_dwiref.nii.gz", "and each direction, before and after"),
-    "dwi": Output("desc-preproc_dwi.nii.gz", "with --save-corrected: the scan, before denoising"),
-    "bval": Output("desc-preproc_dwi.bval", "likewise"),
-    "bvec": Output("desc-preproc_dwi.bvec", "likewise, turned with the head"),
-    "mask": Output("desc-brain_mask.nii.gz", "likewise"),
+
+def _maps_in_space(port_prefix: str, entities: str, space: str) -> dict[str, Output]:
+    """Declare the parcellation's maps in one space, which `space` names for the manual."""
+    return {
+        port_prefix + port: Output(
+            f"{entities}_{output.pattern}", output.content.format(space=space)
+        )
+        for port, output in _MAPS_IN_BOTH_SPACES.items()
+    }
+
+
+PARCEL_OUTPUTS = {
+    **_maps_in_space("", _OWN_SPACE, "the participant's space"),
+    **_maps_in_space("template_", _TEMPLATE_SPACE, "template space"),
+    "labels": Output(
+        f"{_OWN_SPACE}_dseg.tsv",
+        "The name and colour of each label. The parcellation in template space has a copy.",
+    ),
+    "stats": Output("seg-{scheme}_stats.tsv", "The measures of each parcel, such as its volume."),
 }
-"""What all the schemes of a scan share."""
+"""The files that the `Parcellate` interface makes for any scheme."""
+
+PATHWAY_OUTPUTS = {
+    "paths": Output(
+        f"{_OWN_SPACE}_paths.nii.gz",
+        "The pathway from the seed to each target, in the participant's space: the fraction of the "
+        "streamlines to that target that pass through each voxel.",
+    ),
+    "template_paths": Output(
+        f"{_TEMPLATE_SPACE}_paths.nii.gz",
+        "The pathway from the seed to each target, in template space with 2 mm voxels.",
+    ),
+}
+
+PARCEL_PATH_OUTPUTS = {
+    f"{side}_paths": Output(
+        f"{_OWN_SPACE}_desc-{side}_paths.nii.gz",
+        f"With `--paths`: the pathway from each {side} parcel to its target, tracked from that "
+        "parcel's voxels alone.",
+    )
+    for side in ("left", "right")
+}
+
+CLUSTER_OUTPUTS = {
+    f"{side}_matrix": Output(
+        f"seg-{{scheme}}_desc-{side}_matrix.png",
+        f"For clusters: a picture of the {side} seed's similarity matrix, before and after "
+        "spectral reordering.",
+    )
+    for side in ("left", "right")
+}
+
+FIT_OUTPUTS = {
+    "fit": Output(
+        "seg-{scheme}_fit",
+        "With `--save-fit`: a folder of the fitted fibre orientations, which `track` reads.",
+    )
+}
+
+REPEAT_OUTPUTS = {
+    "repeat_dseg": Output(
+        _OWN_SPACE + "_desc-repeat{repeat}_dseg.nii.gz",
+        "With `--repeats`: the parcellation from another random seed.",
+    ),
+    "repeat_probseg": Output(
+        _OWN_SPACE + "_desc-repeat{repeat}_probseg.nii.gz",
+        "With `--repeats`: each parcel's proportion of streamlines from another random seed.",
+    ),
+}
+
+
+def _tensor_map(parameter: str, meaning: str) -> Output:
+    return Output(
+        f"model-tensor_param-{parameter}_dwimap.nii.gz",
+        f"{meaning} of the corrected scan, before denoising.",
+    )
+
+
+SCAN_OUTPUTS = {
+    "transform": Output(
+        "from-dwi_to-{own}_mode-image_xfm.txt",
+        "The ITK affine transform that resamples the diffusion scan to the anatomical reference.",
+    ),
+    "inverse": Output(
+        "from-{own}_to-dwi_mode-image_xfm.txt",
+        "The ITK affine transform that resamples the anatomical reference to the diffusion scan.",
+    ),
+    "fa": _tensor_map("fa", "Fractional anisotropy (FA)"),
+    "md": _tensor_map("md", "Mean diffusivity (mm²/s)"),
+    "ad": _tensor_map("ad", "Axial diffusivity (mm²/s)"),
+    "rd": _tensor_map("rd", "Radial diffusivity (mm²/s)"),
+    "stick_fa": Output(
+        "model-sticks_param-fa_dwimap.nii.gz",
+        "For a bedpostx folder, in place of the tensor maps: FA from the ball-and-stick model.",
+    ),
+    "direction": Output(
+        "param-direction_dwimap.nii.gz", "The orientation of the first fibre, in world (RAS+) axes."
+    ),
+    "cone": Output(
+        "param-cone_dwimap.nii.gz",
+        "The 95% cone of uncertainty of the first fibre's orientation, in degrees.",
+    ),
+    "motion": Output(
+        "motion.tsv",
+        "Each volume's translation (mm), rotation (rad), eddy-current stretch and shear, and "
+        "outlier slices.",
+    ),
+    "shift": Output(
+        "param-shift_dwimap.nii.gz",
+        "With a fieldmap or reversed phase encoding: the susceptibility distortion along the "
+        "phase-encoding axis, in mm.",
+    ),
+    "unweighted": Output(
+        "desc-unwarping_dwiref.nii.gz",
+        "The mean b=0 image of each phase-encoding direction, before and after distortion "
+        "correction.",
+    ),
+    "dwi": Output(
+        "desc-preproc_dwi.nii.gz",
+        "With `--save-corrected`: the corrected diffusion scan, before denoising.",
+    ),
+    "bval": Output(
+        "desc-preproc_dwi.bval", "With `--save-corrected`: the b-values of the corrected scan."
+    ),
+    "bvec": Output(
+        "desc-preproc_dwi.bvec",
+        "With `--save-corrected`: the gradient directions of the corrected scan, rotated for head "
+        "motion.",
+    ),
+    "mask": Output(
+        "desc-brain_mask.nii.gz", "With `--save-corrected`: the brain mask of the corrected scan."
+    ),
+}
+"""The files of a scan that all of its schemes share."""
 
 RECORDS = {"motion_record": "Motion", "distortion_record": "Distortion", "fit_record": "Fit"}
-"""What steps say of their work: the port, and the key in a result's sidecar."""
+"""For each port that carries a step's summary of its work, the key in the result's sidecar."""
 
-OF_PERSON = {
-    "brain": Output("space-{own}_desc-{made}_T1w.nii.gz", "the brain that defines their space"),
-    "masks": Output("space-{own}_seg-{scheme}Targets_dseg.nii.gz", "the zones and seeds"),
-    "white": Output("space-{own}_seg-{scheme}_desc-white_mask.nii.gz", "where paths are measured"),
-    "lesion": Output("space-{own}_desc-lesion_mask.nii.gz", "their lesion mask, as it was used"),
-    "to_template": Output("from-{own}_to-{template}_mode-image_xfm.nii.gz", "ITK displacements"),
-    "from_template": Output("from-{template}_to-{own}_mode-image_xfm.nii.gz", "likewise"),
-}
-
-OF_RESULT = OF_PARCELS | OF_ZONE_PATHS | OF_PATHS | OF_CLUSTERS | OF_SCAN
-
-SHARED = tuple(p for p, out in (OF_SCAN | OF_PERSON).items() if "{scheme}" not in out.pattern)
-
-OF_ATLAS = {
-    "dseg": Output("dseg.nii.gz", "the label that most people give, where at least half give any"),
-    "frequency": Output(
-        "probseg.nii.gz", "by parcel: the share of people with a high raw proportion"
+ANATOMY_OUTPUTS = {
+    "brain": Output(
+        "space-{own}_desc-{made}_T1w.nii.gz",
+        "The skull-stripped anatomical reference, which defines the participant's space.",
     ),
-    "mean": Output("desc-mean_probseg.nii.gz", "the mean proportion"),
-    "agreement": Output("agreement.nii.gz", "how many people give the atlas's label"),
-    "paths": Output("paths.nii.gz", "of the whole cohort: the mean of each zone's path"),
+    "masks": Output(
+        "space-{own}_seg-{scheme}Targets_dseg.nii.gz",
+        "A label image of the target regions and the seed regions.",
+    ),
+    "white": Output(
+        "space-{own}_seg-{scheme}_desc-white_mask.nii.gz",
+        "The white-matter mask in which the pathways are measured.",
+    ),
+    "lesion": Output(
+        "space-{own}_desc-lesion_mask.nii.gz", "The participant's lesion mask, as it was used."
+    ),
+    "to_template": Output(
+        "from-{own}_to-{template}_mode-image_xfm.nii.gz",
+        "The ITK displacement field that resamples the participant's images to the template.",
+    ),
+    "from_template": Output(
+        "from-{template}_to-{own}_mode-image_xfm.nii.gz",
+        "The ITK displacement field that resamples template images to the participant's space.",
+    ),
 }
 
-OF_GROUP = {
-    "measures": Output("measures.tsv", "each parcel of each scan, with participants.tsv"),
-    "wide": Output("wide.tsv", "each scan: its person, session, acquisition and every measure"),
-    "comparison": Output("comparison.tsv", "with --compare: each measure of each parcel"),
-    "deviations": Output("deviations.tsv", "with --deviations: each participant against controls"),
-    "quality": Output("quality.tsv", "each scan, and each person with none"),
-    "matching": Output("matching.tsv", "of clusters: each one's number in a scan and in the group"),
-    "overlap": Output("overlap.tsv", "each comparison and hemisphere: TAO, hard and fuzzy"),
-    "parcels": Output("parcels.tsv", "each parcel of a comparison: OBL, distances and volumes"),
-    "pairs": Output("pairs.tsv", "each pair of a comparison: OBP"),
-    "icc": Output("icc.tsv", "each parcel: how every measure repeats over a person's scans"),
+RESULT_OUTPUTS = (
+    PARCEL_OUTPUTS | PATHWAY_OUTPUTS | PARCEL_PATH_OUTPUTS | CLUSTER_OUTPUTS | SCAN_OUTPUTS
+)
+
+SHARED_PORTS = tuple(
+    port
+    for port, output in (SCAN_OUTPUTS | ANATOMY_OUTPUTS).items()
+    if "{scheme}" not in output.pattern
+)
+"""The ports whose file names have no scheme, so that the results of several schemes share them."""
+
+ATLAS_OUTPUTS = {
+    "dseg": Output(
+        "dseg.nii.gz",
+        "The most common label among the participants, in voxels that at least half of them label.",
+    ),
+    "frequency": Output(
+        "probseg.nii.gz",
+        "A probability map for each parcel: the fraction of participants whose raw proportion to "
+        "its target is above a threshold.",
+    ),
+    "mean": Output(
+        "desc-mean_probseg.nii.gz",
+        "Each parcel's proportion of streamlines, averaged over participants.",
+    ),
+    "agreement": Output(
+        "agreement.nii.gz", "The number of participants whose label is the same as the atlas's."
+    ),
+    "paths": Output(
+        "paths.nii.gz",
+        "For the whole cohort only: the pathway to each target, averaged over participants.",
+    ),
 }
 
-OF_VOXELS = {
-    "effect": Output("stat-effect_statmap.nii.gz", "by parcel: the effect on its raw proportion"),
-    "t": Output("stat-t_statmap.nii.gz", "the effect divided by its robust standard error"),
-    "f": Output("stat-F_statmap.nii.gz", "the robust F of the overall test of several groups"),
+GROUP_OUTPUTS = {
+    "measures": Output(
+        "measures.tsv",
+        "A row for each parcel of each scan, with its measures and the columns of "
+        "participants.tsv.",
+    ),
+    "wide": Output(
+        "wide.tsv",
+        "A row for each scan, with its participant, session and acquisition, and every measure of "
+        "every parcel.",
+    ),
+    "comparison": Output(
+        "comparison.tsv", "With `--compare`: the statistical test of each measure of each parcel."
+    ),
+    "deviations": Output(
+        "deviations.tsv",
+        "With `--deviations`: each participant's measures, tested against those of the controls.",
+    ),
+    "quality": Output(
+        "quality.tsv",
+        "QC measures and flags for each scan, and a row for each participant who has no result.",
+    ),
+    "matching": Output(
+        "matching.tsv", "For clusters: each cluster's number in its own scan and in the group."
+    ),
+    "overlap": Output(
+        "overlap.tsv",
+        "The total accumulated overlap (TAO, a generalised Jaccard index) of each set of compared "
+        "results in each hemisphere, for labels and for proportions.",
+    ),
+    "parcels": Output(
+        "parcels.tsv",
+        "The overlap by label (OBL), distances and volumes of each parcel, in each set of compared "
+        "results.",
+    ),
+    "pairs": Output("pairs.tsv", "The overlap by pair (OBP) of each two compared results."),
+    "icc": Output(
+        "icc.tsv",
+        "The test-retest reliability (ICC and coefficient of variation) of every measure of each "
+        "parcel.",
+    ),
+}
+
+VOXELWISE_OUTPUTS = {
+    "effect": Output(
+        "stat-effect_statmap.nii.gz",
+        "A volume for each parcel: the estimated effect on its raw proportion of streamlines.",
+    ),
+    "t": Output(
+        "stat-t_statmap.nii.gz", "The t statistic: the effect divided by its robust standard error."
+    ),
+    "f": Output(
+        "stat-F_statmap.nii.gz", "The robust F statistic of the overall test of several groups."
+    ),
     "logp": Output(
-        "stat-logp_statmap.nii.gz", "-log10 of p, FWE-corrected over voxels, parcels and contrasts"
+        "stat-logp_statmap.nii.gz",
+        "The -log10 of the p-value, FWE-corrected over voxels, parcels and contrasts.",
     ),
 }
 
 
 @dataclass(frozen=True)
-class Names:
-    """The names, from the output folder, of a scan's files and of its person's."""
+class OutputNames:
+    """The paths of a scan's files and its participant's, relative to the output folder."""
 
     scan: str
     scheme: str
     own: str
+    """The name of the participant's space: ``T1w``, or ``dwiref`` with no structural image."""
     template: str
+    """The name of the template space."""
     apart: tuple[str, ...] = ()
-    """Shared ports whose usual files another scheme's result needs, and that name this scheme."""
+    """The shared ports whose files get a ``seg-<scheme>`` entity in this result.
 
-    def as_listed(self, files: Collection[str]) -> "Names":
-        """With those ports apart that are so among these files."""
-        every = replace(self, apart=SHARED)
-        return replace(self, apart=tuple(port for port in SHARED if every.of(port) in files))
+    They need it when the usual name is taken by a different file of another scheme's result.
+    """
+
+    def matching(self, files: Collection[str]) -> "OutputNames":
+        """Return these names, with ``seg-<scheme>`` on the shared files that have it in `files`."""
+        all_prefixed = replace(self, apart=SHARED_PORTS)
+        prefixed_ports = tuple(port for port in SHARED_PORTS if all_prefixed.of(port) in files)
+        return replace(self, apart=prefixed_ports)
 
     def of(self, port: str, repeat: int | str = "") -> str:
+        """Return the path of a port's file. `repeat` numbers the files of ``--repeats``."""
         made = "brain" if self.own == "T1w" else "synthetic"
-        pattern = (OF_RESULT | OF_FIT | OF_REPEATS | OF_PERSON)[port].pattern
+        pattern = (RESULT_OUTPUTS | FIT_OUTPUTS | REPEAT_OUTPUTS | ANATOMY_OUTPUTS)[port].pattern
         ending = pattern.format(**vars(self), made=made, repeat=repeat)
         if port in self.apart:
             ending = f"seg-{self.scheme}_{ending}"
-        if port in OF_PERSON:
-            person = self.scan.partition("_")[0]
-            return f"{person}/anat/{person}_{ending}"
+        if port in ANATOMY_OUTPUTS:
+            participant = self.scan.partition("_")[0]
+            return f"{participant}/anat/{participant}_{ending}"
         return f"{scan_folder(self.scan)}/{self.scan}_{ending}"
 
 
 def atlas_file(port: str, space: str, atlas: str, scheme: str) -> str:
-    return f"tpl-{space}/anat/tpl-{space}_atlas-{atlas}_seg-{scheme}_{OF_ATLAS[port].pattern}"
+    """Return the path of one of an atlas's images, relative to the output folder."""
+    return f"tpl-{space}/anat/tpl-{space}_atlas-{atlas}_seg-{scheme}_{ATLAS_OUTPUTS[port].pattern}"
 
 
 def group_table(port: str, scheme: str) -> str:
-    return f"group/seg-{scheme}_{OF_GROUP[port].pattern}"
+    """Return the path of one of the group's tables, relative to the output folder."""
+    return f"group/seg-{scheme}_{GROUP_OUTPUTS[port].pattern}"
 
 
 def voxelwise_file(port: str, space: str, scheme: str, contrast: str) -> str:
     """Return the name of a statistical map. `contrast` is empty if the design has only one."""
-    entities = f"seg-{scheme}_space-{space}" + (f"_contrast-{contrast}" if contrast else "")
-    return f"group/{entities}_{OF_VOXELS[port].pattern}"
+    entities = f"seg-{scheme}_space-{space}"
+    if contrast:
+        entities += f"_contrast-{contrast}"
+    return f"group/{entities}_{VOXELWISE_OUTPUTS[port].pattern}"
 
 
-def beside(name: object, extension: str) -> str:
-    """The name of an image's or a table's companion, such as its sidecar."""
+def companion_file(name: object, extension: str) -> str:
+    """Return the name of an image or a table with another extension, as for its JSON sidecar."""
     return str(name).removesuffix(".nii.gz").removesuffix(".tsv") + extension
 
 
 def unknown_to_bids() -> list[str]:
-    """Patterns of the names that BIDS has only in draft, or not at all."""
-    outputs = [*OF_RESULT.values(), *OF_PERSON.values(), *OF_ATLAS.values()]
+    """Return the lines of ``.bidsignore``: names that BIDS has only in draft, or not at all."""
+    outputs = [*RESULT_OUTPUTS.values(), *ANATOMY_OUTPUTS.values(), *ATLAS_OUTPUTS.values()]
     suffixes = {output.pattern.rpartition("_")[2].partition(".")[0] for output in outputs}
     patterns = [f"*_{suffix}.*" for suffix in sorted(suffixes - {"dseg", "probseg", "T1w"})]
     return [*patterns, "*_fit", "*_seg-*_space-*", "/*.html", "/colours", "/group", "/logs"]

@@ -1,28 +1,33 @@
-"""Decide which results may be pooled."""
+"""Decide which participant results may be pooled in one group analysis."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..declarations import declared
+from ..declarations import declared_settings
 from ..errors import InputError, warn
 from ..io.config import flattened
 from ..io.documents import did_you_mean
 from ..io.naming import has_entities_of
 from ..settings import Settings
+from ..wording import listed
 from .results import Result, recorded_settings
 
+_MAX_VALUE_CHARACTERS = 60
 
-def without(
+
+def without_excluded(
     results: Sequence[Result], exclusions: Sequence[str], known: Sequence[str]
 ) -> list[Result]:
-    """Leave out the results that have all the entities of an exclusion.
+    """Return the results that match no exclusion. To match is to have all its BIDS entities.
 
-    One that matches nothing, and is not a `known` person, is taken for a typing mistake.
+    An exclusion that matches no result and is not among the `known` participants is taken for a
+    typing mistake, and raises an error.
     """
     kept = list(results)
     for name in exclusions:
-        matched = [r for r in results if has_entities_of(Path(r.name), Path(name.rstrip("/")))]
+        entities = Path(name.rstrip("/"))
+        matched = [result for result in results if has_entities_of(Path(result.name), entities)]
         if not matched and name not in known:
             choices = {text for result in results for text in (result.name, result.participant)}
             raise InputError(
@@ -33,92 +38,136 @@ def without(
     return kept
 
 
-def _comparable(result: Result, section: str) -> dict[str, str]:
+def _values_that_must_agree(result: Result, section: str) -> dict[str, str]:
+    """Return a section of a result's sidecar by dotted key, less the settings that may differ."""
     values = flattened(result.record.get(section, {}), section)
-    free = {f"Settings.{key}" for key, _, usage in declared(Settings) if usage.pools}
-    return {key: str(value) for key, value in values.items() if key not in free}
+    may_differ = {f"Settings.{key}" for key, _, usage in declared_settings(Settings) if usage.pools}
+    return {key: str(value) for key, value in values.items() if key not in may_differ}
 
 
 def _first_difference(results: Sequence[Result], section: str) -> str:
-    """A setting or a library that is newer than a result cannot differ; its version does."""
-    values = [_comparable(result, section) for result in results]
-    for key in dict.fromkeys(key for each in values for key in each):
-        holders: dict[str, Result] = {}
-        for result, each in zip(results, values, strict=True):
-            if key in each or section == "Scheme":
-                holders.setdefault(each.get(key, "unset"), result)
-        if len(holders) > 1:
-            sides = (f"{value[:60]} for {result.name}" for value, result in holders.items())
-            return f"{key.removeprefix('Settings.')} is {next(sides)} but {next(sides)}"
+    """Describe the first value in a section of the sidecars that differs, or return "" if none.
+
+    A result that is older than a setting or a library has no value for it. That is not counted
+    as a difference, because the version of dti-connect already differs.
+    """
+    values_by_result = [_values_that_must_agree(result, section) for result in results]
+    for key in dict.fromkeys(key for values in values_by_result for key in values):
+        example_by_value: dict[str, Result] = {}
+        for result, values in zip(results, values_by_result, strict=True):
+            if key in values or section == "Scheme":
+                example_by_value.setdefault(values.get(key, "unset"), result)
+        if len(example_by_value) > 1:
+            examples = [
+                f"{value[:_MAX_VALUE_CHARACTERS]} for {result.name}"
+                for value, result in example_by_value.items()
+            ]
+            return f"{key.removeprefix('Settings.')} is {examples[0]} but {examples[1]}"
     return ""
 
 
-def unmet_request(results: Sequence[Result], settings: Settings) -> str:
-    """The first setting that was asked for, and that one of the results was not made with."""
+def describe_unmet_setting(results: Sequence[Result], settings: Settings) -> str:
+    """Describe the first non-default setting that a result was not made with, or return ""."""
     for result in results:
-        name, made = result.scheme.name, _comparable(result, "Settings")
-        asked, usual = (
-            flattened(recorded_settings(s, name), "Settings") for s in (settings, Settings())
-        )
-        for key, value in asked.items():
-            if value != usual.get(key, value) and made.get(key, str(value)) != str(value):
-                return (
-                    f"{key.removeprefix('Settings.')} is {made[key]} for {result.name}, not {value}"
-                )
+        scheme = result.scheme.name
+        used = _values_that_must_agree(result, "Settings")
+        requested = flattened(recorded_settings(settings, scheme), "Settings")
+        defaults = flattened(recorded_settings(Settings(), scheme), "Settings")
+        for key, value in requested.items():
+            is_changed = key in defaults and value != defaults[key]
+            if is_changed and key in used and used[key] != str(value):
+                setting = key.removeprefix("Settings.")
+                return f"{setting} is {used[key]} for {result.name}, not {value}"
     return ""
+
+
+def _require_same_scheme_and_space(scheme: str, pool: Sequence[Result]) -> None:
+    spaces = sorted({result.template_space for result in pool})
+    problem = _first_difference(pool, "Scheme")
+    if len(spaces) > 1:
+        problem = f"they lie in different template spaces, {listed(spaces)}"
+    if problem:
+        raise InputError(
+            f"The {scheme} results cannot be pooled: {problem}. Run the participant level again "
+            "with the same targets and template for everyone, or leave some out with --exclude."
+        )
+
+
+def _report_mixed_settings(scheme: str, difference: str, *, allow_mixed: bool) -> None:
+    """Raise an error about results with different settings, or only warn if that is allowed."""
+    if not allow_mixed:
+        raise InputError(
+            f"The {scheme} results were made with different settings: {difference}. Run the "
+            "participant level again with the same settings for everyone, --exclude or delete any "
+            "results that an earlier run left, or pool them anyway with --allow-mixed-settings."
+        )
+    warn(f"The {scheme} results are pooled although their settings differ: {difference}.")
+
+
+def _warn_of_mixed_software(scheme: str, pool: Sequence[Result]) -> None:
+    releases = sorted({result.record["SoftwareVersion"] for result in pool})
+    minor_versions = {release.rpartition(".")[0] for release in releases}
+    if len(minor_versions) > 1:
+        warn(
+            f"The {scheme} results come from dti-connect {' and '.join(releases)}, whose methods "
+            "differ. That can be mistaken for a difference between participants. Run the "
+            "participant level again, which recomputes the older results."
+        )
+    elif difference := _first_difference(pool, "Software"):
+        warn(f"The {scheme} results were made with different software: {difference}.")
+
+
+def _warn_of_mixed_anatomy(scheme: str, pool: Sequence[Result]) -> None:
+    sources = sorted({result.anatomy_source for result in pool})
+    if len(sources) > 1:
+        warn(
+            f"The {scheme} results use different kinds of anatomical reference "
+            f"({'; '.join(sources)}), which biases their volumes. The column anatomy of wide.tsv "
+            "says which each scan used."
+        )
+
+
+def _warn_of_results_since_merged(pool: Sequence[Result]) -> None:
+    """Warn of a result whose name, less one entity, is that of another, such as a merged scan."""
+    names = {result.name for result in pool}
+    for result in pool:
+        entities = result.name.split("_")
+        for dropped in range(1, len(entities)):
+            merged_name = "_".join(entities[:dropped] + entities[dropped + 1 :])
+            if merged_name in names:
+                warn(
+                    f"{result.name} may be an earlier result of a file that has since been merged "
+                    f"into {merged_name}. If so, leave it out with --exclude."
+                )
+                break
+
+
+def _warn_of_mixed_models(scheme: str, pool: Sequence[Result]) -> None:
+    models = {(result.model.get("fibres"), result.model.get("diffusivity")) for result in pool}
+    if len(models) > 1:
+        warn(
+            f"The {scheme} results come from different models of diffusion, because the model is "
+            "chosen to suit each acquisition. See the column fibres of quality.tsv."
+        )
 
 
 def pool_results(results: Sequence[Result], *, allow_mixed: bool) -> list[list[Result]]:
-    """Split results by scheme, and check that those of each were made alike."""
+    """Return the results grouped by scheme, after checking that each group was made in one way.
+
+    Different targets or template spaces are an error, and so are different settings unless
+    `allow_mixed` is true. Different software, anatomical references or models give a warning.
+    """
     pools: dict[str, list[Result]] = defaultdict(list)
     for result in results:
         pools[result.record["Scheme"]["name"]].append(result)
-    for name, pool in pools.items():
-        spaces = sorted({result.template_space for result in pool})
-        clash = _first_difference(pool, "Scheme")
-        if len(spaces) > 1:
-            clash = f"they lie in {' and '.join(spaces)}"
-        if clash:
-            raise InputError(
-                f"The {name} results cannot be pooled: {clash}. Run them again alike, or "
-                "--exclude some."
-            )
-        if difference := _first_difference(pool, "Settings"):
-            if not allow_mixed:
-                raise InputError(
-                    f"The {name} results were made with different settings: {difference}. Run them "
-                    "again alike, --exclude or delete any that an earlier run left, or pool them "
-                    "knowingly with --allow-mixed-settings."
-                )
-            warn(f"Pooling {name} results of different settings: {difference}.")
-        releases = sorted({result.record["SoftwareVersion"] for result in pool})
-        if len({release.rpartition(".")[0] for release in releases}) > 1:
-            warn(
-                f"The {name} results come from dti-connect {' and '.join(releases)}, whose methods "
-                "differ, and that can pass for a difference between people. Run the participant "
-                "level again, which redoes the older ones."
-            )
-        elif other_software := _first_difference(pool, "Software"):
-            warn(f"The {name} results were made with different software: {other_software}.")
-        if len({result.anatomy_source for result in pool}) > 1:
-            sources = "; ".join(sorted({result.anatomy_source for result in pool}))
-            warn(
-                f"The {name} results rest on different kinds of anatomy ({sources}), which biases "
-                "their volumes."
-            )
-        names = {result.name for result in pool}
-        for result in pool:
-            words = result.name.split("_")
-            less_one = ("_".join(words[:n] + words[n + 1 :]) for n in range(1, len(words)))
-            if shorter := next((name for name in less_one if name in names), None):
-                warn(
-                    f"{result.name} may be an earlier result of a part of {shorter}. If so, "
-                    "--exclude it."
-                )
-        models = {(result.model.get("fibres"), result.model.get("diffusivity")) for result in pool}
-        if len(models) > 1 and not difference:
-            warn(
-                f"The {name} results come from different models, chosen by their acquisitions: "
-                "see fibres in the quality table."
-            )
+    for scheme, pool in pools.items():
+        _require_same_scheme_and_space(scheme, pool)
+        settings_difference = _first_difference(pool, "Settings")
+        if settings_difference:
+            _report_mixed_settings(scheme, settings_difference, allow_mixed=allow_mixed)
+        _warn_of_mixed_software(scheme, pool)
+        _warn_of_mixed_anatomy(scheme, pool)
+        _warn_of_results_since_merged(pool)
+        if not settings_difference:
+            _warn_of_mixed_models(scheme, pool)
     return list(pools.values())

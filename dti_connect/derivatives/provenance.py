@@ -1,4 +1,4 @@
-"""What a result was made from: enough to repeat it, and to tell when it is out of date."""
+"""Record what a result was made from, to repeat it and to tell when it is out of date."""
 
 from collections.abc import Iterable
 from functools import cache
@@ -15,68 +15,85 @@ from ..settings import Settings
 from ..software import versions
 from .results import recorded_settings
 
-Expected = dict[tuple[str, str], dict[str, Any]]
-"""By scan and zones: what a result's sidecar holds if it is the one that a run would compute."""
+ExpectedProvenance = dict[tuple[str, str], dict[str, Any]]
+"""For each scan name and scheme, the provenance that an up-to-date result's sidecar holds."""
 
 
 def software(settings: Settings) -> dict[str, str]:
+    """Return the versions of the packages that a run with these settings uses, by name."""
     if settings.anatomy.registration == "ants" and find_spec("ants"):
         return versions() | {"antspyx": metadata.version("antspyx")}
     return versions()
 
 
 @cache
-def _checksum(path: Path, *_: int) -> str:
+def _cached_checksum(path: Path, *_file_status: int) -> str:
+    """Return a file's checksum. Its size and times are passed only to key the cache."""
     return checksum(path)
 
 
 def checksums(paths: Iterable[Path], root: Path) -> dict[str, str]:
-    """SHA-256 by file. Those under `root` are named from there, so that a dataset may move."""
-    found = {}
+    """Return the SHA-256 of each file by name, where a folder stands for the files in it.
+
+    Files under `root` are named relative to it, so that a dataset may be moved.
+    """
+    digests = {}
     for path in paths:
-        for file in sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else [path]:
+        files = sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else [path]
+        for file in files:
             name = file.relative_to(root) if file.is_relative_to(root) else file
             status = file.stat()
-            identity = status.st_size, status.st_mtime_ns, status.st_ctime_ns
-            found[str(name)] = _checksum(file, *identity)
-    return found
+            digests[str(name)] = _cached_checksum(
+                file, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+            )
+    return digests
 
 
-def _files_of(scan: ScanInputs, participant: Participant, settings: Settings) -> list[Path]:
-    flirt_source = filter(None, [scan.flirt_matrix and participant.raw_t1w])
+def _input_files(scan: ScanInputs, participant: Participant, settings: Settings) -> list[Path]:
+    """Return every input file on which a scan's result depends."""
+    flirt_source = [participant.raw_t1w] if scan.flirt_matrix and participant.raw_t1w else []
     return [*scan.paths, *participant.anatomy_paths, *flirt_source, *files_named_in(settings)]
 
 
-def _field_of(scan: ScanInputs) -> dict[str, Any]:
-    """With all that the sidecars say of it, so that a change in them makes the result stale."""
-    record: dict[str, Any] = {"NotUsed": {path.name: reason for path, reason in scan.passed_over}}
-    if field := scan.field:
-        encodings = [*scan.encodings, *(side.encoding for side in field.pair)]
-        record["Files"] = [path.name for path in field.images]
+def _fieldmap_record(scan: ScanInputs) -> dict[str, Any]:
+    """Return the fieldmap's files and metadata, so that a change in them outdates the result."""
+    record: dict[str, Any] = {
+        "NotUsed": {path.name: reason for path, reason in scan.unused_fieldmaps}
+    }
+    if fieldmap := scan.fieldmap:
+        encodings = [*scan.encodings, *(side.encoding for side in fieldmap.pair)]
+        record["Files"] = [path.name for path in fieldmap.images]
         record["Encodings"] = [encoding.model_dump() for encoding in encodings]
-        record["HzPerUnit"] = field.hz_per_unit
+        record["HzPerUnit"] = fieldmap.hz_per_unit
     return record
 
 
 def schemes_of(settings: Settings) -> list[str]:
-    """Each scan gets a result for each of these."""
+    """Return the schemes for which each scan gets a result: its targets, and any clusters."""
     if settings.clusters.enabled:
         return [settings.masking.zones, settings.clusters.scheme]
     return [settings.masking.zones]
 
 
-def expected_results(participant: Participant, settings: Settings, root: Path) -> Expected:
+def expected_results(
+    participant: Participant, settings: Settings, root: Path
+) -> ExpectedProvenance:
+    """Return the provenance that each of a participant's results would have if it were run now.
+
+    `root` is the folder of the BIDS dataset.
+    """
     return {
-        (scan.name, zones): {
-            "Settings": recorded_settings(settings, zones),
+        (scan.name, scheme): {
+            "Settings": recorded_settings(settings, scheme),
             "PhaseEncoding": list(scan.phase_encoding),
             "Scanner": dict(scan.scanner),
             "SliceTiming": {"Axis": scan.slice_axis, "Times": list(scan.slice_times)},
-            "FieldMap": _field_of(scan),
-            "Checksums": checksums(_files_of(scan, participant, settings), root),
-            # The wider levels round alike, so a result of one is current on the other.
+            "FieldMap": _fieldmap_record(scan),
+            "Checksums": checksums(_input_files(scan, participant, settings), root),
+            # Every SIMD level above the baseline rounds in the same way, so a result made with
+            # one of them is still current on a machine that has another.
             "Software": {**software(settings), "baseline kernels": simd_level() == "baseline"},
         }
         for scan in participant.scans
-        for zones in schemes_of(settings)
+        for scheme in schemes_of(settings)
     }

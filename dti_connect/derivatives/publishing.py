@@ -1,4 +1,4 @@
-"""Give work files their names in the output folder, with their sidecars."""
+"""Copy finished files from the work folder to their BIDS names, and write their sidecars."""
 
 import glob
 from collections.abc import Mapping, Sequence
@@ -12,20 +12,23 @@ from ..io.naming import entities_of
 from ..io.nifti import content_checksum, is_image_name
 from ..io.tables import describe
 from ..parcellation.measures import COLUMNS
-from .outputs import SHARED, Names, beside
+from .outputs import SHARED_PORTS, OutputNames, companion_file
 
-GROUP_FORMAT, GROUP_FORMAT_VERSION = "dti-connect group", 1
+GROUP_FORMAT = "dti-connect group"
+GROUP_FORMAT_VERSION = 1
 
 Files = Mapping[str, PathLike | None]
+"""The source of each file, by port or by output name. None stands for a file that was not made."""
 
 
 def _publish(out_dir: Path, files: Files, sidecars: Mapping[str, Any]) -> list[Path]:
     """Copy files to their names under `out_dir`, and then write the JSON sidecars in order.
 
-    A name with no file is removed. Old sidecars go first, so a result that has its last
-    sidecar is complete and of one run.
+    A name whose source is None is deleted. Old sidecars are deleted first, so a result that has
+    its last sidecar is complete and comes from a single run.
     """
-    for name in [*reversed(list(sidecars)), *(name for name in files if not files[name])]:
+    not_made = [name for name, source in files.items() if not source]
+    for name in [*reversed(list(sidecars)), *not_made]:
         (out_dir / name).unlink(missing_ok=True)
     return [
         *(copy_file(source, out_dir / name) for name, source in files.items() if source),
@@ -33,57 +36,76 @@ def _publish(out_dir: Path, files: Files, sidecars: Mapping[str, Any]) -> list[P
     ]
 
 
-def _is_same(source: PathLike, path: Path) -> bool:
+def _has_same_content(source: PathLike, path: Path) -> bool:
     digest = content_checksum if is_image_name(path) else checksum
     return digest(source) == digest(path)
 
 
-def _placed(
-    out_dir: Path, names: Names, by_port: Files
-) -> tuple[Names, dict[str, PathLike | None]]:
-    """Name the files so that none which another scheme's result lists is changed or removed."""
-    person = out_dir / names.scan.partition("_")[0]
-    needed = {
+def _files_of_other_schemes(out_dir: Path, names: OutputNames) -> set[str]:
+    """Return the existing files that this participant's results of other schemes list."""
+    participant_dir = out_dir / names.scan.partition("_")[0]
+    return {
         name
         for level in ("", "ses-*/")
-        for sidecar in person.glob(f"{level}dwi/sub-*_dseg.json")
+        for sidecar in participant_dir.glob(f"{level}dwi/sub-*_dseg.json")
         if entities_of(sidecar).get("seg") != names.scheme
         for name in files_listed_in(sidecar)
         if (out_dir / name).exists()
     }
-    shared = tuple(port for port in by_port if port in SHARED)
-    clashes = (
-        (source := by_port[port]) and not _is_same(source, out_dir / names.of(port))
-        for port in shared
-        if names.of(port) in needed
-    )
-    apart = replace(names, apart=(*names.apart, *shared))
-    names = apart if any(clashes) else names
-    files: dict[str, PathLike | None] = {apart.of(port): None for port in shared}
-    files |= {names.of(port): source for port, source in by_port.items()}
-    return names, {name: source for name, source in files.items() if source or name not in needed}
 
 
-def _reference(names: Names) -> dict[str, str]:
+def _assign_names(
+    out_dir: Path, names: OutputNames, by_port: Files
+) -> tuple[OutputNames, dict[str, PathLike | None]]:
+    """Return the names to publish under, and the source of each file by its name.
+
+    No file that another scheme's result lists is changed or deleted. If a shared file would be
+    changed, all the shared files of `by_port` get this scheme in their names.
+    """
+    protected = _files_of_other_schemes(out_dir, names)
+    shared_ports = tuple(port for port in by_port if port in SHARED_PORTS)
+
+    def would_overwrite(port: str) -> bool:
+        source = by_port[port]
+        if not source or names.of(port) not in protected:
+            return False
+        return not _has_same_content(source, out_dir / names.of(port))
+
+    prefixed_names = replace(names, apart=(*names.apart, *shared_ports))
+    chosen_names = prefixed_names if any(map(would_overwrite, shared_ports)) else names
+    # Prefixed copies from an earlier run are deleted, unless this run writes them again.
+    files: dict[str, PathLike | None] = {prefixed_names.of(port): None for port in shared_ports}
+    files |= {chosen_names.of(port): source for port, source in by_port.items()}
+    files = {name: source for name, source in files.items() if source or name not in protected}
+    return chosen_names, files
+
+
+def _spatial_reference(names: OutputNames) -> dict[str, str]:
+    """Return the sidecar entry that points to the image which defines the participant's space."""
     return {"SpatialReference": f"bids::{names.of('brain')}"}
 
 
 def publish_anatomy(
-    out_dir: Path, names: Names, by_port: Files, regions: Path, provenance: Mapping[str, Any]
+    out_dir: Path, names: OutputNames, by_port: Files, regions: Path, provenance: Mapping[str, Any]
 ) -> list[Path]:
-    names, files = _placed(out_dir, names, by_port)
-    files[beside(names.of("masks"), ".tsv")] = regions
-    of_brain = {"SkullStripped": True, **_reference(names), **provenance}
+    """Publish a participant's anatomical reference, masks and warps, and return the files.
+
+    `regions` is the label table of the targets and seeds. `provenance` goes into the sidecar of
+    the anatomical reference.
+    """
+    names, files = _assign_names(out_dir, names, by_port)
+    files[companion_file(names.of("masks"), ".tsv")] = regions
+    brain_sidecar = {"SkullStripped": True, **_spatial_reference(names), **provenance}
     sidecars = {
-        beside(names.of("masks"), ".json"): _reference(names),
-        beside(names.of("brain"), ".json"): of_brain,
+        companion_file(names.of("masks"), ".json"): _spatial_reference(names),
+        companion_file(names.of("brain"), ".json"): brain_sidecar,
     }
     return _publish(out_dir, files, sidecars)
 
 
 def publish_result(
     out_dir: Path,
-    names: Names,
+    names: OutputNames,
     scheme: Scheme,
     by_port: Files,
     repeats: Sequence[tuple[str, str]],
@@ -91,64 +113,103 @@ def publish_result(
     record: Mapping[str, Any],
     fit_dir: Path | None = None,
 ) -> list[Path]:
-    """The last file is the sidecar that marks the result as finished, and lists the others."""
+    """Publish one scan's result under one scheme.
+
+    Parameters
+    ----------
+    out_dir : Path
+        The output folder.
+    names : OutputNames
+        The names of the scan's files.
+    scheme : Scheme
+        The targets or clusters, which name the volumes of the 4D images.
+    by_port : mapping
+        The work file of each port of ``RESULT_OUTPUTS``, or None if it was not made.
+    repeats : sequence of (str, str)
+        The label image and the probability image from each further random seed.
+    anatomy_files : sequence of str
+        The files that `publish_anatomy` wrote, which the result lists among its own.
+    record : mapping
+        The provenance and QC measures, for the sidecars of the label images.
+    fit_dir : Path, optional
+        A folder of fitted fibre orientations to publish too.
+
+    Returns
+    -------
+    list of Path
+        The files that were written. The last is the sidecar that marks the result as finished,
+        and lists the others.
+    """
     anatomy = [str(Path(path).relative_to(out_dir)) for path in anatomy_files]
-    names, files = _placed(out_dir, names.as_listed(anatomy), by_port)
-    for path in sorted(fit_dir.iterdir()) if fit_dir else ():
-        files[f"{names.of('fit')}/{path.name}"] = path
-    sidecars: dict[str, Any] = {beside(names.of("stats"), ".json"): describe(COLUMNS)}
-    label_map, own = {"LabelMap": [row["name"] for row in scheme.parcels()]}, _reference(names)
+    names, files = _assign_names(out_dir, names.matching(anatomy), by_port)
+    if fit_dir:
+        for path in sorted(fit_dir.iterdir()):
+            files[f"{names.of('fit')}/{path.name}"] = path
+    sidecars: dict[str, Any] = {companion_file(names.of("stats"), ".json"): describe(COLUMNS)}
+    label_map = {"LabelMap": [row["name"] for row in scheme.parcels()]}
+    own_space = _spatial_reference(names)
+    template_space: dict[str, str] = {}  # a standard template needs no spatial reference
 
-    def add_companions(dseg: str, probseg: str, shared: dict[str, str], more: Any) -> None:
-        files[beside(dseg, ".tsv")] = by_port["labels"]
-        sidecars[beside(probseg, ".json")] = label_map | shared
-        sidecars[beside(dseg, ".json")] = shared | more
+    def add_companions(dseg: str, probseg: str, space: dict[str, str], provenance: Any) -> None:
+        """Add the label table and the sidecars of a label image and its probability image."""
+        files[companion_file(dseg, ".tsv")] = by_port["labels"]
+        sidecars[companion_file(probseg, ".json")] = label_map | space
+        sidecars[companion_file(dseg, ".json")] = space | provenance
 
-    any_repeat = names.of("repeat_dseg").rpartition("_")[0]
-    for stale in out_dir.glob(f"{glob.escape(any_repeat)}*"):
+    # An earlier run may have had more repeats than this one.
+    repeat_prefix = names.of("repeat_dseg").rpartition("_")[0]
+    for stale in out_dir.glob(f"{glob.escape(repeat_prefix)}*"):
         files[str(stale.relative_to(out_dir))] = None
-    for number, sources in enumerate(repeats, 2):
-        dseg, probseg = names.of("repeat_dseg", number), names.of("repeat_probseg", number)
-        files[dseg], files[probseg] = sources
-        add_companions(dseg, probseg, own, {})
-    for port, shared in (
-        ("raw", own),
-        ("paths", own),
-        ("template_raw", {}),
-        ("template_paths", {}),
+    for number, (dseg_source, probseg_source) in enumerate(repeats, 2):
+        dseg = names.of("repeat_dseg", number)
+        probseg = names.of("repeat_probseg", number)
+        files[dseg] = dseg_source
+        files[probseg] = probseg_source
+        add_companions(dseg, probseg, own_space, {})
+    for port, space in (
+        ("raw", own_space),
+        ("paths", own_space),
+        ("template_raw", template_space),
+        ("template_paths", template_space),
     ):
         if by_port[port]:
-            sidecars[beside(names.of(port), ".json")] = label_map | shared
-    add_companions(names.of("dseg"), names.of("probseg"), own, record)
-    add_companions(names.of("template_dseg"), names.of("template_probseg"), {}, record)
+            sidecars[companion_file(names.of(port), ".json")] = label_map | space
+    add_companions(names.of("dseg"), names.of("probseg"), own_space, record)
+    add_companions(names.of("template_dseg"), names.of("template_probseg"), template_space, record)
 
     written = [*anatomy, *(name for name in files if files[name]), *sidecars]
     sidecars[written[-1]]["Files"] = written
     return _publish(out_dir, files, sidecars)
 
 
+def _group_output_name(work_file: Path) -> str:
+    """Return a file's name with the ``group/`` or ``tpl-<space>/anat/`` that it lies in, if any."""
+    n_parts = {"group": 2, "anat": 3}.get(work_file.parent.name, 1)
+    return "/".join(work_file.parts[-n_parts:])
+
+
 def publish_group(
     out_dir: Path, scheme: str, files: Sequence[Path], provenance: Mapping[str, Any]
 ) -> list[Path]:
-    """Publish a group run, and remove what only the scheme's earlier run wrote."""
-    depth = {"group": 2, "anat": 3}
-    names: dict[str, Path | None] = {
-        "/".join(f.parts[-depth.get(f.parent.name, 1) :]): f for f in files
-    }
-    record = f"group/seg-{scheme}_group.json"
-    content = {
+    """Publish the group level's files for one scheme, and return them with their record last.
+
+    Files of this scheme's earlier group run are deleted, unless another scheme lists them too.
+    """
+    sources: dict[str, Path | None] = {_group_output_name(file): file for file in files}
+    record_name = f"group/seg-{scheme}_group.json"
+    record = {
         "Format": GROUP_FORMAT,
         "FormatVersion": GROUP_FORMAT_VERSION,
         **provenance,
-        "Files": list(names),
+        "Files": list(sources),
     }
-    others = {
+    protected = {
         name
         for path in out_dir.glob("group/*_group.json")
-        if path != out_dir / record
+        if path != out_dir / record_name
         for name in files_listed_in(path)
     }
-    for name in set(files_listed_in(out_dir / record)) - others:
+    for name in set(files_listed_in(out_dir / record_name)) - protected:
         if (out_dir / name).resolve().is_relative_to(out_dir.resolve()):
-            names.setdefault(name, None)
-    return _publish(out_dir, names, {record: content})
+            sources.setdefault(name, None)
+    return _publish(out_dir, sources, {record_name: record})

@@ -1,4 +1,4 @@
-"""Find participant results in a derivatives folder."""
+"""Find and read the results of the participant level in an output folder."""
 
 import re
 from collections.abc import Sequence
@@ -13,126 +13,150 @@ from ..io.naming import entities_of, scan_folder
 from ..io.tables import read_table
 from ..io.text import read_record
 from ..settings import RepeatSettings, Settings
-from .outputs import OF_PERSON, Names
+from .outputs import ANATOMY_OUTPUTS, OutputNames
 
-FORMAT, FORMAT_VERSION = "dti-connect parcels", 1
+FORMAT = "dti-connect parcels"
+FORMAT_VERSION = 1
 _OWN_SPACES = ("T1w", "dwiref")
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """One scan's parcels under one scheme."""
+    """The parcellation of one scan under one scheme of targets or clusters."""
 
     sidecar: Path
-    """The JSON beside its label image in template space."""
+    """The JSON file beside the label image in template space."""
     record: dict[str, Any]
+    """The content of the sidecar: provenance, QC measures and the list of files."""
     numbering: Sequence[int] = ()
-    """For clusters, once matched: the new number, from 0, of each of its parcels."""
+    """For clusters that were matched across scans, each cluster's number in the group, from 0."""
 
     @classmethod
     def read(cls, sidecar: PathLike) -> "Result":
+        """Read a result from the sidecar of its label image in template space."""
         return cls(Path(sidecar), read_record(sidecar, FORMAT, FORMAT_VERSION))
 
     @property
     def name(self) -> str:
+        """Return the scan's name with all its BIDS entities, such as ``sub-01_ses-1``."""
         return self.sidecar.name.rpartition("_space-")[0]
 
     @property
     def participant(self) -> str:
+        """Return the participant's ID, such as ``sub-01``."""
         return f"sub-{entities_of(self.sidecar)['sub']}"
 
     @property
     def template_space(self) -> str:
+        """Return the name of the template space, such as ``MNI152NLin6Asym``."""
         return entities_of(self.sidecar)["space"]
 
     @property
     def scheme(self) -> Scheme:
+        """Return the scheme of targets or clusters that the result was made with."""
         return Scheme.model_validate(self.record["Scheme"])
 
     @property
     def model(self) -> dict[str, Any]:
-        """The settings of its fit; nothing for a bedpostx folder."""
+        """Return the settings of the diffusion model's fit, which are empty for bedpostx input."""
         return dict(self.record["Fit"].get("Settings", {}))
 
     @cached_property
-    def _names(self) -> Names:
-        scheme, own = self.record["Scheme"]["name"], self.record["OwnSpace"]
-        return Names(self.name, scheme, own, self.template_space).as_listed(self.record["Files"])
+    def _names(self) -> OutputNames:
+        scheme = self.record["Scheme"]["name"]
+        names = OutputNames(self.name, scheme, self.record["OwnSpace"], self.template_space)
+        return names.matching(self.record["Files"])
 
     @property
-    def _root(self) -> Path:
+    def _out_dir(self) -> Path:
         return self.sidecar.parents[len(scan_folder(self.name).parts)]
 
     def file(self, port: str, repeat: int | str = "") -> Path:
-        if port in OF_PERSON:
-            return self._root / self._names.of(port)
+        """Return the path of a port's file, whether or not it exists."""
+        if port in ANATOMY_OUTPUTS:
+            return self._out_dir / self._names.of(port)
         return self.sidecar.with_name(Path(self._names.of(port, repeat)).name)
 
     def has(self, port: str) -> bool:
-        """Whether it was made with this file, and that is still there."""
+        """Return whether the result was made with this port's file, and the file still exists."""
         return self._names.of(port) in self.record["Files"] and self.file(port).exists()
 
     def raw_proportions(self) -> Path | None:
-        """In template space. A result of 0.1 has them only if nothing was done to its counts."""
+        """Return the image of raw proportions in template space, or None if there is none.
+
+        Version 0.1 wrote no such image. Its ordinary proportions serve if its streamline counts
+        were not smoothed, weighted or balanced.
+        """
         if self._names.of("template_raw") in self.record["Files"]:
             return self.file("template_raw")
-        rules = self.record["Settings"]["segmentation"]
-        altered = [rules[key] for key in ("smoothing_mm", "discount_detours", "balance_zones")]
-        altered.append(self.record["Settings"]["tracking"]["distance_correction"])
-        return (
-            self.file("template_probseg") if self.scheme.data_driven or not any(altered) else None
-        )
+        segmentation = self.record["Settings"]["segmentation"]
+        adjustments = [
+            segmentation["smoothing_mm"],
+            segmentation["discount_detours"],
+            segmentation["balance_zones"],
+            self.record["Settings"]["tracking"]["distance_correction"],
+        ]
+        if self.scheme.data_driven or not any(adjustments):
+            return self.file("template_probseg")
+        return None
 
     def images(self, *, own_space: bool = False, repeat: int = 1) -> tuple[Path, Path]:
-        """Its label and its probability image."""
+        """Return the label image and the probability image, by default in template space.
+
+        Those of any `repeat` after the first exist only in the participant's space.
+        """
         if repeat > 1:
             return self.file("repeat_dseg", repeat), self.file("repeat_probseg", repeat)
         if own_space:
             return self.file("dseg"), self.file("probseg")
         return self.file("template_dseg"), self.file("template_probseg")
 
+    def _listed_anatomy_file(self, port: str) -> Path:
+        """Return the file in the sidecar's list whose name ends as this port's does."""
+        ending = ANATOMY_OUTPUTS[port].pattern.rpartition("}")[2]
+        return self._out_dir / next(name for name in self.record["Files"] if name.endswith(ending))
+
     def anatomy_images(self) -> tuple[Path, Path]:
-        """The brain that defines its space, and the zones and seeds in it."""
-        endings = (OF_PERSON[port].pattern.rpartition("}")[2] for port in ("brain", "masks"))
-        brain, regions = (
-            self._root / next(name for name in self.record["Files"] if name.endswith(ending))
-            for ending in endings
-        )
-        return brain, regions
+        """Return the anatomical reference, and the label image of the targets and seeds."""
+        return self._listed_anatomy_file("brain"), self._listed_anatomy_file("masks")
 
     @property
     def was_preprocessed(self) -> bool:
-        return any(
-            "desc-preproc" in name or name.lower().endswith("bedpostx")
-            for name in (Path(path).name for path in self.record.get("Inputs", []))
-        )
+        """Return whether the input had already been preprocessed by another tool."""
+        names = [Path(path).name for path in self.record.get("Inputs", [])]
+        return any("desc-preproc" in name or name.lower().endswith("bedpostx") for name in names)
 
     @property
     def anatomy_source(self) -> str:
-        files = " ".join(Path(path).name for path in self.record.get("Anatomy", []))
+        """Return the kind of anatomical reference, such as "T1w with FreeSurfer's labels"."""
+        files = " ".join(Path(path).name for path in self.record.get("Anatomy", [])).lower()
         seed = re.sub(r"[\W_]", "", self.scheme.seed.name.lower()) or "thalamus"
-        extras = {"aparc": " with FreeSurfer's labels", f"_label-{seed}_": " with a drawn seed"}
-        return str(self.record["OwnSpace"]) + "".join(
-            v for k, v in extras.items() if k in files.lower()
-        )
+        source = str(self.record["OwnSpace"])
+        if "aparc" in files:
+            source += " with FreeSurfer's labels"
+        if f"_label-{seed}_" in files:
+            source += " with a drawn seed"
+        return source
 
     @property
     def n_repeats(self) -> int:
+        """Return the number of random seeds with which the scan was parcellated."""
         return int(self.record["Settings"]["repeats"]["count"])
 
     def stats(self) -> list[dict[str, str]]:
+        """Return the rows of ``stats.tsv``, with matched clusters under their group numbers."""
         rows = read_table(self.file("stats"), ["index", "volume_mm3"])
         if not self.numbering:
             return rows
-        by_number = dict(zip(self.numbering, rows, strict=True))
+        by_group_number = dict(zip(self.numbering, rows, strict=True))
         return [
-            by_number[n] | {key: row[key] for key in ("index", "name", "zone")}
+            by_group_number[n] | {key: row[key] for key in ("index", "name", "zone")}
             for n, row in enumerate(rows)
         ]
 
 
 def recorded_settings(settings: Settings, zones: str) -> dict[str, Any]:
-    """The settings that bear on a result of these zones, as JSON values."""
+    """Return, as JSON values, the settings that affect a result of the scheme `zones`."""
     settings = settings.resolved()
     unrelated = {"group", "fascicles"}
     if zones == settings.clusters.scheme:
@@ -143,6 +167,7 @@ def recorded_settings(settings: Settings, zones: str) -> dict[str, Any]:
 
 
 def find_results(out_dir: Path, participant: str = "sub-*") -> list[Result]:
+    """Return the finished results of one participant, or by default of everyone, in name order."""
     sidecars = [
         path
         for level in ("", "ses-*/")

@@ -1,4 +1,4 @@
-"""The record of a run, which ``--config`` takes to repeat it."""
+"""Write the record of a run, which ``--config`` accepts to repeat that run."""
 
 import time
 import uuid
@@ -10,19 +10,25 @@ from ..io.config import RUN_FORMAT, RUN_FORMAT_VERSION, flattened
 from ..io.files import write_json
 from ..kernels.dispatch import simd_level
 from ..settings import Settings
+from ..wording import listed
 from .provenance import software
 
-_MOST_NAMED = 5
-_UNRECORDED = {"Settings": {"anatomy.registration": "ants"}}
-"""What a record from before a setting existed was made with."""
+_MAX_FILES_NAMED = 5
+_IMPLICIT_VALUES = {"Settings": {"anatomy.registration": "ants"}}
+"""The values that a run used if its record is older than the setting, and so lacks it."""
 
 
 def new_run_name() -> str:
+    """Return a unique name for a run, made of the time in UTC and a random suffix."""
     return f"run-{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{uuid.uuid4().hex[:6]}"
 
 
 class RunRecord:
-    """`arguments` are the flags that choose inputs, and `earlier` any record that it repeats."""
+    """The settings, arguments, software versions and input checksums of one run.
+
+    `level` is the BIDS App's analysis level, and `arguments` are the flags that choose the inputs.
+    `earlier` is the record of the run that this one repeats, or is empty.
+    """
 
     def __init__(
         self,
@@ -32,7 +38,8 @@ class RunRecord:
         arguments: Mapping[str, Any],
         earlier: Mapping[str, Any],
     ) -> None:
-        self.path, self._earlier = path, earlier
+        self.path = path
+        self._earlier = earlier
         self._content: dict[str, Any] = {
             "Format": RUN_FORMAT,
             "FormatVersion": RUN_FORMAT_VERSION,
@@ -43,26 +50,35 @@ class RunRecord:
         }
 
     def _changes_in(self, section: str) -> Iterator[str]:
-        then, now = flattened(self._earlier.get(section, {})), flattened(self._content[section])
-        then = _UNRECORDED.get(section, {}) | then
-        for key in then:
-            if then[key] != now.get(key):
-                yield f"{key} was {then[key]} and is {now.get(key)}"
+        """Yield a phrase for each value of a section that differs from the earlier record's."""
+        earlier = _IMPLICIT_VALUES.get(section, {}) | flattened(self._earlier.get(section, {}))
+        current = flattened(self._content[section])
+        for key in earlier:
+            if earlier[key] != current.get(key):
+                yield f"{key} was {earlier[key]} and is {current.get(key)}"
+
+    def _changed_inputs(self, checksums: Mapping[str, str]) -> Iterator[str]:
+        """Yield phrases that name the input files which changed, were dropped or were added."""
+        earlier = self._earlier.get("Checksums", {})
+        changed = [
+            name for name in earlier if name in checksums and checksums[name] != earlier[name]
+        ]
+        dropped = [name for name in earlier if name not in checksums]
+        added = [name for name in checksums if name not in earlier]
+        for change, names in (("changed", changed), ("no longer used", dropped), ("new", added)):
+            if names:
+                yield f"inputs {change}: {listed(names, _MAX_FILES_NAMED)}"
 
     def write(self, checksums: Mapping[str, str]) -> list[str] | None:
-        """Return how this run differs from the one that it repeats; None if it repeats none."""
+        """Write the record, and return how this run differs from the earlier run that it repeats.
+
+        Return None if it does not repeat a run of the same level.
+        """
         write_json(self.path, self._content | {"Checksums": checksums})
         if self._earlier.get("Level") != self._content["Level"]:
             return None
-        found = [text for section in ("Settings", "Software") for text in self._changes_in(section)]
-        then, now = self._earlier.get("Checksums", {}), checksums
-        for what, names in (
-            ("changed", [name for name in then if now.get(name, then[name]) != then[name]]),
-            ("no longer used", [name for name in then if name not in now]),
-            ("new", [name for name in now if name not in then]),
-        ):
-            if len(names) > _MOST_NAMED:
-                names[_MOST_NAMED:] = [f"and {len(names) - _MOST_NAMED} more"]
-            if names:
-                found.append(f"inputs {what}: {', '.join(names)}")
-        return found
+        return [
+            *self._changes_in("Settings"),
+            *self._changes_in("Software"),
+            *self._changed_inputs(checksums),
+        ]

@@ -1,4 +1,4 @@
-"""What is known of each scan before any measure: whose it is, and how it was acquired."""
+"""Tabulate each scan's participant, session and acquisition, with the user's own columns."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any
 from unicodedata import normalize
 
 from ..errors import InputError
-from ..inputs.people import People, Sessions
+from ..inputs.participant_tables import ParticipantTable, SessionTable
 from ..io.documents import did_you_mean
 from ..io.naming import entities_of
 from ..io.nifti import inspect_image
@@ -15,17 +15,18 @@ from ..io.tables import MISSING, Column, row_of
 from .results import Result
 
 
-def _of_scanner(result: Result, *keys: str) -> str | None:
+def _scanner_fields(result: Result, *keys: str) -> str | None:
+    """Return these BIDS fields about the scanner, joined by spaces, or None if it has none."""
     scanner = result.record.get("Scanner", {})
     return " ".join(scanner[key] for key in keys if key in scanner) or None
 
 
 def _voxel_size(result: Result) -> str | None:
+    """Return the diffusion scan's voxel size in mm, as text such as ``2x2x2.5``."""
     if not result.has("direction"):
         return None
-    return "x".join(
-        f"{mm:g}" for mm in sorted(inspect_image(result.file("direction"))[0].voxel_size.round(1))
-    )
+    grid, _ = inspect_image(result.file("direction"))
+    return "x".join(f"{mm:g}" for mm in sorted(grid.voxel_size.round(1)))
 
 
 def _session(result: Result) -> str | None:
@@ -34,77 +35,111 @@ def _session(result: Result) -> str | None:
 
 
 def _distortion(result: Result) -> str:
+    """Return what corrected the scan's susceptibility distortion."""
     record = result.record["Distortion"]
     if result.was_preprocessed:
         return "another tool"
     return str(record.get("Method", "registration" if record.get("Applied") else "nothing"))
 
 
-NAMING = (
-    Column("participant_id", "The person.", lambda r: r.participant),
-    Column("session_id", "The session.", _session),
-    Column("scan", "The scan, by all its entities.", lambda r: r.name),
+PARTICIPANT_ID = Column(
+    "participant_id", "The participant's BIDS identifier.", lambda result: result.participant
+)
+_SESSION_ID = Column("session_id", "The session's BIDS identifier.", _session)
+SCAN_NAME = Column(
+    "scan", "The scan's name, with all its BIDS entities.", lambda result: result.name
 )
 BRAIN_VOLUME = Column(
     "intracranial_mm3",
-    "Volume of the anatomy's brain mask, fluid included.",
-    lambda r: r.record["Quality"]["BrainVolume"],
+    "Volume of the brain mask of the anatomical reference, including CSF.",
+    lambda result: result.record["Quality"]["BrainVolume"],
     "mm^3",
 )
 MOTION = Column(
     "mean_displacement_mm",
-    "Mean framewise displacement between volumes.",
-    lambda r: r.record["Motion"].get("MeanDisplacement"),
+    "Head motion: the mean framewise displacement between volumes.",
+    lambda result: result.record["Motion"].get("MeanDisplacement"),
     "mm",
 )
-LOST_SLICES = Column(
+OUTLIER_SLICES = Column(
     "lost_slice_share",
-    "Share of the slices that had lost their signal.",
-    lambda r: r.record["Motion"].get("LostShare"),
+    "Fraction of the scan's slices that were outliers (signal dropout).",
+    lambda result: result.record["Motion"].get("LostShare"),
 )
-DISTORTION = Column("distortion", "What it was corrected by, or left to.", _distortion)
+DISTORTION = Column(
+    "distortion",
+    'What corrected the susceptibility distortion. "another tool" means that the input was already '
+    'preprocessed, and "nothing" that it was not corrected.',
+    _distortion,
+)
 _ACQUISITION = (
     Column(
         "scanner",
-        "Its maker and model.",
-        lambda r: _of_scanner(r, "Manufacturer", "ManufacturersModelName"),
+        "The scanner's manufacturer and model.",
+        lambda result: _scanner_fields(result, "Manufacturer", "ManufacturersModelName"),
     ),
     Column(
         "scanner_id",
-        "Its serial number and station.",
-        lambda r: _of_scanner(r, "DeviceSerialNumber", "StationName"),
+        "The scanner's serial number and station name.",
+        lambda result: _scanner_fields(result, "DeviceSerialNumber", "StationName"),
     ),
     Column(
-        "field_strength", "Of the magnet.", lambda r: _of_scanner(r, "MagneticFieldStrength"), "T"
+        "field_strength",
+        "The scanner's magnetic field strength.",
+        lambda result: _scanner_fields(result, "MagneticFieldStrength"),
+        "T",
     ),
-    Column("voxel_size", "Of the scan, shortest edge first.", _voxel_size, "mm"),
+    Column(
+        "voxel_size", "Voxel size of the diffusion scan, shortest edge first.", _voxel_size, "mm"
+    ),
     Column(
         "shells",
-        "The b-values, joined by +.",
-        lambda r: "+".join(map(str, r.record["Fit"].get("Shells", []))) or None,
+        "The b-values of the scan's shells, joined by +.",
+        lambda result: "+".join(map(str, result.record["Fit"].get("Shells", []))) or None,
         "s/mm^2",
     ),
     Column(
-        "directions", "Distinct gradient directions.", lambda r: r.record["Fit"].get("Directions")
+        "directions",
+        "Number of distinct gradient directions.",
+        lambda result: result.record["Fit"].get("Directions"),
     ),
     DISTORTION,
-    Column("anatomy", "What the seed and the zones were placed by.", lambda r: r.anatomy_source),
-    Column("version", "Of dti-connect.", lambda r: r.record["SoftwareVersion"]),
+    Column(
+        "anatomy",
+        "The kind of anatomical reference in which the seed and the targets were placed.",
+        lambda result: result.anatomy_source,
+    ),
+    Column(
+        "version",
+        "The version of dti-connect that made the result.",
+        lambda result: result.record["SoftwareVersion"],
+    ),
 )
-OF_SCANS = (*NAMING, BRAIN_VOLUME, MOTION, LOST_SLICES, *_ACQUISITION)
-NUISANCES = [column.name for column in (*_ACQUISITION, MOTION, LOST_SLICES)]
-"""The columns that can pass for a difference between groups."""
+SCAN_COLUMNS = (
+    PARTICIPANT_ID,
+    _SESSION_ID,
+    SCAN_NAME,
+    BRAIN_VOLUME,
+    MOTION,
+    OUTLIER_SLICES,
+    *_ACQUISITION,
+)
+NUISANCES = [column.name for column in (*_ACQUISITION, MOTION, OUTLIER_SLICES)]
+"""The columns of acquisition and data quality, which can confound a comparison of groups."""
 
 
 @dataclass(frozen=True)
 class ScanTable:
+    """A row for each scan, with our columns and those of participants.tsv and sessions.tsv."""
+
     rows: list[dict[str, Any]]
     renamed: dict[str, str]
-    """The column of each of the user's that had to take a prefix."""
+    """The prefixed name of each of the user's columns whose name clashed with one of ours."""
 
     def column(self, name: str) -> str:
-        """By the name that the user knows: their own comes before ours."""
-        if (name := normalize("NFC", name)) not in self.rows[0]:
+        """Return the table's name for a column that the user names. Theirs wins over ours."""
+        name = normalize("NFC", name)
+        if name not in self.rows[0]:
             raise InputError(
                 f"Neither participants.tsv nor any sessions.tsv has a column {name!r}. "
                 f"{did_you_mean(name, self.rows[0])}"
@@ -112,24 +147,28 @@ class ScanTable:
         return self.renamed.get(name, name)
 
 
-def tabulate_scans(results: Sequence[Result], people: People, sessions: Sessions) -> ScanTable:
-    rows = [row_of(result, OF_SCANS) for result in results]
+def tabulate_scans(
+    results: Sequence[Result], participants: ParticipantTable, sessions: SessionTable
+) -> ScanTable:
+    """Return the table of these results' scans, joined to the user's tables."""
+    rows = [row_of(result, SCAN_COLUMNS) for result in results]
     renamed: dict[str, str] = {}
-    of_people = [people.get(row["participant_id"], {}) for row in rows]
-    of_sessions = [
+    participant_cells = [participants.get(row["participant_id"], {}) for row in rows]
+    # A key with no participant holds the cells that apply to that session of everyone.
+    session_cells = [
         sessions.get(("", row["session_id"]), {})
         | sessions.get((row["participant_id"], row["session_id"]), {})
         for row in rows
     ]
-    ours = set(rows[0])
-    for prefix, table, own in (
-        ("participant", people, of_people),
-        ("session", sessions, of_sessions),
+    our_columns = set(rows[0])
+    for prefix, table, cells_by_scan in (
+        ("participant", participants, participant_cells),
+        ("session", sessions, session_cells),
     ):
         for column in dict.fromkeys(name for row in table.values() for name in row):
             name = f"{prefix}_{column}" if column in rows[0] else column
-            if column in ours:
+            if column in our_columns:
                 renamed.setdefault(column, name)
-            for row, cells in zip(rows, own, strict=True):
+            for row, cells in zip(rows, cells_by_scan, strict=True):
                 row[name] = cells.get(column, MISSING)
     return ScanTable(rows, renamed)

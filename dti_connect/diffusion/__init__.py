@@ -1,1 +1,11 @@
-"""Work on the diffusion images themselves, before directions are sampled."""
+"""Preprocess diffusion-weighted images and fit the tensor, before fibre orientations are sampled.
+
+- `joining`, `brain_mask` and `gradient_check` read a scan, mask its brain and check its bvecs.
+- `correction` applies the following three corrections in one resampling, as FSL's eddy does.
+- `motion` estimates head motion and eddy currents.
+- `outlier_slices` finds and replaces the slices with signal dropout.
+- `fieldmap`, `reversed_pair` and `unwarping` estimate and apply a fieldmap, as FSL's topup does.
+- `distortion` reduces susceptibility distortion by registration, for scans with no fieldmap.
+- `denoising` smooths a scan and keeps its edges.
+- `tensor`, `tensor_fit_quality` and `contrast` fit the tensor and derive maps from it.
+"""

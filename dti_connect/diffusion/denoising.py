@@ -1,7 +1,7 @@
-"""Edge-preserving smoothing of a diffusion scan.
+"""Denoise a diffusion scan by smoothing that preserves edges.
 
-Each voxel is averaged with those neighbours whose signal is like its own to within the noise.
-A noisy scan is therefore smoothed much, and a clean one, or an edge, little.
+Each voxel is averaged with those neighbours whose signal equals its own to within the noise.
+A noisy scan is therefore smoothed a lot, and a clean scan or an edge only a little.
 """
 
 from itertools import combinations_with_replacement, product
@@ -16,59 +16,97 @@ from ..settings import PreparationSettings
 from ..space.images import Image
 from ..space.resampling import smooth
 
-_CHUNK = 4096
-_REACH_SIGMAS = 2.3
+_VOXELS_PER_CHUNK = 4096
+_KERNEL_RADIUS_SIGMAS = 2.3
 _TOLERANCE = 3.0
-"""A neighbour's weight falls by e for each so many times the squared difference of pure noise."""
+"""A neighbour's weight falls by a factor of e for each step of this size in its squared difference.
+
+The difference is measured in units of what noise alone would give.
+"""
 
 
-def _smooth_basis(gradients: Gradients) -> NDArray[np.float32]:
-    """(volumes, k) orthonormal columns that span each shell's harmonics up to second order."""
-    shells, g = gradients.shell_numbers, gradients.bvecs
-    products = np.column_stack([a * b for a, b in combinations_with_replacement(g.T, 2)])
+def _harmonic_basis(gradients: Gradients) -> NDArray[np.float32]:
+    """Return (volumes, k) orthonormal columns that span each shell's harmonics up to order 2."""
+    shells = gradients.shell_numbers
+    component_pairs = combinations_with_replacement(gradients.bvecs.T, 2)
+    products = np.column_stack([first * second for first, second in component_pairs])
     design = np.hstack([products * (shells == n)[:, None] for n in range(1, shells.max() + 1)])
-    vectors, strengths, _ = np.linalg.svd(design, full_matrices=False)
-    return vectors[:, strengths > 1e-3 * strengths[0]].astype(np.float32)
+    vectors, singular_values, _ = np.linalg.svd(design, full_matrices=False)
+    return vectors[:, singular_values > 1e-3 * singular_values[0]].astype(np.float32)
 
 
-def _features_and_noise(
+def _harmonics_and_noise(
     signal: NDArray[np.float32], gradients: Gradients, mask: Image, sigma_mm: float
 ) -> tuple[NDArray[np.float32], NDArray[np.floating]]:
-    """Each voxel's harmonics, and the local variance of what they leave unexplained."""
-    basis, weighted = _smooth_basis(gradients), ~gradients.unweighted
-    features, residual = signal @ basis, np.empty(len(signal), np.float32)
-    for rows in slices(len(signal), _CHUNK):
-        residual[rows] = ((signal[rows] - features[rows] @ basis.T)[:, weighted] ** 2).sum(axis=1)
-    residual /= max(weighted.sum() - basis.shape[1], 1)
-    total, weight = (smooth(i, 4 * sigma_mm).data[mask.data] for i in (mask.filled(residual), mask))
-    return features, total / weight + (1e-6 * signal.mean()) ** 2
+    """Return each voxel's (voxels, k) harmonic coefficients, and its (voxels,) noise variance.
+
+    The noise variance is a local average of what the harmonics leave unexplained.
+    """
+    basis = _harmonic_basis(gradients)
+    weighted = ~gradients.unweighted
+    harmonics = signal @ basis
+    residual_variance = np.empty(len(signal), np.float32)
+    for rows in slices(len(signal), _VOXELS_PER_CHUNK):
+        residuals = signal[rows] - harmonics[rows] @ basis.T
+        residual_variance[rows] = (residuals[:, weighted] ** 2).sum(axis=1)
+    residual_variance /= max(weighted.sum() - basis.shape[1], 1)
+    local_sum = smooth(mask.filled(residual_variance), 4 * sigma_mm).data[mask.data]
+    local_weight = smooth(mask, 4 * sigma_mm).data[mask.data]
+    variance_floor = (1e-6 * signal.mean()) ** 2
+    return harmonics, local_sum / local_weight + variance_floor
+
+
+def _gaussian_kernel(
+    sigma_mm: float, voxel_size: NDArray[np.floating]
+) -> tuple[NDArray[np.integer], NDArray[np.integer], NDArray[np.float32]]:
+    """Return a Gaussian's (3,) radius in voxels, its (n, 3) voxel offsets and their weights."""
+    radius = (_KERNEL_RADIUS_SIGMAS * sigma_mm // voxel_size).astype(int)
+    offsets = np.array(list(product(*(range(-r, r + 1) for r in radius))))
+    distance_in_sigmas = np.linalg.norm(offsets * voxel_size, axis=1) / sigma_mm
+    is_near = distance_in_sigmas <= _KERNEL_RADIUS_SIGMAS
+    weights = np.exp(-0.5 * distance_in_sigmas[is_near] ** 2).astype(np.float32)
+    return radius, offsets[is_near], weights
 
 
 def denoise(scan: Scan, mask: Image, settings: PreparationSettings) -> Scan:
-    """Smooth the voxels of `mask` *in place*."""
-    size = mask.grid.voxel_size
+    """Smooth a scan *in place*, wherever neighbouring voxels differ by no more than the noise.
+
+    Parameters
+    ----------
+    scan : Scan
+        The (x, y, z, volumes) image and its gradients. The image's array is overwritten.
+    mask : Image
+        The (x, y, z) boolean mask, on the scan's grid. Other voxels are neither used nor changed.
+    settings : PreparationSettings
+        Its `denoise_voxels` is the sigma of the Gaussian, in voxels.
+
+    Returns
+    -------
+    Scan
+        The same scan, smoothed.
+    """
     sigma_mm = settings.denoise_voxels * float(np.cbrt(mask.grid.voxel_volume))
     signal = scan.image.data[mask.data]
-    for rows in slices(len(signal), _CHUNK):
+    for rows in slices(len(signal), _VOXELS_PER_CHUNK):
         np.nan_to_num(signal[rows], copy=False, posinf=0, neginf=0)
-    features, variance = _features_and_noise(signal, scan.gradients, mask, sigma_mm)
+    harmonics, noise_variance = _harmonics_and_noise(signal, scan.gradients, mask, sigma_mm)
+    radius, offsets, spatial_weights = _gaussian_kernel(sigma_mm, mask.grid.voxel_size)
 
-    radius = (_REACH_SIGMAS * sigma_mm // size).astype(int)
-    offsets = np.array(list(product(*(range(-r, r + 1) for r in radius))))
-    sigmas = np.linalg.norm(offsets * size, axis=1) / sigma_mm
-    near = sigmas <= _REACH_SIGMAS
-    nearness = np.exp(-0.5 * sigmas[near] ** 2).astype(np.float32)
-    row_at = np.pad(mask.filled(np.arange(1, len(signal) + 1)).data, [(r, r) for r in radius]) - 1
+    # Each voxel's row in `signal`, or -1 outside the mask, padded so that every offset is valid.
+    rows_from_1 = mask.filled(np.arange(1, len(signal) + 1)).data
+    row_of_voxel = np.pad(rows_from_1, [(r, r) for r in radius]) - 1
     voxels = np.argwhere(mask.data)
-    for rows in slices(len(signal), _CHUNK):
-        total, weights = np.zeros_like(signal[rows]), np.zeros(len(signal[rows]), np.float32)
-        from_noise = 2 * features.shape[1] * variance[rows]
-        for offset, closeness in zip(offsets[near], nearness, strict=True):
-            neighbour = row_at[tuple((voxels[rows] + radius + offset).T)]
-            apart = features[neighbour] - features[rows]
-            excess = np.maximum(np.einsum("vi,vi->v", apart, apart) / from_noise - 1, 0)
-            weight = closeness * np.exp(-excess / _TOLERANCE) * (neighbour >= 0)
-            total += weight[:, None] * signal[neighbour]
-            weights += weight
-        scan.image.data[tuple(voxels[rows].T)] = total / weights[:, None]
+    for rows in slices(len(signal), _VOXELS_PER_CHUNK):
+        weighted_sum = np.zeros_like(signal[rows])
+        total_weight = np.zeros(len(signal[rows]), np.float32)
+        expected_from_noise = 2 * harmonics.shape[1] * noise_variance[rows]
+        for offset, spatial_weight in zip(offsets, spatial_weights, strict=True):
+            neighbour = row_of_voxel[tuple((voxels[rows] + radius + offset).T)]
+            difference = harmonics[neighbour] - harmonics[rows]
+            squared_difference = np.einsum("vi,vi->v", difference, difference)
+            excess = np.maximum(squared_difference / expected_from_noise - 1, 0)
+            weight = spatial_weight * np.exp(-excess / _TOLERANCE) * (neighbour >= 0)
+            weighted_sum += weight[:, None] * signal[neighbour]
+            total_weight += weight
+        scan.image.data[tuple(voxels[rows].T)] = weighted_sum / total_weight[:, None]
     return scan

@@ -1,6 +1,7 @@
-"""Detect flipped or swapped gradient axes by the coherence of fibres (Schilling et al. 2019).
+"""Detect flipped or swapped bvec axes by the coherence of fibres (Schilling et al. 2019).
 
-With the right gradients, a step along a fibre lands on a fibre that points the same way.
+With the right gradient directions, a step along a fibre lands on a fibre that points the same way.
+MRtrix3's dwigradcheck has the same purpose.
 """
 
 from dataclasses import dataclass
@@ -10,31 +11,43 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
-from ..anatomy.tissues import working_voxel_mm
 from ..errors import WrongGradientsError, warn
 from ..io.gradients import Gradients
 from ..io.nifti import slice_axis
 from ..io.scans import Scan, ScanFiles, is_fittable, read_scan
-from ..space.images import Image
+from ..registration.brains import working_voxel_mm
+from ..space.images import Grid, Image
 from ..space.morphology import erode
 from ..space.resampling import resample, values_at
 from .contrast import map_tensors
 from .correction import Block, correct_scan
-from .lost_slices import Slices
-from .tensor import frames_round
-from .tensor_share import share_explained
+from .outlier_slices import SliceOrder
+from .tensor import frames_around
+from .tensor_fit_quality import variance_explained_by_tensor
 
-_N_VOXELS = 6000
-_CLEAR_GAIN, _CLEAR_Z = 0.03, 6.0
-"""How much more coherent, relatively and in standard errors, a fix must be than each rival."""
-_LEAST_EXPLAINED = 0.55
-_LEAST_ALONG = 1.2
-"""How much more coherent along fibres than across, where directions are too few for that share."""
-_TURNS = Rotation.from_rotvec(30 * np.vstack([np.eye(3), -np.eye(3)]), degrees=True).as_matrix()
+_N_SAMPLED_VOXELS = 6000
+_MIN_RELATIVE_LEAD = 0.03
+"""A fix is clearly better than a rival only if its coherence is higher by this fraction."""
+_MIN_LEAD_Z = 6.0
+"""A fix is clearly better than a rival only if it leads by this many standard errors."""
+_MIN_VARIANCE_EXPLAINED = 0.55
+"""A gradient table is rejected if a tensor explains less of the signal's variation than this."""
+_MIN_ALONG_TO_ACROSS = 1.2
+"""The least ratio of the coherence along fibres to the coherence across them.
+
+It is used where a scan has too few directions to measure the variance that a tensor explains.
+"""
+_TRIAL_ROTATIONS = Rotation.from_rotvec(
+    30 * np.vstack([np.eye(3), -np.eye(3)]), degrees=True
+).as_matrix()
+"""Rotations by 30 degrees about each axis, in both senses."""
 
 
 def candidate_fixes() -> list[NDArray[np.float64]]:
-    """The 24 ways to swap and flip axes, no change first. Negating all three changes nothing."""
+    """Return the 24 (3, 3) matrices that swap and flip the axes, starting with the identity.
+
+    There are not 48, because negating all three axes does not change a diffusion gradient.
+    """
     signs = [np.ones(3), *(1 - 2 * np.eye(3))]
     return [
         sign[:, None] * np.eye(3)[list(order)]
@@ -43,130 +56,225 @@ def candidate_fixes() -> list[NDArray[np.float64]]:
 
 
 def describe_fix(fix: NDArray[np.floating]) -> str:
-    """Such as ``negate z``, or ``replace (x, y, z) by (y, -x, z)``."""
-    terms = [("-" if row.sum() < 0 else "") + "xyz"[np.abs(row).argmax()] for row in fix]
-    if np.trace(np.abs(fix)) == 3:
-        return next((f"negate {term[1]}" for term in terms if "-" in term), "none")
-    return f"replace (x, y, z) by ({', '.join(terms)})"
+    """Return a fix in words: "none", "negate z" or "replace (x, y, z) by (y, -x, z)"."""
+    terms = []
+    for row in fix:
+        sign = "-" if row.sum() < 0 else ""
+        terms.append(sign + "xyz"[np.abs(row).argmax()])
+    swaps_axes = np.trace(np.abs(fix)) != 3
+    if swaps_axes:
+        return f"replace (x, y, z) by ({', '.join(terms)})"
+    for term in terms:
+        if term.startswith("-"):
+            return f"negate {term[1]}"
+    return "none"
 
 
 @dataclass(frozen=True)
 class GradientCheck:
+    """The result of testing every flip and swap of a scan's gradient axes."""
+
     fix: NDArray[np.float64]
-    """The most coherent change, in the axes of the gradient file."""
-    clear: bool
-    """Whether it beats every other, no change included, beyond doubt."""
+    """The (3, 3) change that makes fibres most coherent, in the axes of the gradient file."""
+    is_clear: bool
+    """Whether the fix is clearly better than every other, including no change."""
     gain: float
-    """Its coherence relative to that of no change, less 1."""
-    beyond_fixing: str = ""
-    """Why no flip or swap can make the table right, if none can."""
+    """The fraction by which the fix raises the coherence, compared with no change."""
+    unfixable_reason: str = ""
+    """Why no flip or swap can make the gradient table right. It is empty if one can."""
 
     @property
     def unchanged(self) -> bool:
+        """Return whether the gradient directions are most coherent as they are."""
         return bool((self.fix == np.eye(3)).all())
 
 
 def apply_fix(
     gradients: Gradients, fix: NDArray[np.floating], file_axes: NDArray[np.floating]
 ) -> Gradients:
+    """Return the gradients after a fix in the file's axes, which `file_axes` maps to the world."""
     return Gradients(gradients.bvals, gradients.bvecs @ (file_axes @ fix @ file_axes.T).T)
 
 
-def _leads(scores: NDArray[np.floating], rival: NDArray[np.floating]) -> bool:
+class _FibreSample:
+    """A sample of white matter voxels, with the principal eigenvector of each."""
+
+    def __init__(self, scan: Scan, mask: Image) -> None:
+        self.step_mm = working_voxel_mm(mask)
+        maps = map_tensors(scan, mask, self.step_mm / 2)
+        fa = np.minimum(maps.fa.data, 0.7)
+        self._weighted_directions = maps.direction.with_data(
+            maps.direction.data * np.sqrt(fa)[..., None]
+        )
+        # The brain's rim is anisotropic because of noise and motion, not because of fibres.
+        inner = erode(mask, 3 * self.step_mm).data
+        white = mask.with_data(inner & (fa >= np.percentile(fa[inner], 75)))
+        stride = max(1, int(white.data.sum()) // _N_SAMPLED_VOXELS)
+        self.points = white.true_points()[::stride]
+        self.directions = maps.direction.data[white.data][::stride]
+
+    def coherence(self, headings: NDArray[np.floating]) -> NDArray[np.floating]:
+        """Return how parallel each voxel's fibre is to those met along its (voxels, 3) heading."""
+        steps_mm = self.step_mm * np.array([-4, -3, -2, 2, 3, 4])[:, None, None]
+        met = values_at(self._weighted_directions, self.points + steps_mm * headings, order=0)
+        return (np.sum(met * self.directions, axis=-1) ** 2).mean(axis=0) + 1e-12
+
+
+def _clearly_exceeds(scores: NDArray[np.floating], rival: NDArray[np.floating]) -> bool:
+    """Return whether the voxels' scores exceed the rival's, both in size and statistically."""
     lead = scores - rival
     z = lead.mean() / (lead.std() + 1e-12) * np.sqrt(len(lead))
-    return bool(lead.mean() > _CLEAR_GAIN * rival.mean() and z > _CLEAR_Z)
+    return bool(lead.mean() > _MIN_RELATIVE_LEAD * rival.mean() and z > _MIN_LEAD_Z)
 
 
 def check_gradients(scan: Scan, mask: Image, file_axes: NDArray[np.floating]) -> GradientCheck:
-    """Try each fix. `file_axes` turns the gradient file's axes into the world's."""
-    unit = working_voxel_mm(mask)
-    maps = map_tensors(scan, mask, unit / 2)
-    strength = np.minimum(maps.fa.data, 0.7)
-    fibres = maps.direction.with_data(maps.direction.data * np.sqrt(strength)[..., None])
-    # The brain's rim is anisotropic from noise and motion, not from fibres.
-    inner = erode(mask, 3 * unit).data
-    white = mask.with_data(inner & (strength >= np.percentile(strength[inner], 75)))
-    chosen = slice(None, None, max(1, int(white.data.sum()) // _N_VOXELS))
-    points, directions = white.true_points()[chosen], maps.direction.data[white.data][chosen]
+    """Find the flip or swap of the gradient axes that makes a scan's fibres most coherent.
 
-    def coherence(heading: NDArray[np.floating]) -> NDArray[np.floating]:
-        steps = unit * np.array([-4, -3, -2, 2, 3, 4])[:, None, None]
-        met = values_at(fibres, points + steps * heading, order=0)
-        return (np.sum(met * directions, axis=-1) ** 2).mean(axis=0) + 1e-12
+    Parameters
+    ----------
+    scan : Scan
+        The (x, y, z, volumes) image and its gradients, in world axes.
+    mask : Image
+        The (x, y, z) boolean brain mask, on the scan's grid.
+    file_axes : (3, 3) array
+        The matrix that turns the gradient file's axes into world axes.
 
-    # A fix turns both fibres alike, so it changes only where the step lands.
+    Returns
+    -------
+    GradientCheck
+        The best fix, and the strength of the evidence for it.
+    """
+    fibres = _FibreSample(scan, mask)
+    # A fix turns the fibres at both ends of a step alike, so it changes only where the step lands.
     fixes = candidate_fixes()
-    headings = [directions @ (file_axes @ fix @ file_axes.T).T for fix in fixes]
-    scores = np.array(list(map(coherence, headings)))
-    means = scores.mean(axis=1)
-    best, second = np.argsort(-means, kind="stable")[:2]
-    across = np.mean([coherence(frames_round(headings[best])[:, n]) for n in (1, 2)])
-    leads = _leads(scores[best], scores[second])
+    headings = [fibres.directions @ (file_axes @ fix @ file_axes.T).T for fix in fixes]
+    scores = np.array([fibres.coherence(heading) for heading in headings])
+    mean_scores = scores.mean(axis=1)
+    best, second = np.argsort(-mean_scores, kind="stable")[:2]
+    has_clear_lead = _clearly_exceeds(scores[best], scores[second])
 
-    reason, explained = "", share_explained(scan, points, 2 * unit)
-    is_weak = explained is None and means[best] < _LEAST_ALONG * across
-    if explained is not None and explained < _LEAST_EXPLAINED:
-        reason = f"they explain only {max(explained, 0):.0%} of how the signal varies with them"
-    elif is_weak and leads and best:
-        reason = "fibres are incoherent with them, however their axes are changed"
-    elif any(_leads(coherence(headings[best] @ turn), scores[best]) for turn in _TURNS):
-        reason = "fibres are more coherent when they are turned by 30 degrees"
+    frames = frames_around(headings[best])
+    score_across = np.mean([fibres.coherence(frames[:, axis]) for axis in (1, 2)])
+    explained = variance_explained_by_tensor(scan, fibres.points, 2 * fibres.step_mm)
+    is_incoherent = explained is None and mean_scores[best] < _MIN_ALONG_TO_ACROSS * score_across
+    rotated_scores = (fibres.coherence(headings[best] @ turn) for turn in _TRIAL_ROTATIONS)
+    reason = ""
+    if explained is not None and explained < _MIN_VARIANCE_EXPLAINED:
+        reason = f"they explain only {max(explained, 0):.0%} of the variation between its volumes"
+    elif is_incoherent and has_clear_lead and best != 0:
+        reason = "the fibres are incoherent, however the axes are flipped or swapped"
+    elif any(_clearly_exceeds(rotated, scores[best]) for rotated in rotated_scores):
+        reason = "the fibres are more coherent when the directions are turned by 30 degrees"
     return GradientCheck(
-        fixes[best], leads and not is_weak, float(means[best] / means[0] - 1), reason
+        fix=fixes[best],
+        is_clear=has_clear_lead and not is_incoherent,
+        gain=float(mean_scores[best] / mean_scores[0] - 1),
+        unfixable_reason=reason,
     )
 
 
-def vet_gradients(
+def _check_after_motion_correction(files: ScanFiles, mask: Image, grid: Grid) -> GradientCheck:
+    """Check the gradients of a copy of the scan that is corrected for motion and outlier slices."""
+    axis = slice_axis(files.dwi)
+    slices = SliceOrder(axis, range(grid.shape[axis]))
+    corrected = correct_scan(read_scan(files), mask, [Block(slice(None))], slices=slices).scan
+    return check_gradients(corrected, mask, files.gradient_axes())
+
+
+def _report_check(check: GradientCheck, files: ScanFiles, action: str) -> None:
+    """Raise an error if the gradients must not be used, and warn if they are unclear or fixed."""
+    gradient_file = files.grad or files.bvec
+    fix = describe_fix(check.fix)
+    if check.unfixable_reason:
+        raise WrongGradientsError(
+            f"The gradient directions in {gradient_file} do not belong to {files.dwi}: "
+            f"{check.unfixable_reason}. No flip or swap of axes can fix that. Convert the scan "
+            "again from its DICOM files. If you are sure that the directions are right, run with "
+            "--trust-gradients."
+        )
+    if not check.is_clear:
+        likeliest = "" if check.unchanged else f" The likeliest fix is: {fix}."
+        warn(
+            f"{gradient_file}: fibre coherence cannot confirm the gradient directions, which are "
+            f"used as they are.{likeliest} Look at a colour FA map."
+        )
+    elif not check.unchanged:
+        evidence = f"Fibres are {check.gain:.0%} more coherent with this fix: {fix}."
+        if action != "fix":
+            raise WrongGradientsError(
+                f"The gradient directions in {gradient_file} are wrong. {evidence} Correct the "
+                "file, or run with --fix-gradients."
+            )
+        warn(f"{gradient_file}: corrected the gradient directions. {evidence}")
+
+
+def check_and_fix_gradients(
     files: ScanFiles, mask: Image, action: str, scan: Scan | None = None
 ) -> tuple[Gradients, str]:
-    """Return a file's gradients and the fix applied; `action` is check, fix or trust.
+    """Check a scan's gradient directions for flipped or swapped axes, and fix them if allowed.
 
-    With `scan`, which is the file already read, they are those of its volumes.
+    The method is the fibre coherence of Schilling et al. (2019).
+
+    Parameters
+    ----------
+    files : ScanFiles
+        The scan's image and gradient files.
+    mask : Image
+        The (x, y, z) boolean brain mask, on any grid.
+    action : {"check", "fix", "trust"}
+        Whether wrong axes raise an error, are fixed with a warning, or are not looked for.
+    scan : Scan, optional
+        The contents of `files`, if they have already been read. The gradients that are returned
+        are then those of its volumes.
+
+    Returns
+    -------
+    gradients : Gradients
+        The gradients in world axes, after any fix.
+    outcome : str
+        The fix in words, or "none", "unclear", "not checked" or "no directions".
+
+    Raises
+    ------
+    WrongGradientsError
+        If the directions are wrong, and either cannot be fixed or `action` is "check".
     """
-    grid, gradients = (scan.image.grid, scan.gradients) if scan else files.inspect()
+    if scan:
+        grid = scan.image.grid
+        gradients = scan.gradients
+    else:
+        grid, gradients = files.inspect()
     if gradients.unweighted.all():
         return gradients, "no directions"
     if action == "trust" or not is_fittable(gradients):  # a scan's part may be too small to check
         return gradients, "not checked"
     mask = resample(mask, grid, order=0)
-    found = check_gradients(scan or read_scan(files), mask, files.gradient_axes())
-    if found.beyond_fixing:  # or else the head moved, which only now is worth the time to undo
-        axis = slice_axis(files.dwi)
-        slices = Slices(axis, range(grid.shape[axis]))
-        steadied = correct_scan(read_scan(files), mask, [Block(slice(None))], slices=slices).scan
-        found = check_gradients(steadied, mask, files.gradient_axes())
-    source, remedy = files.grad or files.bvec, describe_fix(found.fix)
-    if found.beyond_fixing:
-        raise WrongGradientsError(
-            f"The gradient directions in {source} do not belong to {files.dwi}: "
-            f"{found.beyond_fixing}. No flip or swap mends that. Convert the scan again from its "
-            "DICOM files; or if you are sure of them, run with --trust-gradients."
-        )
-    if not found.clear:
-        likeliest = "" if found.unchanged else f" The likeliest fix is: {remedy}."
-        warn(
-            f"{source}: fibre coherence cannot confirm the gradient directions, which are used as "
-            f"they are.{likeliest} Look at a colour FA map."
-        )
+    check = check_gradients(scan or read_scan(files), mask, files.gradient_axes())
+    if check.unfixable_reason:
+        # Head motion can look the same. Correcting it is slow, so that is done only in this case.
+        check = _check_after_motion_correction(files, mask, grid)
+    _report_check(check, files, action)
+    if not check.is_clear:
         return gradients, "unclear"
-    if not found.unchanged:
-        evidence = f"Fibres are {found.gain:.0%} more coherent with this fix: {remedy}."
-        if action != "fix":
-            raise WrongGradientsError(
-                f"The gradient directions in {source} are wrong. {evidence} Correct the file, or "
-                "run with --fix-gradients."
-            )
-        warn(f"{source}: corrected the gradient directions. {evidence}")
-    return apply_fix(gradients, found.fix, files.gradient_axes()), remedy
+    return apply_fix(gradients, check.fix, files.gradient_axes()), describe_fix(check.fix)
 
 
 def require_same_fix(fixes: list[str]) -> None:
-    """A fault found in one part of a scan is likely in those too small or unclear to judge."""
+    """Raise an error if one file of a scan had its gradients fixed and another was not confirmed.
+
+    A fault in one file is likely to be in the others too, even if they are too small or too unclear
+    to show it.
+
+    Parameters
+    ----------
+    fixes : list of str
+        The outcome of `check_and_fix_gradients` for each file of the scan.
+    """
     unconfirmed = {"not checked", "unclear"}
     applied = set(fixes) - unconfirmed - {"none", "no directions"}
     if applied and unconfirmed & set(fixes):
         raise WrongGradientsError(
-            f"One part of this scan needs its gradients fixed ({min(applied)}), and another "
-            "cannot be checked. Correct the .bvec files of all its parts."
+            "This scan is joined from several files. One needs its gradient directions fixed "
+            f"({min(applied)}), and another cannot be checked. Correct the .bvec files of all of "
+            "them."
         )

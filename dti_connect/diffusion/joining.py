@@ -1,4 +1,4 @@
-"""Join the parts of a scan that was acquired in several runs."""
+"""Join (concatenate) the parts of a scan that was acquired in several runs."""
 
 from collections.abc import Sequence
 
@@ -11,33 +11,59 @@ from ..space.images import Image
 from ..space.resampling import resample
 
 MARGIN_VOXELS = 6
+"""The margin that is kept on each side of the brain when a scan is cropped."""
 
 
 def read_joined(
     parts: Sequence[ScanFiles], mask: Image, margin: int = MARGIN_VOXELS
 ) -> tuple[Scan, Image]:
-    """Read a scan's parts onto the first one's grid, cropped to `mask`, and return that too.
+    """Read the parts of a scan as one image on the first part's grid, cropped to the brain.
 
-    Each part is scaled to the first one's brightness at b=0.
+    Each part is scaled so that its b=0 volumes are as bright as those of the first part.
+
+    Parameters
+    ----------
+    parts : sequence of ScanFiles
+        The image and gradient files of each run, in the order in which to join them.
+    mask : Image
+        The (x, y, z) boolean brain mask, on any grid.
+    margin : int
+        How many voxels to keep on each side of the mask.
+
+    Returns
+    -------
+    scan : Scan
+        The (x, y, z, volumes) float32 image and its gradients, without any derived volumes.
+    mask : Image
+        The brain mask on the grid of that image.
     """
-    headers = [part.inspect() for part in parts]
-    gradients = Gradients.joined([table[~table.derived] for _, table in headers])
+    grids, tables = zip(*(part.inspect() for part in parts), strict=True)
+    gradients = Gradients.joined([table[~table.derived] for table in tables])
     require_fittable(gradients, parts[0].dwi)
-    mask = resample(mask, headers[0][0], order=0)
+    mask = resample(mask, grids[0], order=0)
     if not mask.data.any():
-        raise InputError(f"The brain mask of {parts[0].dwi} is empty, or lies elsewhere. Check it.")
+        raise InputError(
+            f"The brain mask of {parts[0].dwi} is empty, or lies outside that image. Look at the "
+            "two together in a viewer."
+        )
     mask = mask.cropped(mask.data, margin)
+
     data = np.empty((*mask.grid.shape, len(gradients)), np.float32, order="F")
-    position, reference = 0, 0.0
+    end = 0
+    reference_brightness = 0.0
     for part in parts:
-        first = position
+        start = end
         for volume in read_measured_volumes(part):
             finite = np.nan_to_num(volume.data.astype(np.float32), copy=False, posinf=0, neginf=0)
-            data[..., position] = resample(volume.with_data(finite), mask.grid, order=3).data
-            position += 1
-        unweighted = first + np.flatnonzero(gradients.unweighted[first:position])
-        level = np.mean([np.median(data[..., n][mask.data]) for n in unweighted] or 0)
-        reference = reference or float(level)
-        if level > 0:
-            data[..., first:position] *= np.float32(reference / level)
+            data[..., end] = resample(volume.with_data(finite), mask.grid, order=3).data
+            end += 1
+        b0_volumes = start + np.flatnonzero(gradients.unweighted[start:end])
+        b0_medians = [np.median(data[..., index][mask.data]) for index in b0_volumes]
+        if not b0_medians:
+            continue
+        brightness = np.mean(b0_medians)
+        if not reference_brightness:
+            reference_brightness = float(brightness)
+        if brightness > 0:
+            data[..., start:end] *= np.float32(reference_brightness / brightness)
     return Scan(mask.with_data(data), gradients), mask

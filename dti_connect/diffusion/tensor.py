@@ -1,6 +1,6 @@
-"""The least-squares diffusion tensor.
+"""Fit the diffusion tensor by ordinary least squares on the log signal, as FSL's dtifit does.
 
-This is not DIPY's, whose import alone would add a tenth to the time of `fit`.
+DIPY is not used, because importing it would alone add a tenth to the run time of `dti-connect fit`.
 """
 
 from dataclasses import dataclass
@@ -10,56 +10,105 @@ from numpy.typing import NDArray
 
 from ..io.gradients import Gradients
 
+# The positions of the tensor's six distinct elements: xx, xy, xz, yy, yz and zz.
 _ROWS, _COLUMNS = np.triu_indices(3)
 
 
 @dataclass(frozen=True)
 class Tensors:
+    """The diffusion tensors of a list of voxels, as eigenvalues and eigenvectors."""
+
     s0: NDArray[np.floating]
+    """The (voxels,) fitted signal at b=0."""
     eigenvalues: NDArray[np.floating]
-    """(voxels, 3) mm^2/s, largest first, none negative."""
+    """The (voxels, 3) eigenvalues in mm^2/s, largest first. None is negative."""
     eigenvectors: NDArray[np.floating]
-    """(voxels, 3, 3); ``[:, k]`` goes with eigenvalue k. World axes."""
+    """The (voxels, 3, 3) eigenvectors in world axes. ``[:, k]`` belongs to eigenvalue k."""
 
     @classmethod
     def symmetric(
         cls, along: NDArray[np.floating], across: NDArray[np.floating], axes: NDArray[np.floating]
     ) -> "Tensors":
-        """Tensors that are symmetric about unit `axes`, with an S0 of 1."""
-        return cls(np.ones(len(axes)), np.column_stack([along, across, across]), frames_round(axes))
+        """Return cylindrically symmetric tensors with an S0 of 1.
+
+        `along` and `across` are the (n,) axial and radial diffusivities in mm^2/s, and `axes` are
+        the (n, 3) unit principal directions.
+        """
+        return cls(
+            s0=np.ones(len(axes)),
+            eigenvalues=np.column_stack([along, across, across]),
+            eigenvectors=frames_around(axes),
+        )
 
     @property
     def elements(self) -> NDArray[np.floating]:
-        """(voxels, 6): xx, xy, xz, yy, yz, zz."""
+        """Return the (voxels, 6) tensor elements xx, xy, xz, yy, yz and zz, in mm^2/s."""
         products = self.eigenvectors[:, :, _ROWS] * self.eigenvectors[:, :, _COLUMNS]
         return (self.eigenvalues[..., None] * products).sum(axis=1)
 
     @property
     def mean_diffusivity(self) -> NDArray[np.floating]:
+        """Return each voxel's mean diffusivity (MD), in mm^2/s."""
         return self.eigenvalues.mean(axis=1)
 
     @property
     def fractional_anisotropy(self) -> NDArray[np.floating]:
-        power = np.maximum((self.eigenvalues**2).mean(axis=1), 1e-30)
-        return np.sqrt(1.5 * self.eigenvalues.var(axis=1) / power)
+        """Return each voxel's fractional anisotropy (FA), between 0 and 1."""
+        mean_square = np.maximum((self.eigenvalues**2).mean(axis=1), 1e-30)
+        return np.sqrt(1.5 * self.eigenvalues.var(axis=1) / mean_square)
 
 
-def frames_round(axes: NDArray[np.floating]) -> NDArray[np.floating]:
-    """(n, 3, 3): each unit axis, and two more at right angles."""
-    second = np.cross(axes, np.eye(3)[np.abs(axes).argmin(axis=1)])
+def frames_around(axes: NDArray[np.floating]) -> NDArray[np.floating]:
+    """Complete each of several unit vectors to an orthonormal frame.
+
+    Parameters
+    ----------
+    axes : (n, 3) array
+        Unit vectors.
+
+    Returns
+    -------
+    (n, 3, 3) array
+        ``[:, 0]`` is `axes`. ``[:, 1]`` and ``[:, 2]`` are perpendicular to it and to each other.
+    """
+    least_parallel_axis = np.eye(3)[np.abs(axes).argmin(axis=1)]
+    second = np.cross(axes, least_parallel_axis)
     second /= np.maximum(np.linalg.norm(second, axis=1, keepdims=True), 1e-30)
     return np.stack([axes, second, np.cross(axes, second)], axis=1)
 
 
 def design_matrix(gradients: Gradients) -> NDArray[np.float64]:
-    """(volumes, 7) from the upper triangle of the tensor, and log S0, to the log signal."""
-    g = gradients.bvecs
-    products = g[:, _ROWS] * g[:, _COLUMNS] * np.where(_ROWS == _COLUMNS, 1, 2)
-    return np.column_stack([-gradients.bvals[:, None] * products, np.ones(len(g))])
+    """Return the matrix that predicts the log signal from a tensor's elements and log S0.
+
+    Parameters
+    ----------
+    gradients : Gradients
+        The b-values in s/mm^2, and the directions.
+
+    Returns
+    -------
+    (volumes, 7) array
+        Its columns multiply xx, xy, xz, yy, yz and zz (in mm^2/s), and log S0.
+    """
+    bvecs = gradients.bvecs
+    times_in_tensor = np.where(_ROWS == _COLUMNS, 1, 2)
+    products = bvecs[:, _ROWS] * bvecs[:, _COLUMNS] * times_in_tensor
+    return np.column_stack([-gradients.bvals[:, None] * products, np.ones(len(bvecs))])
 
 
 def log_signal(signal: NDArray[np.floating]) -> NDArray[np.float64]:
-    """The logarithm of (voxels, volumes), floored at a thousandth of each voxel's peak."""
+    """Return the logarithm of a signal, floored at a thousandth of each voxel's maximum.
+
+    Parameters
+    ----------
+    signal : (voxels, volumes) array
+        The signal, in any units.
+
+    Returns
+    -------
+    (voxels, volumes) array
+        The natural logarithm, which is finite even where the signal is zero or negative.
+    """
     floor = np.maximum(1e-3 * signal.max(axis=1, keepdims=True).astype(float), 1e-30)
     return np.log(np.maximum(signal, floor))
 
@@ -67,17 +116,44 @@ def log_signal(signal: NDArray[np.floating]) -> NDArray[np.float64]:
 def principal_axes(
     matrices: NDArray[np.floating],
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Eigenvalues, largest first, and eigenvectors as rows, of symmetric (..., 3, 3)."""
+    """Return the eigenvalues and eigenvectors of symmetric 3 x 3 matrices, largest first.
+
+    Parameters
+    ----------
+    matrices : (..., 3, 3) array
+        Symmetric matrices, of which only the upper triangle is read.
+
+    Returns
+    -------
+    eigenvalues : (..., 3) array
+        In descending order.
+    eigenvectors : (..., 3, 3) array
+        ``[..., k, :]`` belongs to eigenvalue k. Its sign is the same on every machine.
+    """
     values, vectors = np.linalg.eigh(matrices.astype(float, copy=False), UPLO="U")
     vectors = np.swapaxes(vectors, -1, -2)[..., ::-1, :]
-    # LAPACK's choice of sign may differ between machines.
-    return values[..., ::-1], vectors * np.where(vectors @ [0.3, 0.5, 0.8] < 0, -1, 1)[..., None]
+    # LAPACK's choice of sign may differ between machines, so a fixed direction decides it.
+    signs = np.where(vectors @ [0.3, 0.5, 0.8] < 0, -1, 1)
+    return values[..., ::-1], vectors * signs[..., None]
 
 
 def fit_tensors(signal: NDArray[np.floating], gradients: Gradients) -> Tensors:
-    """Fit each row of `signal` (voxels, volumes), which must be finite."""
-    solution = log_signal(signal) @ np.linalg.pinv(design_matrix(gradients)).T
+    """Fit a diffusion tensor to each voxel, by ordinary least squares on the log signal.
+
+    Parameters
+    ----------
+    signal : (voxels, volumes) array
+        The signal in any units. Every value must be finite.
+    gradients : Gradients
+        The b-value in s/mm^2 and the direction in world axes of each volume.
+
+    Returns
+    -------
+    Tensors
+        One tensor for each voxel, in mm^2/s. Negative eigenvalues are set to 0.
+    """
+    coefficients = log_signal(signal) @ np.linalg.pinv(design_matrix(gradients)).T
     tensors = np.zeros((len(signal), 3, 3))
-    tensors[:, _ROWS, _COLUMNS] = solution[:, :6]
+    tensors[:, _ROWS, _COLUMNS] = coefficients[:, :6]
     values, vectors = principal_axes(tensors)
-    return Tensors(np.exp(solution[:, 6]), np.maximum(values, 0), vectors)
+    return Tensors(np.exp(coefficients[:, 6]), np.maximum(values, 0), vectors)

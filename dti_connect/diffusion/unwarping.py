@@ -1,106 +1,144 @@
-"""Put a field where a scan's head is, and say where it moved each voxel's signal."""
+"""Register a fieldmap to a scan, and unwarp the scan's susceptibility distortion with it.
+
+Intensities are modulated by the Jacobian determinant, as by FSL's applytopup with --method=jac.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..anatomy.tissues import working_voxel_mm
 from ..errors import InputError, warn
-from ..registration.brains import lattice_of
-from ..registration.levels import Pair, in_view
-from ..registration.linear import align
+from ..registration.brains import isotropic_lattice, working_voxel_mm
+from ..registration.levels import ImagePair, in_view
+from ..registration.linear import register_linear
 from ..space.images import Affine, Grid, Image, apply_affine
 from ..space.morphology import dilate
 from ..space.resampling import blurred_for, resample, values_at
-from .fields import Field
+from .fieldmap import Fieldmap
 
-_ROUNDS = 2
-_FARTHEST_MM = 20.0
-_BETTER, _CLEARLY_BETTER = 1.02, 1.15
+_N_FINE_PASSES = 2
+_MAX_HEAD_MOVEMENT_MM = 20.0
+"""A fieldmap is rejected if the head has moved further than this since it was acquired."""
+_WRONG_SIGN_WARNING_RATIO = 1.02
+"""A scan gets a warning if it matches this many times better with the fieldmap negated."""
+_WRONG_SIGN_ERROR_RATIO = 1.15
+"""A scan is stopped if it matches this many times better with the fieldmap negated."""
 
 
 @dataclass(frozen=True)
 class Unwarping:
-    """On the corrected grid, with its axes reversed: that is the order in which it is stored."""
+    """The resampling that corrects the susceptibility distortion of one phase encoding.
+
+    Its arrays lie on the corrected grid with the axes reversed, which is the order in which a
+    scan's voxels are stored.
+    """
 
     points: NDArray[np.float32]
-    """(z, y, x, 3) where each voxel's signal went."""
-    stretch: NDArray[np.float32]
-    """(z, y, x) over how much more room it was spread."""
+    """The (z, y, x, 3) world position to which the distortion moved each voxel's signal."""
+    jacobian_determinant: NDArray[np.float32]
+    """The (z, y, x) factor by which the distortion spread out each voxel's signal."""
 
     @classmethod
-    def of(cls, hz: Image, mm_per_hz: NDArray[np.floating], grid: Grid) -> "Unwarping":
-        field = resample(hz, grid, extend=True).data
-        in_voxels = np.linalg.solve(grid.affine[:3, :3], mm_per_hz).astype(np.float32)
-        stretch = 1 + sum(n * slope for n, slope in zip(in_voxels, np.gradient(field), strict=True))
-        points = grid.points() + field[..., None] * mm_per_hz.astype(np.float32)
-        return cls(np.ascontiguousarray(points.transpose(2, 1, 0, 3)), np.maximum(stretch, 0).T)
+    def from_fieldmap(cls, hz: Image, mm_per_hz: NDArray[np.floating], grid: Grid) -> "Unwarping":
+        """Return the unwarping onto `grid`, where 1 Hz displaces signal by the vector given."""
+        hz_on_grid = resample(hz, grid, extend=True).data
+        voxels_per_hz = np.linalg.solve(grid.affine[:3, :3], mm_per_hz).astype(np.float32)
+        slopes = np.gradient(hz_on_grid)
+        jacobian = 1 + sum(rate * slope for rate, slope in zip(voxels_per_hz, slopes, strict=True))
+        points = grid.points() + hz_on_grid[..., None] * mm_per_hz.astype(np.float32)
+        return cls(np.ascontiguousarray(points.transpose(2, 1, 0, 3)), np.maximum(jacobian, 0).T)
 
-    def applied(self, volume: Image, order: int = 1) -> NDArray[np.float32]:
-        return (values_at(volume, self.points, order, extend=True) * self.stretch).T
+    def apply(self, volume: Image, order: int = 1) -> NDArray[np.float32]:
+        """Return the (x, y, z) unwarped volume, multiplied by the Jacobian determinant."""
+        return (values_at(volume, self.points, order, extend=True) * self.jacobian_determinant).T
 
 
-def _pair_for(
-    field: Field, unweighted: Image, mm_per_hz: NDArray[np.floating], brain: Image, place: Affine
-) -> Pair:
-    """The scan as the field would correct it from there, and the field's own image."""
-    assert field.reference is not None
-    unit = working_voxel_mm(brain)
-    grid = lattice_of(brain, 1.5 * unit).covering(brain.cropped(brain.data).grid.corners(), 3)
-    unwarping = Unwarping.of(field.hz.moved(np.linalg.inv(place)), mm_per_hz, grid)
-    corrected = unwarping.applied(blurred_for(unweighted, 1.5 * unit))
+def _registration_pair(
+    fieldmap: Fieldmap,
+    mean_b0: Image,
+    mm_per_hz: NDArray[np.floating],
+    brain: Image,
+    to_fieldmap: Affine,
+) -> ImagePair:
+    """Pair the b=0 image, unwarped under this alignment, with the fieldmap's reference image."""
+    reference = fieldmap.reference
+    assert reference is not None
+    voxel_mm = 1.5 * working_voxel_mm(brain)
+    brain_corners = brain.cropped(brain.data).grid.corners()
+    grid = isotropic_lattice(brain, voxel_mm).covering(brain_corners, margin=3)
+    aligned_hz = fieldmap.hz.moved(np.linalg.inv(to_fieldmap))
+    unwarping = Unwarping.from_fieldmap(aligned_hz, mm_per_hz, grid)
+    unwarped = unwarping.apply(blurred_for(mean_b0, voxel_mm))
+
     inside = Image(resample(brain, grid).data > 0.5, grid.affine)
-    seen = in_view(unweighted.grid, grid, np.eye(4))
-    region = inside.with_data(dilate(inside, 1.5 * unit).data * seen)
-    reference = field.reference
-    level = np.median(values_at(reference, apply_affine(place, inside.true_points()[::5])))
-    return Pair(
-        inside.with_data(corrected / max(np.median(corrected[inside.data]), 1e-30)),
-        reference.with_data(reference.data / max(level, 1e-30)),
-        region,
-        reference.grid,
+    is_in_view = in_view(mean_b0.grid, grid, np.eye(4))
+    brain_points = apply_affine(to_fieldmap, inside.true_points()[::5])
+    reference_brightness = np.median(values_at(reference, brain_points))
+    scan_brightness = np.median(unwarped[inside.data])
+    return ImagePair(
+        fixed=inside.with_data(unwarped / max(scan_brightness, 1e-30)),
+        moving=reference.with_data(reference.data / max(reference_brightness, 1e-30)),
+        region=inside.with_data(dilate(inside, voxel_mm).data * is_in_view),
+        moving_view=reference.grid,
         any_sign=True,
     )
 
 
-def place_field(
-    field: Field, unweighted: Image, mm_per_hz: NDArray[np.floating], brain: Image
+def align_fieldmap(
+    fieldmap: Fieldmap, mean_b0: Image, mm_per_hz: NDArray[np.floating], brain: Image
 ) -> Affine:
-    """The rigid map to the field's space from points of a scan, once that is undistorted."""
-    place: Affine = np.eye(4)
-    if not field.reference:
-        return place
-    unit = working_voxel_mm(brain)
-    for sizes in ([4 * unit, 2 * unit], *[[1.5 * unit]] * _ROUNDS):
-        place, _ = align(
-            _pair_for(field, unweighted, mm_per_hz, brain, place), place, sizes, rigid=True
-        )
+    """Return the rigid map from points of the unwarped scan to points of its fieldmap.
+
+    The unwarping depends on the alignment, so the two are repeated in turn. A fieldmap with no
+    reference image stays where its header puts it.
+    """
+    to_fieldmap: Affine = np.eye(4)
+    if not fieldmap.reference:
+        return to_fieldmap
+    unit_mm = working_voxel_mm(brain)
+    coarse_pass = [4 * unit_mm, 2 * unit_mm]
+    fine_passes = [[1.5 * unit_mm]] * _N_FINE_PASSES
+    for sizes_mm in [coarse_pass, *fine_passes]:
+        pair = _registration_pair(fieldmap, mean_b0, mm_per_hz, brain, to_fieldmap)
+        to_fieldmap, _ = register_linear(pair, to_fieldmap, sizes_mm, rigid=True)
     centre = brain.true_points().mean(axis=0)
-    if (moved := np.linalg.norm(apply_affine(place, centre) - centre)) > _FARTHEST_MM:
+    moved_mm = np.linalg.norm(apply_affine(to_fieldmap, centre) - centre)
+    if moved_mm > _MAX_HEAD_MOVEMENT_MM:
         raise InputError(
-            f"The head lies {moved:.0f} mm from where its field was measured, which is too far for "
-            "that to hold. Give the scan another field map, or use --no-distortion-correction."
+            f"The head moved by {moved_mm:.0f} mm between the fieldmap and the diffusion scan, "
+            "which is too far for the fieldmap to be valid. Give the scan another fieldmap, or "
+            "use --no-distortion-correction."
         )
-    return place
+    return to_fieldmap
 
 
 def check_polarity(
-    field: Field, unweighted: Image, mm_per_hz: NDArray[np.floating], brain: Image, place: Affine
+    fieldmap: Fieldmap,
+    mean_b0: Image,
+    mm_per_hz: NDArray[np.floating],
+    brain: Image,
+    to_fieldmap: Affine,
 ) -> None:
-    """A field of the wrong sign would double the distortion."""
-    if not field.reference:
+    """Warn or stop if the fieldmap seems to have the wrong sign, which doubles the distortion."""
+    if not fieldmap.reference:
         return
-    size, scores = 2 * working_voxel_mm(brain), []
-    for sign in (1, -1):
-        pair = _pair_for(field, unweighted, sign * mm_per_hz, brain, place)
-        scores.append(align(pair, place, [size], rigid=True)[1])
-    doubt = (
-        "The scan matches its field map's own image better with the field reversed "
-        f"({scores[1]:.2f} against {scores[0]:.2f}). Check PhaseEncodingDirection in the "
-        "sidecars and the order of the echoes, or use --no-distortion-correction."
+    voxel_mm = 2 * working_voxel_mm(brain)
+
+    def score_with(sign: int) -> float:
+        pair = _registration_pair(fieldmap, mean_b0, sign * mm_per_hz, brain, to_fieldmap)
+        _, score = register_linear(pair, to_fieldmap, [voxel_mm], rigid=True)
+        return score
+
+    as_given = score_with(1)
+    negated = score_with(-1)
+    message = (
+        "The fieldmap seems to have the wrong sign: the scan matches the fieldmap's reference "
+        f"image better with the sign reversed ({negated:.2f} against {as_given:.2f}). Check "
+        "PhaseEncodingDirection in the sidecars and the order of the echoes, or use "
+        "--no-distortion-correction."
     )
-    if scores[1] > _CLEARLY_BETTER * scores[0]:
-        raise InputError(doubt)
-    if scores[1] > _BETTER * scores[0]:
-        warn(doubt)
+    if negated > _WRONG_SIGN_ERROR_RATIO * as_given:
+        raise InputError(message)
+    if negated > _WRONG_SIGN_WARNING_RATIO * as_given:
+        warn(message)

@@ -1,1 +1,1 @@
-"""Ways of running a workflow."""
+"""Execution engines, which run a workflow with Nipype or Pydra, locally or on a cluster."""

@@ -1,4 +1,4 @@
-"""What the engines share: how they are called, and how they explain a failure."""
+"""The base class of the execution engines, their log file, and how they explain a failure."""
 
 import logging
 import re
@@ -10,106 +10,136 @@ from typing import Protocol, Self
 from nipype import Node
 
 from ..workflows.graph import cpu_seconds
-from .jobs import OUT_OF_MEMORY, Outcome, Workers
+from .jobs import OUT_OF_MEMORY, JobResult, Workers
 from .plan import Plan
 from .queue import Queue
-from .schedulers.plugin_files import Need, PluginFile
+from .schedulers.plugin_files import JobResources, PluginFile
 
-KILLED = (
-    "A worker was killed, most likely for lack of memory. Run the same command again with a "
-    "lower --nprocs or --mem-gb: finished steps are kept."
+_MEMORY_ADVICE = (
+    "Run the same command again with a lower --nprocs or --mem-gb: finished steps are kept."
 )
-_EXPLAINED = re.compile(r"^\s*dti_connect\.errors\.\w+: (.*)", re.MULTILINE)
-_SYSTEM = re.compile(r"^\s*\w*Error: \[Errno \d+\] (.*)", re.MULTILINE)
+WORKER_KILLED = f"A worker process was killed, most likely for lack of memory. {_MEMORY_ADVICE}"
+
+# These find the message of an exception in the text of a traceback.
+_INPUT_ERROR = re.compile(r"^\s*dti_connect\.errors\.\w+: (.*)", re.MULTILINE)
+_OS_ERROR = re.compile(r"^\s*\w*Error: \[Errno \d+\] (.*)", re.MULTILINE)
 
 logger = logging.getLogger("nipype.workflow")
 
 
 class Observer(Protocol):
-    """Steps are named by their dotted place in the workflow."""
+    """The object to which an engine reports progress. A `step` is a node's dotted full name."""
 
-    def note(self, message: str) -> None: ...
-    def started(self, step: str) -> None: ...
-    def finished(self, step: str, warnings: list[str]) -> None: ...
-    def failed(self, step: str, message: str) -> None: ...
+    def note(self, message: str) -> None:
+        """Show the user a message about the run as a whole."""
+
+    def started(self, step: str) -> None:
+        """Record that a step has been started or queued."""
+
+    def finished(self, step: str, warnings: list[str]) -> None:
+        """Record that a step has succeeded, with the warnings that it gave."""
+
+    def failed(self, step: str, message: str) -> None:
+        """Record that a step has failed, with an explanation for the user."""
 
 
-def need_of(nodes: Sequence[Node]) -> Need:
-    """Of a job that runs these in turn."""
-    threads, mem_gb = max(node.n_procs for node in nodes), max(node.mem_gb for node in nodes)
-    return Need(threads, mem_gb, sum(map(cpu_seconds, nodes)))
+def resources_of(nodes: Sequence[Node]) -> JobResources:
+    """Return the threads, memory and CPU time of a job that runs these nodes one after another."""
+    return JobResources(
+        threads=max(node.n_procs for node in nodes),
+        mem_gb=max(node.mem_gb for node in nodes),
+        cpu_seconds=sum(map(cpu_seconds, nodes)),
+    )
 
 
 class Engine:
-    """`n_procs` and `memory_gb` bound what runs here. Leaving its context ends its jobs."""
+    """The base class of everything that runs plans, in the role of a Nipype execution plugin.
+
+    Use it as a context manager: on exit, it kills its workers and cancels its cluster jobs.
+    `n_procs` and `memory_gb` limit what runs on this machine at one time.
+    """
 
     def __init__(
         self,
         observer: Observer,
         log: Path,
-        options: PluginFile,
+        plugin_file: PluginFile,
         n_procs: int,
         memory_gb: float,
         workers: Workers | None = None,
     ) -> None:
-        self.observer, self.log, self.options = observer, log.absolute(), options
-        self.n_procs, self.memory_gb = n_procs, memory_gb
+        self.observer = observer
+        self.log = log.absolute()
+        self.plugin_file = plugin_file
+        self.n_procs = n_procs
+        self.memory_gb = memory_gb
         self.workers = workers or Workers(n_procs)
-        self.queue = None if options.is_local else Queue(options, self.log.with_suffix(""))
+        self.queue = None if plugin_file.is_local else Queue(plugin_file, self.log.with_suffix(""))
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+    def __exit__(self, exception_type: type[BaseException] | None, *_: object) -> None:
         self.workers.kill()
         if self.queue:
-            self.queue.withdraw()
+            self.queue.cancel_all()
 
     def run(self, plans: Sequence[Plan]) -> None:
-        """Run every step that can run. The observer hears of each that fails."""
+        """Run every step whose inputs can be computed, and report each failure to the observer."""
         raise NotImplementedError
 
     def wait(self) -> None:
-        """Wait for any work that `run` only handed over."""
+        """Wait for any jobs that `run` submitted without waiting for them."""
 
-    def check_acceptance(self, plans: Sequence[Plan]) -> None:
+    def check_resource_requests(self, plans: Sequence[Plan]) -> None:
+        """Raise `JobRefusedError` if the scheduler says that it would refuse one of the jobs."""
         if self.queue:
-            self.queue.check([need_of([node]) for plan in plans for node in plan.steps])
+            resources = [resources_of([node]) for plan in plans for node in plan.steps]
+            self.queue.check_resource_requests(resources)
 
-    def fail(self, outcome: Outcome) -> None:
-        step, reason, traceback = outcome["failed"], outcome.get("reason"), outcome.get("error", "")
+    def report_failure(self, result: JobResult) -> None:
+        """Log the details of a failed step, and give the observer a short explanation."""
+        step = result["failed"]
+        reason = result.get("reason")
+        traceback = result.get("error", "")
         logger.error("%s failed:\n%s", step, reason or traceback)
         self.observer.failed(step, reason or self._explain(traceback))
 
     def _explain(self, traceback: str) -> str:
-        if found := _EXPLAINED.findall(traceback):
-            return str(found[-1])
-        if found := _SYSTEM.findall(traceback):
-            return f"{found[-1]}. Mend that, and run the same command again."
+        """Return a message for the user that sums up a failed step's traceback."""
+        if messages := _INPUT_ERROR.findall(traceback):
+            return str(messages[-1])
+        if messages := _OS_ERROR.findall(traceback):
+            return f"{messages[-1]}. Fix that, and run the same command again."
         if OUT_OF_MEMORY.search(traceback):
-            return KILLED.replace("A worker was killed, most likely for lack of", "Out of")
-        last = traceback.strip().rpartition("\n")[2].strip()
-        return f"{last} (this is unexpected; the details are in {self.log})"
+            return f"Out of memory. {_MEMORY_ADVICE}"
+        last_line = traceback.strip().rpartition("\n")[2].strip()
+        return f"{last_line} (this is unexpected; the details are in {self.log})"
 
 
-class _Log(logging.FileHandler):
+class _QuietFileHandler(logging.FileHandler):
+    """A log handler that prints nothing when it cannot write to its file."""
+
     def handleError(self, record: logging.LogRecord) -> None:
-        """On a full disk the step's own error says so."""
+        """Ignore a failure to write the log: if the disk is full, the step's own error says so."""
 
 
 @contextmanager
 def logging_to(path: Path) -> Iterator[None]:
+    """Send the log messages of Nipype, Pydra and the scheduler to a file, not to the terminal."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    handler = _Log(path, encoding="utf-8", errors="backslashreplace")
+    handler = _QuietFileHandler(path, encoding="utf-8", errors="backslashreplace")
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
     loggers = [logging.getLogger(name) for name in ("nipype", "pydra", "schedulers")]
-    before = [(each.handlers, each.propagate) for each in loggers]
-    for each in loggers:
-        each.handlers, each.propagate = [handler], False
+    original = {source: (source.handlers, source.propagate) for source in loggers}
+    for source in loggers:
+        source.handlers = [handler]
+        source.propagate = False
     try:
         yield
     finally:
-        for each, state in zip(loggers, before, strict=True):
-            each.handlers, each.propagate = state
+        for source, (handlers, propagate) in original.items():
+            source.handlers = handlers
+            source.propagate = propagate
         with suppress(OSError):
             handler.close()

@@ -1,4 +1,7 @@
-"""What a worker does, in a local pool or as a scheduler's job: ``python -m`` this, and a file."""
+"""Jobs, and the worker processes that run them on this machine or on a compute node.
+
+A cluster job runs ``python -m dti_connect.engines.jobs JOB.pickle``, which writes ``JOB.json``.
+"""
 
 import ctypes
 import json
@@ -31,81 +34,100 @@ from ..io.files import write_bytes, write_json
 from ..io.locks import locked
 from ..parallel import limit_library_threads
 
-OVERTAKEN = "A later run has taken over, and its results stand."
+TAKEN_OVER = (
+    "A later run has taken over the same work folder, so this run stopped. The later run's "
+    "results are kept."
+)
 OUT_OF_MEMORY = re.compile("MemoryError|bad_alloc|Failed to allocate")
+"""The pattern of a traceback that shows that a step ran out of memory."""
 
-Outcome = dict[str, Any]
-"""The warnings of each step that ``finished``, and any that ``failed``: its ``error``, which is a
-traceback, or a ``reason`` in plain words."""
+JobResult = dict[str, Any]
+"""What a job reports when it ends, in a form that can be saved as JSON.
+
+``finished`` maps each step that succeeded to its warnings. ``failed`` is the name of the step that
+failed, or None. A failure also has an ``error`` (a traceback) or a ``reason`` (for the user).
+"""
 
 _PR_SET_PDEATHSIG = 1
+"""The option of Linux's prctl that has a process signalled when its parent dies."""
+_WORKERS_TO_WARM_UP = 2
 
 
 @dataclass(frozen=True)
 class Claim:
-    """A run's hold on a work folder, which lasts until a later run takes it."""
+    """A run's ownership of a work folder, which lasts until a later run takes the folder over."""
 
     path: Path
+    """The file in the work folder that holds the token of the current owner."""
     token: str
 
-    def holds(self) -> bool:
+    def is_valid(self) -> bool:
+        """Return whether this run still owns the work folder."""
         try:
             return self.path.read_text() == self.token
         except FileNotFoundError:
             return False
 
-    def clear(self) -> None:
-        """Delete the work folder, unless it has passed to another run."""
-        if self.holds():
+    def delete_work_folder(self) -> None:
+        """Delete the work folder, unless another run has taken it over."""
+        if self.is_valid():
             self.path.unlink()
             shutil.rmtree(self.path.parent, ignore_errors=True)
 
 
 @dataclass(frozen=True)
 class Job:
+    """One or more steps that a single process runs in order. It can be pickled."""
+
     claim: Claim
     steps: Sequence[tuple[str, Callable[[], list[str]]]]
-    """Each step's name, and what runs it and returns its warnings."""
+    """Each step's name, and a function that runs the step and returns its warnings."""
 
-    def run(self) -> Outcome:
-        outcome: Outcome = {"finished": {}, "failed": None}
-        for name, step in self.steps:
+    def run(self) -> JobResult:
+        """Run the steps until one fails, holding a lock on each while it runs."""
+        result: JobResult = {"finished": {}, "failed": None}
+        for name, run_step in self.steps:
             try:
                 with locked(self.claim.path.parent / ".locks" / name):
-                    if not self.claim.holds():
-                        raise InputError(OVERTAKEN)
-                    outcome["finished"][name] = step()
+                    if not self.claim.is_valid():
+                        raise InputError(TAKEN_OVER)
+                    result["finished"][name] = run_step()
             except Exception:
-                return outcome | {"failed": name, "error": traceback.format_exc()}
-        return outcome
+                return result | {"failed": name, "error": traceback.format_exc()}
+        return result
 
-    def run_here(self) -> Outcome:
-        """In the main process, where Nipype would take Ctrl-C for the failure of a step."""
-        outcome = self.run()
-        for kind in (Terminated, KeyboardInterrupt):
-            if re.search(rf"^[\s\w.]*{kind.__name__}$", outcome.get("error", ""), re.MULTILINE):
-                raise kind
-        return outcome
+    def run_in_main_process(self) -> JobResult:
+        """Run the steps, and re-raise any Ctrl-C or SIGTERM that Nipype took for a step's error."""
+        result = self.run()
+        for interruption in (Terminated, KeyboardInterrupt):
+            pattern = rf"^[\s\w.]*{interruption.__name__}$"
+            if re.search(pattern, result.get("error", ""), re.MULTILINE):
+                raise interruption
+        return result
 
 
 @dataclass(frozen=True)
 class JobFiles:
-    """A job on a shared disk, for a scheduler."""
+    """The files on a shared disk through which a cluster job gets its work and reports back."""
 
     stem: Path
+    """The path of the files, without their suffixes (.pickle, .json and .log)."""
 
     @property
     def log(self) -> Path:
+        """Return the path of the file that collects the job's standard output and error."""
         return self.stem.with_suffix(".log")
 
     def write(self, job: Job) -> str:
-        """Return the line that runs it, in a shell of either family."""
+        """Save a job, and return a command line that runs it in either an sh or a csh script."""
         path = write_bytes(self.stem.with_suffix(".pickle"), pickle.dumps(job))
         command = [sys.executable, "-m", "dti_connect.engines.jobs", str(path)]
-        logged = ["/bin/sh", "-c", 'exec "$@" >>"$0" 2>&1', str(self.log), *command]
-        return f"exec {shlex.join(logged)}\n"
+        # The two families of shell redirect output differently, so /bin/sh always does it.
+        with_log = ["/bin/sh", "-c", 'exec "$@" >>"$0" 2>&1', str(self.log), *command]
+        return f"exec {shlex.join(with_log)}\n"
 
-    def outcome(self) -> Outcome | None:
+    def read_result(self) -> JobResult | None:
+        """Return the result that the job has written, or None if it has not written one yet."""
         try:
             return dict(json.loads(self.stem.with_suffix(".json").read_bytes()))
         except FileNotFoundError:
@@ -113,83 +135,96 @@ class JobFiles:
 
 
 def _exit_with_parent() -> None:
+    """Wait until the parent process has ended, and then end this process."""
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)
 
 
-def _become_worker() -> None:
-    """Failures reach the log through the main process, which also handles Ctrl-C."""
+def _initialise_worker() -> None:
+    """Set up a new worker process, leaving both logging and Ctrl-C to the main process."""
     limit_library_threads()
-    import_module("nipype")  # it installs the handler that is replaced here
+    import_module("nipype")  # it installs the log handler that the next line replaces
     logging.getLogger("nipype").handlers = [logging.NullHandler()]
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    # A worker ends with its run. Linux sees to that even while a library holds the GIL; the thread
-    # serves other systems, and a run that was killed while this worker was starting.
+    # A worker must end with its run. On Linux, prctl ensures that even while a library holds the
+    # GIL. The thread covers other systems, and a run that was killed while this worker started.
     with suppress(AttributeError):
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
 
-class _Worker(SpawnProcess):
+class _WorkerProcess(SpawnProcess):
+    """A spawned process that does not import the user's main script."""
+
     def start(self) -> None:
-        """Hide the caller's script, which a spawned process would otherwise run again."""
-        script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+        """Start the process with ``__main__`` hidden, since it would otherwise run it again."""
+        main_script = sys.modules["__main__"]
+        sys.modules["__main__"] = ModuleType("__main__")
         try:
             super().start()
         finally:
-            sys.modules["__main__"] = script
+            sys.modules["__main__"] = main_script
 
 
-def _import_steps() -> None:
+def _import_interfaces() -> None:
     import_module("dti_connect.interfaces")
 
 
 class Workers:
-    """Processes on this machine. One that is killed takes the others with it, and all restart."""
+    """A pool of worker processes on this machine, like that of Nipype's MultiProc plugin.
+
+    If one worker is killed, the others end too, and the next submission starts a new pool.
+    """
 
     def __init__(self, n_procs: int) -> None:
         self._n_procs = n_procs
         self._pool: ProcessPoolExecutor | None = None
-        self._own: list[_Worker] = []
+        self._processes: list[_WorkerProcess] = []
 
-    def _new_worker(self, **arguments: Any) -> _Worker:
-        self._own.append(worker := _Worker(**arguments))
-        return worker
+    def _new_process(self, **arguments: Any) -> _WorkerProcess:
+        """Create a worker process, and remember it so that `kill` ends no process but ours."""
+        process = _WorkerProcess(**arguments)
+        self._processes.append(process)
+        return process
 
     def submit(self, work: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        """Run ``work(*arguments)`` in a worker, starting a pool if there is none or it broke."""
         if self._pool:
             with suppress(BrokenProcessPool):
                 return self._pool.submit(work, *arguments)
         # Forking a process that has threads, as the progress display does, can deadlock.
         context: Any = SpawnContext()
-        context.Process = self._new_worker
-        self._pool = ProcessPoolExecutor(self._n_procs, context, _become_worker)
+        context.Process = self._new_process
+        self._pool = ProcessPoolExecutor(self._n_procs, context, _initialise_worker)
         return self._pool.submit(work, *arguments)
 
     def warm_up(self) -> None:
-        """Let the first ones import their libraries while the graph is being built."""
-        for _ in range(min(self._n_procs, 2)):
-            self.submit(_import_steps)
+        """Start the first workers, so that they import libraries while the workflow is built."""
+        for _ in range(min(self._n_procs, _WORKERS_TO_WARM_UP)):
+            self.submit(_import_interfaces)
 
     def kill(self) -> None:
+        """Kill this pool's worker processes, and leave the caller's other children alone."""
         self._pool = None
         for child in multiprocessing.active_children():
-            if child in self._own:
+            if child in self._processes:
                 child.kill()
 
 
-def _main(path: Path) -> int:
+def _run_cluster_job(path: Path) -> int:
+    """Run a pickled job, write its result beside it as JSON, and return the exit status."""
     limit_library_threads()
     started = time.monotonic()
-    outcome = pickle.loads(path.read_bytes()).run()
-    outcome["seconds"] = round(time.monotonic() - started, 1)
-    per_mb = 2**20 if sys.platform == "darwin" else 2**10
-    outcome["peak_mb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // per_mb
-    print(outcome.get("error", "finished"))
-    write_json(path.with_suffix(".json"), outcome)
-    return 1 if outcome["failed"] else 0
+    job = pickle.loads(path.read_bytes())
+    result = job.run()
+    result["seconds"] = round(time.monotonic() - started, 1)
+    units_per_mb = 2**20 if sys.platform == "darwin" else 2**10  # macOS gives bytes, Linux KiB
+    result["peak_mb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // units_per_mb
+    print(result.get("error", "finished"))
+    write_json(path.with_suffix(".json"), result)
+    return 1 if result["failed"] else 0
 
 
 if __name__ == "__main__":
-    sys.exit(_main(Path(sys.argv[1])))
+    sys.exit(_run_cluster_job(Path(sys.argv[1])))

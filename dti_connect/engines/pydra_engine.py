@@ -1,4 +1,4 @@
-"""Run nodes as Pydra tasks, in Pydra's cache."""
+"""Run each node as a Pydra task, caching its result in Pydra's cache."""
 
 import os
 from collections.abc import Sequence
@@ -12,30 +12,39 @@ from pydra.engine.job import Job as PydraJob
 
 from .jobs import Job
 from .plan import Plan
-from .pydra_tasks import Call, RunStep, cached_outputs, run_pickled_job
+from .pydra_tasks import InterfaceCall, RunStep, cached_outputs, run_pickled_job
 from .stepwise import StepwiseEngine
 
 
 class PydraEngine(StepwiseEngine):
+    """The engine of ``--engine pydra``, which runs and caches each node with Pydra."""
+
     def run(self, plans: Sequence[Plan]) -> None:
-        os.environ["PYDRA_HASH_CACHE"] = str(self.log.parent / "pydra-hashes")  # not in the home
-        self._tasks: dict[Node, PydraJob] = {}
+        """Run every step whose inputs can be computed, and report each failure to the observer."""
+        # Pydra would otherwise write its hashes in the user's home folder.
+        os.environ["PYDRA_HASH_CACHE"] = str(self.log.parent / "pydra-hashes")
+        self._pydra_jobs: dict[Node, PydraJob] = {}
         self._outputs: dict[Node, dict[str, Any]] = {}
         super().run(plans)
 
-    def job(self, plan: Plan, node: Node) -> Job | None:
-        for into, (source, output) in plan.sources[node].items():
-            if output in self._outputs[source]:
-                setattr(node.inputs, into, self._outputs[source][output])
+    def make_job(self, plan: Plan, node: Node) -> Job | None:
+        """Return the job that runs a node, or None if Pydra's cached result is up to date."""
+        for input_name, (source, output_name) in plan.sources[node].items():
+            if output_name in self._outputs[source]:
+                setattr(node.inputs, input_name, self._outputs[source][output_name])
         submitter = Submitter(cache_root=plan.folder / "pydra")
-        call = Call(node.fullname, node.interface)
-        task = self._tasks[node] = PydraJob(RunStep(call=call), submitter, node.name)
-        if not node.interface.always_run and cached_outputs(task) is not None:
+        call = InterfaceCall(node.fullname, node.interface)
+        pydra_job = PydraJob(RunStep(call=call), submitter, node.name)
+        self._pydra_jobs[node] = pydra_job
+        if not node.interface.always_run and cached_outputs(pydra_job) is not None:
             return None
-        return Job(plan.claim, [(node.fullname, partial(run_pickled_job, cloudpickle.dumps(task)))])
+        run_step = partial(run_pickled_job, cloudpickle.dumps(pydra_job))
+        return Job(plan.claim, [(node.fullname, run_step)])
 
-    def collect(self, node: Node) -> list[str] | None:
-        if (outputs := cached_outputs(self._tasks[node])) is None:
+    def collect_result(self, node: Node) -> list[str] | None:
+        """Load a finished node's outputs and return its warnings, or None if there is no result."""
+        outputs = cached_outputs(self._pydra_jobs[node])
+        if outputs is None:
             return None
         self._outputs[node] = outputs
         return list(outputs.get("warnings", []))

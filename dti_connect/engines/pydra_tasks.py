@@ -1,4 +1,4 @@
-"""A node of a Nipype graph as a Pydra task."""
+"""Wrap the interface of a Nipype node as a Pydra task."""
 
 import pickle
 import shutil
@@ -13,18 +13,21 @@ from pydra.engine.job import Job
 from ..interfaces.base import files_in
 
 
-class Call:
-    """An interface with all its inputs. Pydra caches it by the hash that Nipype would use."""
+class InterfaceCall:
+    """A Nipype interface with its inputs set, which Pydra caches by the hash that Nipype uses."""
 
     def __init__(self, name: str, interface: BaseInterface) -> None:
-        self.name, self.interface = name, interface
+        self.name = name
+        self.interface = interface
         self._digest: str = interface.inputs.get_hashval("timestamp")[1]
 
     def __bytes_repr__(self, _: Any) -> Iterator[bytes]:
+        """Yield the bytes from which Pydra computes this object's hash."""
         yield f"{self.name}:{self._digest}".encode()
 
 
-def run_step(call: Call) -> dict:
+def run_step(call: InterfaceCall) -> dict:
+    """Run a Nipype interface in the current folder, and return its defined outputs by name."""
     outputs = call.interface.run(cwd=str(Path.cwd())).outputs.get()
     return {name: value for name, value in outputs.items() if isdefined(value)}
 
@@ -33,7 +36,7 @@ RunStep: Any = python.define(run_step, outputs=["values"])
 
 
 def cached_outputs(job: Job) -> dict[str, Any] | None:
-    """The outputs of a task that finished, if all its files are still there."""
+    """Return a Pydra job's cached outputs, or None if it has not succeeded or has lost a file."""
     job._errored = False  # Pydra would remember an earlier run's failure
     result = job.result()
     job._errored = False
@@ -41,14 +44,15 @@ def cached_outputs(job: Job) -> dict[str, Any] | None:
         return None
     values = result.outputs.values
     files = files_in([value for name, value in values.items() if name != "warnings"])
-    return (
-        dict(values) if all(p.exists() for p in files if p.is_relative_to(job.cache_dir)) else None
-    )
+    if all(path.exists() for path in files if path.is_relative_to(job.cache_dir)):
+        return dict(values)
+    return None
 
 
 def run_pickled_job(pickled: bytes) -> list[str]:
-    """The caller holds a real lock, so any of Pydra's lock files was left by a killed run."""
+    """Run a pickled Pydra job, or reuse its cached result, and return the step's warnings."""
     job: Job = pickle.loads(pickled)
+    # The caller holds this step's lock, so any of Pydra's lock files was left by a killed run.
     for lock in job.cache_root.glob(f"{job.checksum}*.lock"):
         lock.unlink()
     values = None if job.task.call.interface.always_run else cached_outputs(job)

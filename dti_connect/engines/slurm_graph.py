@@ -1,6 +1,7 @@
-"""Submit a whole graph at once, with dependencies between its jobs.
+"""Submit a whole workflow to Slurm at once, with dependencies, as Nipype's SLURMGraph does.
 
-Each light node is folded into a job that needs it or that it needs.
+A quick node (one marked ``run_without_submitting``) gets no job of its own. It runs inside the job
+of a node that is downstream or upstream of it.
 """
 
 import time
@@ -11,91 +12,141 @@ from nipype import Node
 
 from ..errors import Terminated
 from ..interfaces.base import Step
-from .base import Engine, need_of
-from .jobs import Outcome
-from .nipype_engine import is_current, job_of
+from ..wording import counted
+from .base import Engine, resources_of
+from .jobs import JobResult
+from .nipype_engine import is_up_to_date, job_for_nodes
 from .plan import Plan
-from .queue import POLL_SECONDS, Ticket
+from .queue import POLL_SECONDS, QueuedJob
 
 
 @dataclass(eq=False)
-class _Submission:
+class _NodeGroup:
+    """The nodes that run together in one Slurm job."""
+
     main: Node
+    """The one node that is not quick. The job is named after it."""
     nodes: list[Node]
-    after: list["_Submission"]
+    """All the nodes, in the order in which they run."""
+    after: list["_NodeGroup"]
+    """The jobs that must succeed before this one can start."""
+
+
+def _jobs_upstream_of(
+    plan: Plan, nodes: Sequence[Node], job_of: dict[Node, _NodeGroup]
+) -> list[_NodeGroup]:
+    """Return the jobs that compute the inputs of these nodes, in the order of their creation."""
+    parents = [parent for node in nodes for parent in plan.parents(node)]
+    needed = {job_of[parent] for parent in parents if parent in job_of}
+    return [job for job in dict.fromkeys(job_of.values()) if job in needed]
+
+
+def _writes_outputs(plan: Plan, node: Node) -> bool:
+    """Return whether a quick node writes final outputs: it always runs, or no node follows it."""
+    if node.interface.always_run:
+        return True
+    return not any(node in plan.parents(other) for other in plan.sources)
+
+
+def _append_to_last_job(nodes: Sequence[Node], upstream_jobs: Sequence[_NodeGroup]) -> _NodeGroup:
+    """Add nodes to the last of their upstream jobs, make it wait for the others, and return it."""
+    *earlier_jobs, last_job = upstream_jobs
+    last_job.nodes += [node for node in nodes if node not in last_job.nodes]
+    last_job.after += [job for job in earlier_jobs if job not in last_job.after]
+    return last_job
 
 
 class SlurmGraphEngine(Engine):
-    _waiting: Sequence[tuple[Ticket, Sequence[Node]]] = ()
+    """The engine of the SLURMGraph plugin: `run` submits all the jobs, and `wait` follows them."""
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        """A login node may end this process, and the jobs do not need it."""
-        if kind is not Terminated:
-            super().__exit__(kind)
+    _unfinished: Sequence[tuple[QueuedJob, Sequence[Node]]] = ()
 
-    def _tell(self, nodes: Sequence[Node], outcome: Outcome) -> None:
+    def __exit__(self, exception_type: type[BaseException] | None, *_: object) -> None:
+        """Cancel the jobs, except on SIGTERM: they can go on if a login node kills this process."""
+        if exception_type is not Terminated:
+            super().__exit__(exception_type)
+
+    def _report_result(self, nodes: Sequence[Node], result: JobResult) -> None:
+        """Tell the observer which steps of a job finished, and which one failed."""
         steps = {node.fullname for node in nodes if isinstance(node.interface, Step)}
-        for name in (name for name in outcome["finished"] if name in steps):
-            self.observer.finished(name, outcome["finished"][name])
-        if outcome["failed"]:
-            self.fail(outcome)
+        for name, warnings in result["finished"].items():
+            if name in steps:
+                self.observer.finished(name, warnings)
+        if result["failed"]:
+            self.report_failure(result)
 
-    def _fold(self, plan: Plan) -> list[_Submission]:
-        """The jobs, each after those that it waits for. What needs no job is done here."""
-        light: dict[Node, list[Node]] = {}  # each one still to run, with those that it needs
-        jobs: dict[Node, _Submission] = {}
+    def _group_into_jobs(self, plan: Plan) -> list[_NodeGroup]:
+        """Group a plan's nodes into Slurm jobs, and return each job after those it depends on.
+
+        A node that waits for no job, and is either quick or cached, is run here at once.
+        """
+        # Each quick node that has no job yet, listed after the quick nodes that it needs.
+        deferred: dict[Node, list[Node]] = {}
+        job_of: dict[Node, _NodeGroup] = {}
         failed: set[Node] = set()
         for node in plan.sources:
             parents = plan.parents(node)
-            nodes = [*dict.fromkeys(n for parent in parents for n in light.get(parent, [])), node]
-            needed = {jobs[p] for n in nodes for p in plan.parents(n) if p in jobs}
-            after = [job for job in dict.fromkeys(jobs.values()) if job in needed]
+            quick_ancestors = (quick for parent in parents for quick in deferred.get(parent, []))
+            nodes = [*dict.fromkeys(quick_ancestors), node]
+            upstream_jobs = _jobs_upstream_of(plan, nodes, job_of)
             if failed.intersection(parents):
                 failed.add(node)
-            elif not after and (node.run_without_submitting or is_current(plan, node)):
-                self._tell([node], outcome := job_of(plan, [node]).run_here())
-                failed |= {node} if outcome["failed"] else set()
+            elif not upstream_jobs and (node.run_without_submitting or is_up_to_date(plan, node)):
+                result = job_for_nodes(plan, [node]).run_in_main_process()
+                self._report_result([node], result)
+                if result["failed"]:
+                    failed.add(node)
             elif not node.run_without_submitting:
-                jobs[node] = _Submission(node, nodes, after)
-            elif node.interface.always_run or not any(
-                node in plan.parents(n) for n in plan.sources
-            ):
-                # It publishes, so it must not wait in a job that also waits for another scan.
-                last = jobs[node] = after.pop()
-                last.nodes += [n for n in nodes if n not in last.nodes]
-                last.after += [job for job in after if job not in last.after]
+                job_of[node] = _NodeGroup(node, nodes, upstream_jobs)
+            elif _writes_outputs(plan, node):
+                # A downstream job might also wait for another scan, and so hold these outputs up.
+                job_of[node] = _append_to_last_job(nodes, upstream_jobs)
             else:
-                light[node] = nodes
-        return list(dict.fromkeys(jobs.values()))
+                deferred[node] = nodes
+        return list(dict.fromkeys(job_of.values()))
 
     def run(self, plans: Sequence[Plan]) -> None:
+        """Queue the jobs of all the plans, and submit as many as Slurm's limits allow."""
         assert self.queue
-        self.check_acceptance(plans)
+        self.check_resource_requests(plans)
         for plan in plans:
-            tickets: dict[_Submission, Ticket] = {}
-            for job in self._fold(plan):
-                work, after = job_of(plan, job.nodes), [tickets[other] for other in job.after]
-                tickets[job] = self.queue.add(job.main.fullname, work, need_of(job.nodes), after)
-            self._waiting = [*self._waiting, *((t, job.nodes) for job, t in tickets.items())]
-        self.queue.advance()
+            queued: dict[_NodeGroup, QueuedJob] = {}
+            for group in self._group_into_jobs(plan):
+                queued[group] = self.queue.add(
+                    name=group.main.fullname,
+                    job=job_for_nodes(plan, group.nodes),
+                    resources=resources_of(group.nodes),
+                    dependencies=[queued[upstream] for upstream in group.after],
+                )
+            new_jobs = [(job, group.nodes) for group, job in queued.items()]
+            self._unfinished = [*self._unfinished, *new_jobs]
+        self.queue.poll()
+
+    def _note_submissions(self) -> None:
+        """Tell the user how many jobs are submitted, and whether this command must keep running."""
+        n_jobs = len(self._unfinished)
+        n_submitted = sum(1 for job, _ in self._unfinished if job.job_id)
+        if n_submitted < n_jobs:
+            self.observer.note(
+                f"Submitted {n_submitted:,} of {counted(n_jobs, 'job')} so far. Keep this command "
+                "running, so that it can submit the rest."
+            )
+        elif n_jobs:
+            self.observer.note(
+                f"Submitted {counted(n_jobs, 'job')}. Ctrl-C cancels all jobs, but they go on if "
+                "this command is killed or its terminal closes."
+            )
 
     def wait(self) -> None:
+        """Submit any remaining jobs, and report each job's result until all have ended."""
         assert self.queue
-        total, submitted = len(self._waiting), sum(bool(t.id) for t, _ in self._waiting)
-        if submitted < total:
-            self.observer.note(
-                f"Submitted {submitted} of {total} jobs so far. Keep this command running, so that "
-                "it can submit the rest."
-            )
-        elif total:
-            self.observer.note(
-                f"Submitted {total} jobs. Ctrl-C cancels them; they go on if this command is "
-                "killed or its terminal closes."
-            )
-        while self._waiting:
+        self._note_submissions()
+        while self._unfinished:
             time.sleep(POLL_SECONDS)
-            self.queue.advance()
-            for ticket, nodes in self._waiting:
-                if ticket.result.done() and not ticket.result.cancelled():
-                    self._tell(nodes, ticket.result.result())
-            self._waiting = [pair for pair in self._waiting if not pair[0].result.done()]
+            self.queue.poll()
+            for job, nodes in self._unfinished:
+                if job.result.done() and not job.result.cancelled():
+                    self._report_result(nodes, job.result.result())
+            self._unfinished = [
+                (job, nodes) for job, nodes in self._unfinished if not job.result.done()
+            ]

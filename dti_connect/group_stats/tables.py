@@ -35,7 +35,7 @@ _MOST_SCANS = 20
 
 
 def measure_values(table: pd.DataFrame, measures: Sequence[str]) -> Array:
-    """Return these columns as a (rows, measures) array, with NaN where a value is missing."""
+    """Return a table's `measures` as a (rows, measures) array, with NaN for missing values."""
     cells = table[list(measures)]
     is_numeric = all(map(pd.api.types.is_numeric_dtype, cells.dtypes))
     numbers = cells if is_numeric else cells.apply(pd.to_numeric, errors="coerce")

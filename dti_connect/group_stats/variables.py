@@ -83,7 +83,10 @@ class Variable:
         return replace(self, levels=sorted(self.levels, key=lambda level: level != reference))
 
     def columns(self) -> Array:
-        """Return its (scans, n) columns of a model: the number, or a dummy for each later level."""
+        """Return the variable's (scans, n) columns of a design matrix.
+
+        A number is one column. A category has a column of 0 and 1 for each level but the reference.
+        """
         if not self.levels:
             return np.array(self.values, float)[:, None]
         values = np.array(self.values, object)[:, None]

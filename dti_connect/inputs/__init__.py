@@ -1,1 +1,1 @@
-"""What a run reads: finding, choosing and checking BIDS files and other tools' results."""
+"""Find, choose and check the inputs of a run: BIDS files and other tools' derivatives."""

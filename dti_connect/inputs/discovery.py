@@ -1,4 +1,4 @@
-"""Decide what each participant of a run consists of."""
+"""Find each participant's diffusion scans, anatomical reference and masks in a BIDS dataset."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -12,31 +12,41 @@ from ..io.documents import did_you_mean
 from ..io.files import PathLike
 from ..io.naming import entities_of, has_entities_of
 from ..settings import Settings
-from . import reuse
+from ..wording import counted
+from . import existing_derivatives
 from .participants import Participant, ScanInputs, Structural
 from .raw import index_images, read_filters
 from .scans import raw_scans
 from .structurals import best_first
 
+RawImages = dict[str, list[Path]]
+"""One participant's raw images, by the kinds that `index_images` lists, such as ``dwi``."""
+
 
 @dataclass(frozen=True)
 class Selection:
-    """Which of a dataset's files to use. Nothing selected means everything."""
+    """The user's choice of participants, sessions and files. An empty choice selects them all."""
 
     participants: Sequence[str] = ()
     sessions: Sequence[str] = ()
     filter_file: PathLike | None = None
     derivatives: Sequence[PathLike] = ()
+    """Folders of other tools' results, to be used in place of the raw files."""
 
 
 def choose_labels(
     asked: Sequence[str], present: Iterable[str], prefix: str, root: Path
 ) -> list[str]:
-    """The labels asked for, with or without their prefix; all if none is."""
-    labels, present = [label.removeprefix(prefix).rstrip("/") for label in asked], set(present)
+    """Return the requested participant or session labels, or all present if none is requested.
+
+    A label may be requested with or without its `prefix` (``sub-`` or ``ses-``), and is returned
+    without it. Requesting one that is not present is an error.
+    """
+    labels = [label.removeprefix(prefix).rstrip("/") for label in asked]
+    present = set(present)
     for label in labels:
         if label not in present:
-            advice = did_you_mean(label, present) if present else "It has none."
+            advice = did_you_mean(label, present) if present else f"It has no {prefix}* at all."
             raise InputError(f"{root} has no {prefix}{label}. {advice}")
     return sorted(set(labels or present))
 
@@ -45,206 +55,306 @@ def _entities(scan: ScanInputs) -> dict[str, str]:
     return entities_of(Path(scan.name))
 
 
-def _superseded(
-    scans: list[ScanInputs], better: Iterable[ScanInputs], *, filtered: bool
+def _replace_with_derivatives(
+    scans: list[ScanInputs], derivatives: Iterable[ScanInputs], *, dwi_is_filtered: bool
 ) -> list[ScanInputs]:
-    """Put each better scan in place of those that have all its entities, and so went into it."""
-    kept: dict[str, ScanInputs] = {}
+    """Return the scans, with each replaced by another tool's result for it where there is one.
+
+    A derivative is taken to be made from the scans whose names have all its BIDS entities. One
+    that matches no scan is added as a scan of its own, unless a filter file chose the scans.
+    """
+    accepted: dict[str, ScanInputs] = {}
     replaced: list[ScanInputs] = []
-    for scan in better:
-        name = Path(scan.name)
-        sources = [old for old in scans if has_entities_of(Path(old.name), name)]
-        if scan.bedpostx and len(sources) == 1:
-            scan = replace(scan, name=sources[0].name)
-        # Another tool may have kept apart the directions that would be joined here.
-        sources += [old for old in scans if any(has_entities_of(p.dwi, name) for p in old.parts)]
+    for derivative in derivatives:
+        name = Path(derivative.name)
+        sources = [scan for scan in scans if has_entities_of(Path(scan.name), name)]
+        if derivative.bedpostx and len(sources) == 1:
+            derivative = replace(derivative, name=sources[0].name)
+        # Another tool may have kept apart the phase-encoding directions that are joined here.
+        sources += [
+            scan for scan in scans if any(has_entities_of(part.dwi, name) for part in scan.parts)
+        ]
         if sources:
-            scan = replace(scan, scanner=sources[0].scanner)
-        if sources or not filtered:
-            first = kept.setdefault(scan.name, scan)
-            if scan.bedpostx and first.bedpostx != scan.bedpostx:
-                problem = f"{first.bedpostx} and {scan.bedpostx} are one scan. Rename one."
-                kept[scan.name] = replace(first, problem=problem)
-            replaced += sources
-    for old in dict.fromkeys(old.name for old in replaced):
-        parts = next(scan.parts for scan in replaced if scan.name == old)
-        lost = [p.dwi for p in parts if not any(has_entities_of(p.dwi, Path(n)) for n in kept)]
-        if lost and old not in kept:
-            warn(f"{lost[0]} is not used: the derivatives hold only another part of {old}.")
-    return sorted(
-        [*kept.values(), *(old for old in scans if old not in replaced)], key=lambda s: s.name
-    )
+            derivative = replace(derivative, scanner=sources[0].scanner)
+        elif dwi_is_filtered:
+            continue
+        first = accepted.setdefault(derivative.name, derivative)
+        if derivative.bedpostx and first.bedpostx != derivative.bedpostx:
+            problem = (
+                f"The bedpostx folders {first.bedpostx} and {derivative.bedpostx} are named for "
+                "the same scan. Rename one."
+            )
+            accepted[derivative.name] = replace(first, problem=problem)
+        replaced += sources
+    _warn_of_dropped_files(replaced, accepted)
+    remaining = [scan for scan in scans if scan not in replaced]
+    return sorted([*accepted.values(), *remaining], key=lambda scan: scan.name)
 
 
-def _structurals(
-    raw: dict[str, list[Path]], roots: list[Path], label: str, source: str
-) -> list[Structural]:
-    unprocessed = {
-        kind: best_first([p for p in raw[kind.lower()] if "desc" not in entities_of(p)], roots[-1])
-        for kind in ("T1w", "T1map")
-    }
-    options = []
-    if source in ("auto", "T1w"):
-        options += [reuse.preprocessed_t1w(roots, label), *map(Structural, unprocessed["T1w"])]
-        if (found := reuse.freesurfer_labels(roots, label)) and found.reference.suffix == ".mgz":
-            options.append(Structural(found.reference, space="fsnative"))
-    if source in ("auto", "T1map"):
-        options += [Structural(path, "T1map") for path in unprocessed["T1map"]]
-    return list(filter(None, options))
-
-
-def _warn_of_unpaired(scans: Sequence[ScanInputs]) -> None:
-    bare = [s for s in scans if "dir" in _entities(s) and not (s.field or s.preprocessed)]
-    for one, other in combinations((scan for scan in bare if not scan.problem), 2):
-        if _entities(one) | {"dir": ""} == _entities(other) | {"dir": ""}:
+def _warn_of_dropped_files(replaced: list[ScanInputs], derivatives: dict[str, ScanInputs]) -> None:
+    """Warn where the derivatives that replace a joined scan cover only some of its files."""
+    for name in dict.fromkeys(scan.name for scan in replaced):
+        parts = next(scan.parts for scan in replaced if scan.name == name)
+        dropped = [
+            part.dwi
+            for part in parts
+            if not any(has_entities_of(part.dwi, Path(other)) for other in derivatives)
+        ]
+        if dropped and name not in derivatives:
             warn(
-                f"{one.name} and {other.name} give no field, and run apart. If they are opposite, "
-                "say so by PhaseEncodingDirection in their sidecars."
+                f"{dropped[0]} is not used. It is one of the files of the scan {name}, and the "
+                "derivatives that replace that scan were made from its other files only."
             )
 
 
-def _participant(
+def _find_scans(
     label: str,
     root: Path,
-    raw: dict[str, list[Path]],
+    raw: RawImages,
     roots: list[Path],
     settings: Settings,
     *,
-    filtered: bool,
-) -> Participant:
-    scans = raw_scans(
-        raw["dwi"],
-        [*(p for p in raw["any_dwi"] if "desc" not in entities_of(p)), *raw["fmap"], *raw["sbref"]],
-        root,
-        settings.preparation,
-    )
-    limit = settings.preparation.b0_threshold
+    dwi_is_filtered: bool,
+) -> list[ScanInputs]:
+    """Return a participant's scans, preferring bedpostx fits, then preprocessed images, to raw."""
+    all_raw_dwi = [path for path in raw["any_dwi"] if "desc" not in entities_of(path)]
+    fieldmap_candidates = [*all_raw_dwi, *raw["fmap"], *raw["sbref"]]
+    scans = raw_scans(raw["dwi"], fieldmap_candidates, root, settings.preparation)
+    b0_limit = settings.preparation.b0_threshold
     preprocessed = (
-        replace(scan, parts=(replace(scan.parts[0], b0_limit=limit),))
-        for scan in reuse.preprocessed_scans(roots, label)
+        replace(scan, parts=(replace(scan.parts[0], b0_limit=b0_limit),))
+        for scan in existing_derivatives.preprocessed_scans(roots, label)
     )
-    scans = _superseded(scans, preprocessed, filtered=filtered)
-    scans = _superseded(scans, reuse.bedpostx_scans(roots, label), filtered=filtered)
-    anatomies: list[Structural | ScanInputs] = []
-    anatomies += _structurals(raw, roots, label, settings.anatomy.source)
-    if settings.anatomy.source in ("auto", "dwi"):
-        anatomies += scans[:1]
+    scans = _replace_with_derivatives(scans, preprocessed, dwi_is_filtered=dwi_is_filtered)
+    fitted = existing_derivatives.bedpostx_scans(roots, label)
+    return _replace_with_derivatives(scans, fitted, dwi_is_filtered=dwi_is_filtered)
 
+
+def _structural_candidates(
+    raw: RawImages, roots: list[Path], label: str, source: str
+) -> list[Structural]:
+    """Return the structural images that could be the anatomical reference, the best first."""
+
+    def ranked_raw_images(kind: str) -> list[Path]:
+        paths = [path for path in raw[kind] if "desc" not in entities_of(path)]
+        return best_first(paths, roots[-1])
+
+    t1w_images = ranked_raw_images("t1w")
+    t1_maps = ranked_raw_images("t1map")
+    candidates = []
+    if source in ("auto", "T1w"):
+        if preprocessed := existing_derivatives.preprocessed_t1w(roots, label):
+            candidates.append(preprocessed)
+        candidates += [Structural(path) for path in t1w_images]
+        freesurfer = existing_derivatives.freesurfer_labels(roots, label)
+        if freesurfer and freesurfer.reference.suffix == ".mgz":
+            candidates.append(Structural(freesurfer.reference, space="fsnative"))
+    if source in ("auto", "T1map"):
+        candidates += [Structural(path, "T1map") for path in t1_maps]
+    return candidates
+
+
+def _warn_of_unpaired_directions(scans: Sequence[ScanInputs]) -> None:
+    """Warn of scans whose names differ only in ``dir-``, but which give no fieldmap together."""
+    uncorrected = [
+        scan
+        for scan in scans
+        if "dir" in _entities(scan) and not (scan.fieldmap or scan.preprocessed or scan.problem)
+    ]
+    for one, other in combinations(uncorrected, 2):
+        if _entities(one) | {"dir": ""} == _entities(other) | {"dir": ""}:
+            warn(
+                f"{one.name} and {other.name} give no fieldmap, and are processed separately. If "
+                "their phase encoding is opposite, give PhaseEncodingDirection in their JSON "
+                "sidecars."
+            )
+
+
+def _warn_about_scans(scans: Sequence[ScanInputs], settings: Settings) -> None:
+    """Warn of settings that do not apply to a scan, and of fieldmaps that are not used."""
     for scan in scans:
         if scan.bedpostx and settings.fit.model != "sticks":
             warn(
-                f"{scan.bedpostx} is fitted already, so the model {settings.fit.model} is not "
-                f"used for {scan.name}."
+                f"{scan.bedpostx} already holds a ball-and-stick fit, so the model "
+                f"{settings.fit.model} is not used for {scan.name}."
             )
         for message in scan.distortion_warnings():
             warn(f"{scan.name}: {message}")
-
     if settings.preparation.correct_distortion:
-        _warn_of_unpaired(scans)
+        _warn_of_unpaired_directions(scans)
 
-    scheme, drawn = load_scheme(settings.masking.zones), []
+
+def _drawn_masks_of_scheme(folders: list[Path], label: str, settings: Settings) -> list[Path]:
+    """Return the user's masks that are labelled as the seed or a target, and warn of the rest."""
+    scheme = load_scheme(settings.masking.zones)
     names = [structure.name for structure in (scheme.seed, *scheme.zones)]
-    for path in reuse.drawn_masks([found for found in roots if found != root], label):
+    masks = []
+    for path in existing_derivatives.drawn_masks(folders, label):
         if any(same_name(entities_of(path)["label"], name) for name in names):
-            drawn.append(path)
+            masks.append(path)
         else:
-            warn(f"{path} is not used: its label is neither the seed nor a zone of {scheme.name}.")
-    own_labels = settings.anatomy.labels or settings.anatomy.atlases
-    freesurfer = None if own_labels else reuse.freesurfer_labels(roots, label)
+            warn(
+                f"{path} is not used: the label in its name is neither the seed nor a target of "
+                f"the zone scheme {scheme.name}."
+            )
+    return masks
+
+
+def _find_participant(
+    label: str,
+    root: Path,
+    raw: RawImages,
+    roots: list[Path],
+    settings: Settings,
+    *,
+    dwi_is_filtered: bool,
+) -> Participant:
+    """Gather one participant's inputs. `roots` are the derivative folders, followed by `root`."""
+    scans = _find_scans(label, root, raw, roots, settings, dwi_is_filtered=dwi_is_filtered)
+    references: list[Structural | ScanInputs] = []
+    references += _structural_candidates(raw, roots, label, settings.anatomy.source)
+    if settings.anatomy.source in ("auto", "dwi"):
+        references += scans[:1]
+    _warn_about_scans(scans, settings)
+
+    derivative_folders = [folder for folder in roots if folder != root]
+    drawn = _drawn_masks_of_scheme(derivative_folders, label, settings)
+    has_user_atlas = settings.anatomy.labels or settings.anatomy.atlases
+    freesurfer = None if has_user_atlas else existing_derivatives.freesurfer_labels(roots, label)
+    usable_files = (scan.parts[0] for scan in scans if scan.parts and not scan.problem)
     return Participant(
-        label,
-        tuple(scans),
-        next(iter(anatomies), None),
-        freesurfer,
-        tuple(drawn),
-        min(raw["t1w"], key=lambda path: "_UNIT1." in path.name, default=None),
-        spares=() if drawn else tuple(anatomies[1:]),  # a drawn mask fits only the first
-        witness=next((scan.parts[0] for scan in scans if scan.parts and not scan.problem), None),
-        lesions=tuple(reuse.lesion_masks(roots, label)),
+        label=label,
+        scans=tuple(scans),
+        anatomy=next(iter(references), None),
+        freesurfer=freesurfer,
+        drawn=tuple(drawn),
+        raw_t1w=min(raw["t1w"], key=lambda path: "_UNIT1." in path.name, default=None),
+        # A drawn mask fits only the first anatomical reference, so no other can replace that.
+        fallback_anatomies=() if drawn else tuple(references[1:]),
+        scan_for_brain_check=next(usable_files, None),
+        lesions=tuple(existing_derivatives.lesion_masks(roots, label)),
     )
 
 
-def _warn_of_those_without(folder: PathLike, people: Sequence[Participant]) -> None:
-    """Masks are not expected of everyone, but another tool's results are."""
+def _warn_of_incomplete_derivatives(folder: PathLike, participants: Sequence[Participant]) -> None:
+    """Warn if a derivatives folder covers only some of the participants or scans.
 
-    def uses(paths: Iterable[Path]) -> bool:
+    Drawn masks and lesion masks do not count, since not every participant is expected to have one.
+    """
+
+    def any_in_folder(paths: Iterable[Path]) -> bool:
         return any(path.is_relative_to(Path(folder).resolve()) for path in paths)
 
-    def needs(person: Participant) -> list[Path]:
-        paths = [*(path for scan in person.scans for path in scan.paths), *person.anatomy_paths]
-        return [path for path in paths if path not in (*person.drawn, *person.lesions)]
+    def masks_of(participant: Participant) -> list[Path]:
+        return [*participant.drawn, *participant.lesions]
 
-    without = [person.name for person in people if not uses(needs(person))]
-    scans = [scan for person in people if person.name not in without for scan in person.scans]
-    raw = [scan.name for scan in scans if not scan.preprocessed]
-    if raw and any(uses(scan.paths) for scan in scans):
+    def is_covered(participant: Participant) -> bool:
+        paths = [path for scan in participant.scans for path in scan.paths]
+        paths += participant.anatomy_paths
+        return any_in_folder(path for path in paths if path not in masks_of(participant))
+
+    covered = [participant for participant in participants if is_covered(participant)]
+    uncovered = [participant.name for participant in participants if not is_covered(participant)]
+    scans = [scan for participant in covered for scan in participant.scans]
+    still_raw = [scan.name for scan in scans if not scan.preprocessed]
+    if still_raw and any(any_in_folder(scan.paths) for scan in scans):
         warn(
-            f"{folder} lacks {len(raw)} of the scans, such as {raw[0]}. They are processed from "
-            "their raw files, which can pass for a difference between people or visits."
+            f"{folder} lacks {len(still_raw)} of the scans, such as {still_raw[0]}. Those are "
+            "processed from their raw files, and the difference in preprocessing can look like a "
+            "difference between participants or sessions."
         )
-    if 0 < len(without) < len(people):
+    if uncovered and covered:
         warn(
-            f"{folder} has nothing for {len(without)} of the people, such as {without[0]}. They "
-            "are processed otherwise, which can pass for a difference between people."
+            f"{folder} has nothing for {counted(len(uncovered), 'participant')}, such as "
+            f"{uncovered[0]}. Those are processed without it, and the difference in processing "
+            "can look like a difference between participants."
         )
-    elif without and not any(uses([*person.drawn, *person.lesions]) for person in people):
+    elif uncovered and not any(map(any_in_folder, map(masks_of, participants))):
         warn(f"Nothing in {folder} is used for these participants.")
 
 
 def participants_in(bids_dir: PathLike) -> list[str]:
-    """Their labels."""
+    """Return the labels of a BIDS dataset's participants, without ``sub-``."""
     root = Path(bids_dir).resolve()
     if not root.is_dir():
         raise MissingFileError(f"{bids_dir} is not a folder. Give the root of a BIDS dataset.")
-    present = [path.name.removeprefix("sub-") for path in root.glob("sub-*") if path.is_dir()]
-    for label in [label for label in present if not re.fullmatch(r"[0-9a-zA-Z+]+", label)]:
-        warn(f"{root / f'sub-{label}'} is left out: a label has only letters and digits.")
-        present.remove(label)
-    if not present:
+    labels = []
+    for folder in filter(Path.is_dir, root.glob("sub-*")):
+        label = folder.name.removeprefix("sub-")
+        if re.fullmatch(r"[0-9a-zA-Z+]+", label):
+            labels.append(label)
+        else:
+            warn(
+                f"{folder} is left out, because BIDS allows only letters, digits and + in a "
+                "participant's label. Rename the folder and its files."
+            )
+    if not labels:
         raise InputError(f"{bids_dir} has no sub-* folders. Give the root of a BIDS dataset.")
-    return present
+    return labels
+
+
+def _keep_sessions(
+    participants: list[Participant], requested: Sequence[str], root: Path
+) -> list[Participant]:
+    """Return the participants with only their scans of the requested sessions."""
+    all_scans = [scan for participant in participants for scan in participant.scans]
+    present = {_entities(scan).get("ses", "") for scan in all_scans} - {""}
+    sessions = choose_labels(requested, present, "ses-", root)
+    narrowed = []
+    for participant in participants:
+        scans = [scan for scan in participant.scans if _entities(scan).get("ses") in sessions]
+        narrowed.append(replace(participant, scans=tuple(scans)))
+    return narrowed
 
 
 def find_participants(
     bids_dir: PathLike, selection: Selection, settings: Settings
 ) -> list[Participant]:
-    """List each participant's scans and anatomy. A participant may have no scans.
+    """Find each selected participant's scans, anatomical reference and masks.
 
-    The anatomy is the best of *any* session, so that a run on some sessions agrees
-    with a run on all.
+    Parameters
+    ----------
+    bids_dir : path
+        The root of a BIDS dataset, or of QSIPrep's output.
+    selection : Selection
+        The participants, sessions, filter file and derivatives that the user gave.
+    settings : Settings
+
+    Returns
+    -------
+    list of Participant
+        Sorted by label. Some may have no scans. The anatomical reference is the best of *any*
+        session, so that a run on some sessions agrees with a run on all.
     """
     root = Path(bids_dir).resolve()
     labels = choose_labels(selection.participants, participants_in(bids_dir), "sub-", root)
     # The dataset itself may be QSIPrep's output, whose gradients must not be read as raw ones.
-    roots = [*reuse.derivative_roots(selection.derivatives), root]
+    roots = [*existing_derivatives.derivative_roots(selection.derivatives), root]
     images = index_images(root, labels, selection.filter_file)
-    filtered = "dwi" in read_filters(selection.filter_file)
+    filters = read_filters(selection.filter_file)
     participants = []
     for label in labels:
         raw = {kind: images[kind][label] for kind in images}
-        participants.append(_participant(label, root, raw, roots, settings, filtered=filtered))
-        for message in participants[-1].unused_lesions():
+        participant = _find_participant(
+            label, root, raw, roots, settings, dwi_is_filtered="dwi" in filters
+        )
+        participants.append(participant)
+        for message in participant.unused_lesion_warnings():
             warn(message)
-    if "t1w" in read_filters(selection.filter_file):
-        for label in (label for label in labels if not images["t1w"][label]):
+    for label in labels:
+        if "t1w" in filters and not images["t1w"][label]:
             warn(
-                f"{selection.filter_file} matches no raw T1w of sub-{label}, so another anatomy "
-                "is used."
+                f"{selection.filter_file} matches no raw T1w of sub-{label}, so another image is "
+                "used as the anatomical reference."
             )
     if selection.sessions:
-        found = {_entities(scan).get("ses", "") for person in participants for scan in person.scans}
-        sessions = choose_labels(selection.sessions, found - {""}, "ses-", root)
-        participants = [
-            replace(
-                person, scans=tuple(s for s in person.scans if _entities(s).get("ses") in sessions)
-            )
-            for person in participants
-        ]
-    if not any(participant.scans for participant in participants):
+        participants = _keep_sessions(participants, selection.sessions, root)
+    with_scans = [participant for participant in participants if participant.scans]
+    if not with_scans:
         raise InputError(
             f"{bids_dir} has no diffusion scan (sub-*/[ses-*/]dwi/*_dwi.nii[.gz]) that matches. "
-            "Check the folder, and any labels or filter."
+            "Check the folder, and any participant labels, session labels or filter file."
         )
     for folder in selection.derivatives:
-        _warn_of_those_without(folder, [person for person in participants if person.scans])
+        _warn_of_incomplete_derivatives(folder, with_scans)
     return participants

@@ -1,4 +1,4 @@
-"""Nipype interfaces: files in, one library call, files out."""
+"""Nipype interfaces, each of which reads files, calls the library and writes files."""
 
 from .anatomy import ClassifyTissues, Coregister, ExtractBrain, Normalise
 from .correction import PrepareScan

@@ -1,4 +1,4 @@
-"""Interfaces that work on a diffusion scan."""
+"""Interfaces that mask, check, unwarp, denoise and fit a diffusion scan."""
 
 from pathlib import Path
 from typing import Any
@@ -10,23 +10,23 @@ from ..diffusion.contrast import (
     anatomy_from_diffusion,
     anatomy_from_maps,
     map_tensors,
-    maps_from_sticks,
+    maps_from_ball_and_stick,
 )
 from ..diffusion.denoising import denoise
 from ..diffusion.distortion import estimate_distortion, unwarp
-from ..diffusion.gradient_check import require_same_fix, vet_gradients
+from ..diffusion.gradient_check import check_and_fix_gradients, require_same_fix
 from ..errors import WrongGradientsError
 from ..io.documents import validate
 from ..io.gradients import write_bvals_bvecs, write_gradient_table
 from ..io.nifti import inspect_image, load_image, load_mask, load_volume
 from ..io.scans import Scan, ScanFiles, find_scan_files, read_scan
 from ..orientation.fitting import fit_orientations
-from ..orientation.storage import load_field, save_field
+from ..orientation.storage import load_orientations, save_orientations
 from ..settings import FitSettings, PreparationSettings
 from ..space.images import Image, rotation_of
 from ..space.resampling import resample
 from ..tracking.path_measures import TENSOR_MAPS
-from .anatomy import AnatomyInputs, AnatomyOutputs
+from .anatomy import AnatomyInputs, AnatomyOutputs, anatomy_outputs
 from .base import (
     SamplingInputs,
     Step,
@@ -38,122 +38,163 @@ from .base import (
     required_file,
 )
 
+_TYPICAL_DIFFUSIVITY = 1e-3
+"""The diffusivity, in mm^2/s, that is assumed for a bedpostx folder that has no map of it."""
+
 
 class _ScanInputs(StepInputs):
     dwi = required_file("4D diffusion image")
-    bval = existing_file("b-values; by default the file beside the image")
-    bvec = existing_file("directions by the rule of BIDS; by default the file beside the image")
-    grad = existing_file("instead of bval and bvec: x y z b in world axes")
-    b0_limit = traits.Float(desc="the highest b that counts as 0")
+    bval = existing_file("b-values; by default the .bval file beside the image")
+    bvec = existing_file(
+        "gradient directions in the BIDS convention; by default the .bvec file beside the image"
+    )
+    grad = existing_file("gradient table (x y z b, in world axes), instead of `bval` and `bvec`")
+    b0_limit = traits.Float(desc="highest b-value that counts as b=0")
 
 
 class MaskedScanInputs(_ScanInputs):
+    """The inputs of a step that takes a diffusion scan, its gradients and its brain mask."""
+
     mask = required_file("brain mask")
 
 
 class ScanStep(Step):
+    """A step that reads a diffusion scan and its gradients."""
+
     def scan(self) -> Scan:
+        """Load the input ``dwi`` with its gradients."""
         return read_scan(self.files())
 
     def masked_scan(self) -> tuple[Scan, Image]:
-        """The scan, and the input ``mask`` on its grid."""
+        """Load the scan, and the input ``mask`` resampled to the scan's grid."""
         scan = self.scan()
         return scan, resample(load_mask(self.inputs.mask), scan.image.grid, order=0)
 
     def files(self) -> ScanFiles:
+        """Return the paths of the input ``dwi`` and of its gradient files."""
         return find_scan_files(
-            self.inputs.dwi, *map(self.optional, ("bval", "bvec", "grad", "b0_limit"))
+            self.inputs.dwi,
+            self.optional("bval"),
+            self.optional("bvec"),
+            self.optional("grad"),
+            self.optional("b0_limit"),
         )
 
 
 class MaskOutputs(StepOutputs):
+    """The outputs of a step that gives a brain mask."""
+
     mask = existing_file("brain mask")
 
 
 class ExportScan(ScanStep):
-    """Write a scan's gradients by the rule of BIDS."""
+    """Write a scan's gradients as .bval and .bvec files in the BIDS convention."""
 
     input_spec = _ScanInputs
     cpu_seconds = 0
 
     class output_spec(StepOutputs):
         bval = existing_file("b-values")
-        bvec = existing_file("directions")
+        bvec = existing_file("gradient directions in the BIDS convention")
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        (grid, gradients), bval, bvec = (
-            self.files().inspect(),
-            folder / "dwi.bval",
-            folder / "dwi.bvec",
-        )
+        """Write the .bval and .bvec files, and return their paths."""
+        grid, gradients = self.files().inspect()
+        bval = folder / "dwi.bval"
+        bvec = folder / "dwi.bvec"
         write_bvals_bvecs(gradients, bval, bvec, grid.affine)
         return {"bval": bval, "bvec": bvec}
 
 
 class MaskBrain(ScanStep):
-    """Mask the brain in a diffusion scan."""
+    """Make a brain mask from the mean of a scan's diffusion-weighted volumes."""
 
     input_spec = _ScanInputs
     output_spec = MaskOutputs
 
     def compute(self, folder: Path) -> dict[str, Any]:
+        """Return the brain mask, on the scan's grid."""
         brain = weighted_brain(self.files())
         return {"mask": brain.with_data(brain.data > 0)}
 
 
 class CheckGradients(ScanStep):
-    """Test for flipped or swapped gradient axes by the coherence of fibres."""
+    """Test for flipped or swapped gradient axes by the coherence of fibre orientations."""
 
     class input_spec(MaskedScanInputs):
-        action = traits.Enum("check", "fix", "trust", usedefault=True, desc="on wrong axes")
-        defer = traits.Bool(False, usedefault=True, desc="give the reason to stop as `objection`")
+        action = traits.Enum(
+            "check",
+            "fix",
+            "trust",
+            usedefault=True,
+            desc="whether to fail on wrong axes (check), correct them (fix) or not test (trust)",
+        )
+        defer = traits.Bool(
+            False,
+            usedefault=True,
+            desc="do not fail on wrong axes, but put the error message in the output `objection`",
+        )
 
     class output_spec(StepOutputs):
-        grad = existing_file("the gradients in world axes")
-        fix = traits.Str(desc="none, unclear, not checked, or the change that was made")
-        objection = traits.Str(desc="why the scan must not be fitted; empty if it may")
+        grad = existing_file("gradient table in world axes, after any fix")
+        fix = traits.Str(
+            desc="change made to the gradient axes, or else 'none', 'unclear' or 'not checked'"
+        )
+        objection = traits.Str(desc="why the scan must not be fitted; empty if it may be")
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        files, objection = self.files(), ""
+        """Write the gradient table, and return it with the outcome of the test."""
+        files = self.files()
+        objection = ""
         try:
-            gradients, fix = vet_gradients(files, load_mask(self.inputs.mask), self.inputs.action)
+            gradients, fix = check_and_fix_gradients(
+                files, load_mask(self.inputs.mask), self.inputs.action
+            )
         except WrongGradientsError as error:
             if not self.inputs.defer:
                 raise
-            gradients, fix, objection = files.inspect()[1], "none", str(error)
+            _, gradients = files.inspect()
+            fix = "none"
+            objection = str(error)
         table = write_gradient_table(gradients, folder / "dwi.b")
         return {"grad": table, "fix": fix, "objection": objection}
 
 
-class ReleaseGradients(Step):
-    """Pass gradients on, or raise the objection that a check deferred."""
+class AcceptGradients(Step):
+    """Pass a gradient table on, or raise the error that `CheckGradients` deferred."""
 
     cpu_seconds = 0
 
     class input_spec(StepInputs):
-        grad = required_file("gradients")
-        objections = traits.List(traits.Str(), mandatory=True, desc="from CheckGradients")
-        fixes = traits.List(traits.Str(), mandatory=True, desc="likewise")
+        grad = required_file("gradient table of the joined scan")
+        objections = traits.List(
+            traits.Str(), mandatory=True, desc="CheckGradients' `objection` for each joined file"
+        )
+        fixes = traits.List(
+            traits.Str(), mandatory=True, desc="CheckGradients' `fix` for each joined file"
+        )
 
     class output_spec(StepOutputs):
-        grad = existing_file("the same")
+        grad = existing_file("the input gradient table, unchanged")
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        for objection in filter(None, self.inputs.objections):
-            raise WrongGradientsError(objection)
+        """Return the gradient table if every joined file passed its check."""
+        for objection in self.inputs.objections:
+            if objection:
+                raise WrongGradientsError(objection)
         require_same_fix(self.inputs.fixes)
         return {"grad": self.inputs.grad}
 
 
 class _DiffusionAnatomyOutputs(AnatomyOutputs):
     fa = existing_file("fractional anisotropy")
-    md = existing_file("mean diffusivity, mm^2/s")
-    ad = existing_file("axial diffusivity")
-    rd = existing_file("radial diffusivity")
+    md = existing_file("mean diffusivity, in mm^2/s")
+    ad = existing_file("axial diffusivity, in mm^2/s")
+    rd = existing_file("radial diffusivity, in mm^2/s")
 
 
 class DiffusionAnatomy(ScanStep):
-    """Draw a T1-like brain and its tissues from a scan's diffusivity and anisotropy."""
+    """Synthesise a T1-like brain and tissue maps from a scan's diffusivity and anisotropy."""
 
     output_spec = _DiffusionAnatomyOutputs
 
@@ -161,92 +202,111 @@ class DiffusionAnatomy(ScanStep):
         pass
 
     def compute(self, folder: Path) -> dict[str, Any]:
+        """Return the synthetic brain, its tissue maps and the tensor maps."""
         scan, mask = self.masked_scan()
         maps = map_tensors(scan, mask)
         anatomy = anatomy_from_diffusion(scan, mask).at_seed_resolution(self.optional("voxel_mm"))
-        return vars(anatomy) | {name: getattr(maps, name) for name in TENSOR_MAPS}
+        return anatomy_outputs(anatomy) | {name: getattr(maps, name) for name in TENSOR_MAPS}
 
 
 class BedpostxAnatomy(Step):
-    """Draw a T1-like brain and its tissues from a bedpostx folder."""
+    """Synthesise a T1-like brain and tissue maps from a bedpostx folder."""
 
     class input_spec(AnatomyInputs):
         fit_dir = fit_folder()
 
     class output_spec(_DiffusionAnatomyOutputs, MaskOutputs):
-        direction = existing_file("the mean direction of the first fibre, in world axes")
-        description = traits.Dict(desc="the model that was fitted")
+        direction = existing_file("mean direction of the first fibre, in world axes")
+        description = traits.Dict(desc="description of the fitted model, for the sidecar")
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        field = load_field(self.inputs.fit_dir)
-        fraction = field.mask.filled(field.fractions.mean(axis=1, dtype="float32").sum(axis=1))
-        # Without it there is no fluid in the picture, which is still enough to register by.
-        diffusivity = (
-            field.map("diffusivity")
-            if "diffusivity" in field.maps
-            else field.mask.with_data(1e-3 * field.mask.data)
-        )
-        maps = maps_from_sticks(fraction, diffusivity, field.map("direction1"))
+        """Return the synthetic brain and its tissue maps, with the fit's mask, FA and direction."""
+        field = load_orientations(self.inputs.fit_dir)
+        mean_fractions = field.fractions.mean(axis=1, dtype="float32")
+        stick_fraction = field.mask.filled(mean_fractions.sum(axis=1))
+        if "diffusivity" in field.maps:
+            diffusivity = field.map("diffusivity")
+        else:
+            # The synthetic brain then shows no CSF, but is still good enough for registration.
+            diffusivity = field.mask.with_data(_TYPICAL_DIFFUSIVITY * field.mask.data)
+        maps = maps_from_ball_and_stick(stick_fraction, diffusivity, field.map("direction1"))
         anatomy = anatomy_from_maps(maps, field.mask).at_seed_resolution(self.optional("voxel_mm"))
-        of_fit = {"mask": field.mask, "description": field.description}
-        return {**vars(anatomy), **of_fit, "fa": maps.fa, "direction": maps.direction}
+        return {
+            **anatomy_outputs(anatomy),
+            "mask": field.mask,
+            "description": field.description,
+            "fa": maps.fa,
+            "direction": maps.direction,
+        }
 
 
 class CorrectDistortion(Step):
-    """Register a scan to the T1w along the phase-encoding axis, if that measurably helps."""
+    """Correct susceptibility distortion without a fieldmap, by registering the scan to the T1w.
+
+    The scan is deformed along its phase-encoding axis only, and only if that measurably helps.
+    """
 
     class input_spec(ThreadedInputs):
         dwi = required_file("4D diffusion image")
-        mask = required_file("its brain mask")
-        fa = required_file("its fractional anisotropy")
-        md = required_file("its mean diffusivity")
-        ad = existing_file("its axial diffusivity")
-        rd = existing_file("its radial diffusivity")
-        moving = required_file("its T1-like brain")
-        brain = required_file("the person's T1w brain")
+        mask = required_file("brain mask of the scan")
+        fa = required_file("fractional anisotropy of the scan")
+        md = required_file("mean diffusivity of the scan")
+        ad = existing_file("axial diffusivity of the scan")
+        rd = existing_file("radial diffusivity of the scan")
+        moving = required_file("T1-like brain synthesised from the scan")
+        brain = required_file("the participant's T1w brain")
         transform = required_file("ITK affine that resamples the scan to the T1w")
-        lesion = existing_file("a mask on the T1w, in which nothing is matched")
+        lesion = existing_file(
+            "lesion mask on the T1w, excluded from the registration's cost function"
+        )
         phase_axis = traits.Range(0, 2, mandatory=True, desc="voxel axis of the phase encoding")
 
     class output_spec(MaskOutputs):
-        dwi = existing_file("corrected, if that helped")
-        fa = existing_file("likewise")
-        md = existing_file("likewise")
-        ad = existing_file("likewise")
-        rd = existing_file("likewise")
-        record = traits.Dict(desc="whether it was applied, and the correlations")
+        dwi = existing_file("4D diffusion image, unwarped if the correction helped")
+        fa = existing_file("fractional anisotropy, unwarped if the correction helped")
+        md = existing_file("mean diffusivity, unwarped if the correction helped")
+        ad = existing_file("axial diffusivity, unwarped if the correction helped")
+        rd = existing_file("radial diffusivity, unwarped if the correction helped")
+        record = traits.Dict(
+            desc="whether the correction was applied, and the correlations that decided it"
+        )
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        inputs, lesion = self.inputs, self.optional_mask("lesion", allow_empty=True)
-        found = estimate_distortion(
+        """Return the scan and its maps unwarped, or as they came if unwarping does not help."""
+        inputs = self.inputs
+        lesion = self.optional_mask("lesion", allow_empty=True)
+        anatomy_to_scan = self.anatomy_to_scan()
+        distortion = estimate_distortion(
             load_volume(inputs.moving),
-            load_volume(inputs.brain).moved(self.to_scan()),
+            load_volume(inputs.brain).moved(anatomy_to_scan),
             rotation_of(inspect_image(inputs.dwi)[0].affine)[:, inputs.phase_axis],
             inputs.num_threads,
-            lesion and lesion.moved(self.to_scan()),
+            lesion.moved(anatomy_to_scan) if lesion else None,
         )
-        outputs = {
-            name: path for name in ("dwi", "mask", *TENSOR_MAPS) if (path := self.optional(name))
-        }
-        if found.helps:
-            for name, path in outputs.items():
-                order = 3 if name == "dwi" else 1
-                outputs[name] = unwarp(load_image(path), found.warp, order, inputs.num_threads)
+        given = [port for port in ("dwi", "mask", *TENSOR_MAPS) if self.optional(port)]
+        outputs = {port: self.optional(port) for port in given}
+        if distortion.helps:
+            for port, path in outputs.items():
+                order = 3 if port == "dwi" else 1  # cubic or linear interpolation
+                outputs[port] = unwarp(load_image(path), distortion.warp, order, inputs.num_threads)
             outputs["mask"] = outputs["mask"].with_data(outputs["mask"].data > 0.5)
-        return {**outputs, "record": found.summary()}
+        return {**outputs, "record": distortion.summary()}
 
 
 class Denoise(ScanStep):
-    """Smooth a scan where neighbours differ by no more than the noise."""
+    """Smooth a scan where neighbouring voxels differ by no more than the noise."""
 
     class input_spec(MaskedScanInputs):
-        settings = traits.Dict(usedefault=True, desc="fields of the preparation settings")
-        sigma_voxels = traits.Float(desc="the width of the Gaussian, in place of theirs")
+        settings = traits.Dict(usedefault=True, desc="the preparation settings, as a dictionary")
+        sigma_voxels = traits.Float(
+            desc="width of the Gaussian in voxels; overrides `denoise_voxels` in `settings`"
+        )
 
     class output_spec(StepOutputs):
-        dwi = existing_file("the smoothed scan")
+        dwi = existing_file("denoised 4D diffusion image")
 
     def compute(self, folder: Path) -> dict[str, Any]:
+        """Return the denoised scan."""
         scan, mask = self.masked_scan()
         settings = validate(PreparationSettings, self.inputs.settings, "Denoise")
         if self.optional("sigma_voxels") is not None:
@@ -255,21 +315,24 @@ class Denoise(ScanStep):
 
 
 class FitOrientations(ScanStep):
-    """Sample the fibre directions in each voxel."""
+    """Sample the fibre orientations in each voxel, as FSL's bedpostx does."""
 
     class input_spec(MaskedScanInputs, SamplingInputs):
-        settings = traits.Dict(usedefault=True, desc="fields of FitSettings")
-        white_matter = existing_file("mask, in the scan's space, for the model `regularised`")
+        settings = traits.Dict(usedefault=True, desc="a FitSettings, as a dictionary")
+        white_matter = existing_file(
+            "white matter mask in the scan's space, for the model `regularised`"
+        )
 
     class output_spec(StepOutputs):
-        fit_dir = Directory(exists=True, desc="the orientation field")
-        direction = existing_file("the mean direction of the first fibre, in world axes")
+        fit_dir = Directory(exists=True, desc="folder of the sampled fibre orientations")
+        direction = existing_file("mean direction of the first fibre, in world axes")
         cone = existing_file(
-            "its 95% cone of uncertainty in degrees, if the model is probabilistic"
+            "95% cone of uncertainty of the first fibre, in degrees; needs a probabilistic model"
         )
-        description = traits.Dict(desc="the model that was fitted")
+        description = traits.Dict(desc="description of the fitted model, for the sidecar")
 
     def compute(self, folder: Path) -> dict[str, Any]:
+        """Fit the model, and return the folder of its samples and the first fibre's maps."""
         field = fit_orientations(
             self.scan(),
             load_mask(self.inputs.mask),
@@ -278,6 +341,10 @@ class FitOrientations(ScanStep):
             random_seed=self.inputs.random_seed,
             n_threads=self.inputs.num_threads,
         )
-        fit = save_field(field, folder / "fit")
-        maps = {n: fit / f"{n}1.nii.gz" for n in ("direction", "cone") if f"{n}1" in field.maps}
-        return {"fit_dir": fit, "description": field.description, **maps}
+        fit_dir = save_orientations(field, folder / "fit")
+        outputs = {"fit_dir": fit_dir, "description": field.description}
+        if "direction1" in field.maps:
+            outputs["direction"] = fit_dir / "direction1.nii.gz"
+        if "cone1" in field.maps:
+            outputs["cone"] = fit_dir / "cone1.nii.gz"
+        return outputs

@@ -1,4 +1,4 @@
-"""Interfaces that pool participant results."""
+"""Interfaces of the group level, which pool the participants' results."""
 
 import json
 from dataclasses import replace
@@ -28,216 +28,265 @@ from ..derivatives.group_tables import (
     reproducibility_rows,
 )
 from ..derivatives.measure_tables import icc_rows, long_rows, parcel_rows, wide_rows
-from ..derivatives.outputs import beside, group_table
+from ..derivatives.outputs import companion_file, group_table
 from ..derivatives.results import Result
 from ..derivatives.scan_table import tabulate_scans
 from ..group_stats.design import Design
-from ..inputs.people import read_dictionaries, read_people, read_sessions
+from ..inputs.participant_tables import read_dictionaries, read_participant_table, read_sessions
 from ..io.files import write_json
-from ..io.tables import read_own_table, write_table
+from ..io.tables import read_output_table, write_table
 from .base import (
     DEFAULTS,
     Step,
-    StepInputs,
     StepOutputs,
+    ThreadedInputs,
     existing_file,
     existing_files,
     required_file,
 )
 
-_NUMBERING = "numbering.npy"
-"""Beside the stack of clusters: how each result's were renumbered."""
-_RAW = "raw.npz"
-"""Beside the stack: the raw proportions of the results that have them."""
+_NUMBERING_FILE = "numbering.npy"
+"""The work file, beside a stack of clusters, that says how each result's were renumbered."""
+_RAW_STACK_FILE = "raw.npz"
+"""The work file, beside a stack, with the raw proportions of the results that have them."""
 
 
-class _ResultsInputs(StepInputs):
+class _ResultsInputs(ThreadedInputs):
     results = existing_files(
-        "the dseg.json in template space of each scan, all of one scheme", mandatory=True, minlen=1
+        "each scan's dseg.json in template space, all of one target scheme",
+        mandatory=True,
+        minlen=1,
     )
-    num_threads = traits.Int(1, usedefault=True, nohash=True)
 
 
 class _StackInputs(_ResultsInputs):
-    stack = required_file("the same results, from StackResults")
+    stack = required_file("StackResults' `stack`, made from the same `results`")
 
 
 class _MeasuresInputs(_StackInputs):
-    common = existing_file("everyone's measures in the common paths, from MeasureCommonPaths")
+    common = existing_file(
+        "MeasureCommonPaths' `common`: each scan's measures along the cohort's mean pathways"
+    )
 
 
 class _GroupStep(Step):
-    def raw(self) -> Stack | None:
-        path = Path(self.inputs.stack).with_name(_RAW)
+    """A step that reads the results of many scans."""
+
+    def raw_stack(self) -> Stack | None:
+        """Load the stack of raw proportions, or return None if no result has any."""
+        path = Path(self.inputs.stack).with_name(_RAW_STACK_FILE)
         return load_stack(path) if path.exists() else None
 
     def parcel_rows(self, results: list[Result]) -> list[list[Row]]:
+        """Return each result's rows of parcel measures, with any along the common pathways."""
         path = self.optional("common")
-        return parcel_rows(results, json.loads(Path(path).read_bytes()) if path else [])
+        common_measures = json.loads(Path(path).read_bytes()) if path else []
+        return parcel_rows(results, common_measures)
 
     def results(self) -> list[Result]:
+        """Read the input ``results``. Clusters are numbered as in the input ``stack``, if any."""
         results = list(map(Result.read, self.inputs.results))
         if not (results[0].scheme.data_driven and hasattr(self.inputs, "stack")):
             return results
-        numbering = np.load(Path(self.inputs.stack).with_name(_NUMBERING)).tolist()
-        return [replace(r, numbering=n) for r, n in zip(results, numbering, strict=True)]
+        numberings = np.load(Path(self.inputs.stack).with_name(_NUMBERING_FILE)).tolist()
+        return [
+            replace(result, numbering=numbering)
+            for result, numbering in zip(results, numberings, strict=True)
+        ]
 
     def write_tables(
-        self, tables: dict[str, Any], folder: Path, own_columns: dict[str, Any]
+        self, tables: dict[str, Any], folder: Path, user_columns: dict[str, Any]
     ) -> list[Path]:
-        scheme, files = Result.read(self.inputs.results[0]).scheme, []
-        parcels = [row["name"] for row in scheme.parcels()]
+        """Write each table and its JSON data dictionary, and return the paths in that order.
+
+        `user_columns` describes the columns that come from the user's own tables.
+        """
+        scheme = Result.read(self.inputs.results[0]).scheme
+        parcel_names = [row["name"] for row in scheme.parcels()]
+        files = []
         for name, rows in tables.items():
             columns = PAIR_COLUMNS if name == "pairs" else list(rows[0])
             table = write_table(folder / group_table(name, scheme.name), rows, columns)
-            dictionary = describe_columns(columns, parcels, own_columns)
-            files += [table, write_json(beside(table, ".json"), dictionary)]
+            dictionary = describe_columns(columns, parcel_names, user_columns)
+            files += [table, write_json(companion_file(table, ".json"), dictionary)]
         return files
 
 
 class StackResults(_GroupStep):
-    """Read every result's maps in template space, once, into a compact file; match any clusters."""
+    """Read every result's maps in template space into one compact file, for the other steps.
+
+    Data-driven clusters are renumbered so that they correspond across scans.
+    """
 
     input_spec = _ResultsInputs
 
     class output_spec(StepOutputs):
-        stack = existing_file("a work file")
+        stack = existing_file("work file with every result's labels and proportions")
 
     def compute(self, folder: Path) -> dict[str, Any]:
+        """Write the stack, and beside it the raw proportions and any renumbering of clusters."""
         results = self.results()
-        labels, shares = zip(*(result.images() for result in results), strict=True)
-        stack = read_stack(labels, shares, self.inputs.num_threads)
+        labels, proportions = zip(*(result.images() for result in results), strict=True)
+        stack = read_stack(labels, proportions, self.inputs.num_threads)
         if results[0].scheme.data_driven:
-            np.save(folder / _NUMBERING, numbering := match_clusters(stack))
+            numbering = match_clusters(stack)
+            np.save(folder / _NUMBERING_FILE, numbering)
             stack = stack.renumbered(numbering)
-            save_stack(stack, folder / _RAW)
-        elif raw := list(filter(None, (result.raw_proportions() for result in results))):
-            save_stack(read_stack((), raw, self.inputs.num_threads), folder / _RAW)
+            save_stack(stack, folder / _RAW_STACK_FILE)
+        elif raw_files := list(filter(None, (result.raw_proportions() for result in results))):
+            save_stack(read_stack((), raw_files, self.inputs.num_threads), folder / _RAW_STACK_FILE)
         return {"stack": save_stack(stack, folder / "stack.npz")}
 
 
 class _FilesOutputs(StepOutputs):
-    files = existing_files("under their BIDS names")
+    files = existing_files("all the files that the step wrote, under their BIDS names")
+
+
+def _indices_of(participants: list[str], results: list[Result]) -> list[int]:
+    """Return the positions in `results` of the scans of these participants."""
+    return [index for index, result in enumerate(results) if result.participant in participants]
 
 
 class BuildAtlas(_GroupStep):
-    """Build the atlas of the cohort, and of each group. Each person counts once."""
+    """Build the atlas of the whole cohort and of each group, counting each participant once."""
 
     output_spec = _FilesOutputs
 
     class input_spec(_StackInputs):
-        groups = traits.Dict(usedefault=True, desc="the people of each further atlas, by its name")
-        threshold = traits.Float(DEFAULTS.group.threshold, usedefault=True, desc="of proportions")
+        groups = traits.Dict(
+            usedefault=True, desc="the participants of each group's atlas, by the atlas's name"
+        )
+        threshold = traits.Float(
+            DEFAULTS.group.threshold,
+            usedefault=True,
+            desc="proportion of streamlines above which a voxel counts as connected to a target",
+        )
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        results, stack = self.results(), load_stack(self.inputs.stack)
-        raw, threshold = self.raw(), self.inputs.threshold
+        """Write the images of every atlas, and return their paths."""
+        results = self.results()
+        stack = load_stack(self.inputs.stack)
+        raw = self.raw_stack()
+        threshold = self.inputs.threshold
         files = write_atlas(results, stack, raw, "cohort", threshold, folder)
-        with_raw = [result for result in results if result.raw_proportions()]
-        for name, people in self.inputs.groups.items():
-            rows = [n for n, result in enumerate(results) if result.participant in people]
-            own = raw and raw.rows([n for n, r in enumerate(with_raw) if r.participant in people])
-            members = [results[n] for n in rows]
-            files += write_atlas(members, stack.rows(rows), own, name, threshold, folder)
+        results_with_raw = [result for result in results if result.raw_proportions()]
+        for name, participants in self.inputs.groups.items():
+            rows = _indices_of(participants, results)
+            members = [results[row] for row in rows]
+            members_raw = raw and raw.rows(_indices_of(participants, results_with_raw))
+            files += write_atlas(members, stack.rows(rows), members_raw, name, threshold, folder)
         return {"files": files}
 
 
 class MeasureCommonPaths(_GroupStep):
-    """Average everyone's paths, and measure each scan along those."""
+    """Average each pathway over the cohort, and measure every scan along those common pathways."""
 
     input_spec = _ResultsInputs
 
     class output_spec(_FilesOutputs):
-        common = existing_file("a work file of the measures")
+        common = existing_file("work file of each scan's measures along the common pathways")
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        results, n_threads = self.results(), self.inputs.num_threads
-        if not (paths := mean_paths(results, n_threads)):
+        """Write the common pathways and the measures, unless the results have no pathways."""
+        results = self.results()
+        n_threads = self.inputs.num_threads
+        pathways = mean_paths(results, n_threads)
+        if not pathways:
             return {"files": []}
         common = folder / "common.json"
-        common.write_text(json.dumps(measure_common_paths(results, paths, n_threads)))
-        return {"files": write_common_paths(results, paths, folder), "common": common}
+        common.write_text(json.dumps(measure_common_paths(results, pathways, n_threads)))
+        return {"files": write_common_paths(results, pathways, folder), "common": common}
 
 
 class TabulateMeasures(_GroupStep):
-    """Write a long and a wide table of all parcels' measures, and one of each scan's quality."""
+    """Write a long and a wide table of all parcels' measures, and a QC table of the scans."""
 
     class output_spec(_FilesOutputs):
-        wide = existing_file("the one with a row for each scan")
+        wide = existing_file("the wide table of measures, which has one row for each scan")
 
     class input_spec(_MeasuresInputs):
-        participants = existing_file("participants.tsv")
-        participants_json = existing_file("its data dictionary")
-        sessions = existing_files("each sessions.tsv", usedefault=True)
-        sessions_json = existing_file("their data dictionary")
+        participants = existing_file("the dataset's participants.tsv")
+        participants_json = existing_file("data dictionary of participants.tsv")
+        sessions = existing_files("each participant's sessions.tsv", usedefault=True)
+        sessions_json = existing_file("data dictionary of the sessions.tsv files")
         missing = traits.List(
-            traits.Str(), usedefault=True, desc="people who should have had a result"
+            traits.Str(), usedefault=True, desc="participants who should have a result but do not"
         )
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        results, people = self.results(), read_people(self.optional("participants"))
+        """Write the tables and their data dictionaries, and return their paths."""
+        results = self.results()
+        participants = read_participant_table(self.optional("participants"))
         quality = quality_rows(results, load_stack(self.inputs.stack), self.inputs.missing)
-        scans = tabulate_scans(results, people, read_sessions(self.inputs.sessions))
+        scans = tabulate_scans(results, participants, read_sessions(self.inputs.sessions))
         parcels = self.parcel_rows(results)
         tables = {
             "wide": wide_rows(parcels, quality, scans.rows),
-            "measures": long_rows(parcels, quality, people),
+            "measures": long_rows(parcels, quality, participants),
             "quality": quality,
         }
         if results[0].numbering:
             tables["matching"] = matching_rows(results)
-        own_columns = read_dictionaries(map(self.optional, ("sessions_json", "participants_json")))
-        files = self.write_tables(tables, folder, own_columns)
+        dictionaries = [self.optional("sessions_json"), self.optional("participants_json")]
+        files = self.write_tables(tables, folder, read_dictionaries(dictionaries))
         return {"files": files, "wide": files[0]}
 
 
-class _TestInputs(_StackInputs):
-    wide = required_file("the table with a row for each scan, from TabulateMeasures")
-    design = traits.Dict(mandatory=True, desc="a Design, as dataclasses.asdict gives it")
-    measures = traits.List(traits.Str(), mandatory=True, desc="the measures to test")
+class _StatisticsInputs(_StackInputs):
+    wide = required_file("TabulateMeasures' `wide`: the table with one row for each scan")
+    design = traits.Dict(mandatory=True, desc="the statistical Design, from dataclasses.asdict")
+    measures = traits.List(traits.Str(), mandatory=True, desc="names of the measures to test")
 
 
-class _TestStep(_GroupStep):
+class _StatisticsStep(_GroupStep):
+    """A step that runs statistical tests on the wide table of measures."""
+
     output_spec = _FilesOutputs
 
     def write_results(
         self, name: str, rows: list[Row], meanings: dict[str, str], folder: Path
     ) -> list[Path]:
-        """Write a table of results, and its data dictionary with these `meanings` of its own."""
+        """Write a table of test results, and a data dictionary with these column `meanings`."""
         scheme = Result.read(self.inputs.results[0]).scheme
         table = write_table(folder / group_table(name, scheme.name), rows)
         dictionary = describe_columns(rows[0], [], {})
         dictionary |= {column: {"Description": meaning} for column, meaning in meanings.items()}
-        return [table, write_json(beside(table, ".json"), dictionary)]
+        return [table, write_json(companion_file(table, ".json"), dictionary)]
 
 
-class CompareGroups(_TestStep):
+class CompareGroups(_StatisticsStep):
     """Estimate the effect of a group, a score or a visit on each measure and on each voxel."""
 
-    class input_spec(_TestInputs):
-        permutations = traits.Int(DEFAULTS.group.permutations, usedefault=True)
-        random_seed = traits.Int(DEFAULTS.random_seed, usedefault=True)
+    class input_spec(_StatisticsInputs):
+        permutations = traits.Int(
+            DEFAULTS.group.permutations, usedefault=True, desc="number of resamples for each test"
+        )
+        random_seed = traits.Int(
+            DEFAULTS.random_seed, usedefault=True, desc="seed of the random number generator"
+        )
 
     def compute(self, folder: Path) -> dict[str, Any]:
+        """Write the table of comparisons and the voxelwise maps, and return their paths."""
         inputs = self.inputs
         results = self.results()
         design = Design.from_dict(inputs.design)
         resampling = {"permutations": inputs.permutations, "random_seed": inputs.random_seed}
-        wide = read_own_table(inputs.wide, ["participant_id"])
+        wide = read_output_table(inputs.wide, ["participant_id"])
         parcels = results[0].scheme.parcels()
         rows = comparison_rows(wide, parcels, inputs.measures, design, **resampling)
         tables = self.write_results("comparison", rows, COMPARISON_COLUMNS, folder)
-        maps = write_voxelwise(results, self.raw(), design, folder=folder, **resampling)
+        maps = write_voxelwise(results, self.raw_stack(), design, folder=folder, **resampling)
         return {"files": tables + maps}
 
 
-class MeasureDeviations(_TestStep):
-    """Set each participant's measures against those of the controls."""
+class MeasureDeviations(_StatisticsStep):
+    """Compare each participant's measures with those of the controls."""
 
-    input_spec = _TestInputs
+    input_spec = _StatisticsInputs
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        wide = read_own_table(self.inputs.wide, ["participant_id"])
+        """Write the table of deviations and its data dictionary, and return their paths."""
+        wide = read_output_table(self.inputs.wide, ["participant_id"])
         parcels = Result.read(self.inputs.results[0]).scheme.parcels()
         design = Design.from_dict(self.inputs.design)
         rows = deviation_rows(wide, parcels, self.inputs.measures, design)
@@ -245,13 +294,15 @@ class MeasureDeviations(_TestStep):
 
 
 class MeasureReproducibility(_GroupStep):
-    """Compare the repeats of each scan, the scans of each person, and the people."""
+    """Measure how well parcels agree across random seeds, test-retest scans and participants."""
 
     input_spec = _MeasuresInputs
     output_spec = _FilesOutputs
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        results, stack = self.results(), load_stack(self.inputs.stack)
+        """Write the tables of Jaccard overlap and of ICC, and return their paths."""
+        results = self.results()
+        stack = load_stack(self.inputs.stack)
         tables = reproducibility_rows(results, stack, self.inputs.num_threads)
         tables["icc"] = icc_rows(results, self.parcel_rows(results))
         return {"files": self.write_tables(tables, folder, {})}

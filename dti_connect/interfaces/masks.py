@@ -1,4 +1,4 @@
-"""Interfaces that turn an atlas into seeds and targets."""
+"""Interfaces that turn an atlas into the seed, target, termination and exclusion masks."""
 
 from pathlib import Path
 from typing import Any
@@ -10,14 +10,13 @@ from ..anatomy.coverage import measure_coverage
 from ..anatomy.default_atlas import default_labels, default_names
 from ..anatomy.labels import LabelImage, fuse_labels, read_names, write_names
 from ..anatomy.masks import (
-    as_one_image,
     make_masks,
+    masks_as_label_image,
     template_points,
-    uncut_regions,
     warp_labels,
     white_matter,
+    whole_regions,
 )
-from ..anatomy.registration import normalise
 from ..anatomy.tissues import Anatomy
 from ..anatomy.zones import SIDES, load_scheme
 from ..io.documents import validate
@@ -25,6 +24,7 @@ from ..io.files import copy_file
 from ..io.itk import read_affine, read_transform, read_warp
 from ..io.naming import entities_of
 from ..io.nifti import inspect_volume, load_labels, load_mask, load_volume, save_image, save_patch
+from ..registration.to_reference import normalise
 from ..settings import MaskingSettings
 from ..software import versions
 from ..space.images import Grid, Image
@@ -40,69 +40,79 @@ from .base import (
     required_file,
 )
 
+_COARSE_VOXEL_FACTOR = 3
+"""The voxels of MakeMasks' ``regions`` are this many times as wide as the reference's."""
+
 
 class DefaultAtlas(Step):
     """Make the default label image from the Harvard-Oxford probability maps."""
 
     class input_spec(StepInputs):
-        shared_dir = traits.Str(desc="a folder in which to keep the image for the next person")
+        shared_dir = traits.Str(desc="folder in which to cache the image for other participants")
 
     class output_spec(StepOutputs):
         labels = existing_file("label image in template space")
         names = existing_file("table of each label's index, name and hemisphere")
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        labels = folder / "labels.nii.gz"
-        shared = Path(self.optional("shared_dir") or folder)
-        kept = shared / f"atlas-{versions()['dti-connect code']}.nii.gz"
-        if not kept.exists():
-            save_image(default_labels().image, kept)
+        """Return a copy of the cached label image, which is made first if it is absent."""
+        cache_dir = Path(self.optional("shared_dir") or folder)
+        cached = cache_dir / f"atlas-{versions()['dti-connect code']}.nii.gz"
+        if not cached.exists():
+            save_image(default_labels().image, cached)
         names = write_names(default_names(), folder / "labels.tsv")
-        return {"labels": copy_file(kept, labels), "names": names}
+        return {"labels": copy_file(cached, folder / "labels.nii.gz"), "names": names}
 
 
 class _LabelsOutputs(StepOutputs):
-    labels = existing_file("the labels round the brain, on the anatomy's lattice")
+    labels = existing_file(
+        "label image on the voxels of the anatomical reference, in a box round the brain"
+    )
 
 
 class WarpLabels(Step):
-    """Carry a label image to a person."""
+    """Resample a label image to a participant's anatomical reference through a known transform."""
 
     output_spec = _LabelsOutputs
 
     class input_spec(StepInputs):
         labels = required_file("label image")
-        brain = required_file("the person's anatomy")
+        brain = required_file("the participant's anatomical reference")
         transform = required_file(
-            "ITK affine or displacement field that resamples it to the anatomy"
+            "ITK affine or displacement field that resamples the labels to the anatomical reference"
         )
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        labels, brain = load_labels(self.inputs.labels), load_volume(self.inputs.brain)
+        """Return the labels in the space of the anatomical reference."""
+        labels = load_labels(self.inputs.labels)
+        brain = load_volume(self.inputs.brain)
         return {"labels": warp_labels(labels, brain, read_transform(self.inputs.transform))}
 
 
 class PropagateAtlas(TemplateStep):
-    """Register a labelled T1w non-linearly to a person, and carry its labels over."""
+    """Register an atlas's T1w non-linearly to a participant, and resample its labels with it."""
 
     output_spec = _LabelsOutputs
     cpu_seconds = 12
 
     class input_spec(TemplateInputs, RegistrationInputs):
-        t1w = required_file("an atlas's T1w, of a head or a brain")
-        labels = required_file("its labels")
-        brain = required_file("the person's anatomy")
+        t1w = required_file("the atlas's T1w, of the whole head or of the brain")
+        labels = required_file("the atlas's label image, aligned with its T1w")
+        brain = required_file("the participant's anatomical reference")
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        labels, brain = load_labels(self.inputs.labels), load_volume(self.inputs.brain)
+        """Return the atlas's labels in the space of the anatomical reference."""
+        inputs = self.inputs
+        labels = load_labels(inputs.labels)
+        brain = load_volume(inputs.brain)
         lesion = self.optional_mask("lesion", allow_empty=True)
-        atlas = brain_of_atlas(load_volume(self.inputs.t1w), labels, self.template())
-        found = normalise(brain, atlas, self.inputs.method, self.inputs.num_threads, lesion)
-        return {"labels": warp_labels(labels, brain, found.anatomy_to_template)}
+        atlas_brain = brain_of_atlas(load_volume(inputs.t1w), labels, self.template())
+        warps = normalise(brain, atlas_brain, inputs.method, inputs.num_threads, lesion)
+        return {"labels": warp_labels(labels, brain, warps.anatomy_to_template)}
 
 
 class FuseLabels(Step):
-    """Give each voxel the label that most of the images give it."""
+    """Fuse several label images into one by a majority vote in each voxel."""
 
     output_spec = _LabelsOutputs
 
@@ -110,100 +120,139 @@ class FuseLabels(Step):
         labels = existing_files("label images on one grid", mandatory=True, minlen=1)
 
     def compute(self, folder: Path) -> dict[str, Any]:
+        """Return the fused labels, on the grid of the first image."""
         grid = inspect_volume(self.inputs.labels[0])
         votes = [resample(load_labels(path), grid, order=0).data for path in self.inputs.labels]
         return {"labels": Image(fuse_labels(votes), grid.affine)}
 
 
 class MakeMasks(TemplateStep):
-    """Make the seed, target, stop and avoid masks of both hemispheres."""
+    """Make the seed, target, termination and exclusion masks of both hemispheres."""
 
     class input_spec(TemplateInputs):
-        labels = required_file("label image in the person's space")
-        names = traits.Str(desc="hammers, freesurfer, or a table of index, name and hemisphere")
-        brain = required_file("the person's anatomy")
-        grey = required_file("share of grey matter")
-        fluid = required_file("share of fluid")
-        from_template = required_file("ITK displacement field from the template, for its landmarks")
-        drawn = existing_files(
-            "masks that replace the seed or zone of their label-", usedefault=True
+        labels = required_file("label image in the space of the anatomical reference")
+        names = traits.Str(
+            desc="label names: hammers, freesurfer, or a table of index, name and hemisphere"
         )
-        settings = traits.Dict(usedefault=True, desc="fields of the masking settings")
+        brain = required_file("the participant's anatomical reference")
+        grey = required_file("fraction of grey matter in each voxel")
+        fluid = required_file("fraction of CSF in each voxel")
+        from_template = required_file(
+            "ITK displacement field that resamples the template, and so its landmarks, to `brain`"
+        )
+        drawn = existing_files(
+            "hand-drawn masks, each of which replaces the seed or target in its label- entity",
+            usedefault=True,
+        )
+        settings = traits.Dict(usedefault=True, desc="the masking settings, as a dictionary")
 
     class output_spec(StepOutputs):
-        left_seeds = existing_file("seed mask")
-        left_targets = existing_files("a mask for each zone")
-        left_stop = existing_file("all cortex")
-        left_avoid = existing_file("the other hemisphere, and the ventricles or all false routes")
-        right_seeds = existing_file("seed mask")
-        right_targets = existing_files("a mask for each zone")
-        right_stop = existing_file("all cortex")
-        right_avoid = existing_file("the other hemisphere, and the ventricles or all false routes")
-        white = existing_file("the white matter outside the seeds, sound or not")
-        dseg = existing_file("the zones, numbered as their parcels, and then the two seeds")
-        regions = existing_file("the same, coarsely, and not cut to the tissue that was scanned")
+        left_seeds = existing_file("seed mask of the left hemisphere")
+        left_targets = existing_files("a mask for each target in the left hemisphere")
+        left_stop = existing_file("termination mask for the left seeds: all the left cortex")
+        left_avoid = existing_file(
+            "exclusion mask for the left seeds: the right hemisphere, and the ventricles or, "
+            "with `block_false_routes`, all false routes"
+        )
+        right_seeds = existing_file("seed mask of the right hemisphere")
+        right_targets = existing_files("a mask for each target in the right hemisphere")
+        right_stop = existing_file("termination mask for the right seeds: all the right cortex")
+        right_avoid = existing_file(
+            "exclusion mask for the right seeds: the left hemisphere, and the ventricles or, "
+            "with `block_false_routes`, all false routes"
+        )
+        white = existing_file("mask of the white matter outside the seeds, healthy or damaged")
+        dseg = existing_file(
+            "label image of the targets, numbered as their parcels, and then of the two seeds"
+        )
+        regions = existing_file(
+            "coarse label image of the targets and seeds, including parts that were not scanned"
+        )
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        inputs, settings = self.inputs, validate(MaskingSettings, self.inputs.settings, "MakeMasks")
-        scheme, warp = load_scheme(settings.zones), read_warp(inputs.from_template)
+        """Return each hemisphere's masks, the white matter mask and the two label images."""
+        inputs = self.inputs
+        settings = validate(MaskingSettings, inputs.settings, "MakeMasks")
+        scheme = load_scheme(settings.zones)
+        warp = read_warp(inputs.from_template)
         anatomy = Anatomy(*map(load_volume, (inputs.brain, inputs.grey, inputs.fluid))).cropped()
         names = read_names(inputs.names) if self.optional("names") else {}
-        own_template = self.template() if self.optional("template") else None
-        warped = load_labels(inputs.labels)
-
-        def placed(grid: Grid) -> tuple[LabelImage, Any]:
-            labels = LabelImage(resample(warped, grid, order=0), names)
-            return labels, template_points(grid, warp, own_template)
-
+        custom_template = self.template() if self.optional("template") else None
+        warped_labels = load_labels(inputs.labels)
         drawn = [(entities_of(Path(path))["label"], load_mask(path)) for path in inputs.drawn]
-        labels, in_template = placed(anatomy.brain.grid)
+
+        def labels_and_template_points(grid: Grid) -> tuple[LabelImage, Any]:
+            """Return the labels on a grid, and the template coordinates of each of its voxels."""
+            labels = LabelImage(resample(warped_labels, grid, order=0), names)
+            return labels, template_points(grid, warp, custom_template)
+
+        labels, in_template = labels_and_template_points(anatomy.brain.grid)
         masks = make_masks(
-            labels, in_template, anatomy, scheme, settings, drawn, is_mni=not own_template
+            labels, in_template, anatomy, scheme, settings, drawn, is_mni=not custom_template
         )
-        coarse = warped.grid.with_voxel_size(3 * anatomy.brain.grid.voxel_size[0])
-        outputs: dict[str, Any] = {"regions": uncut_regions(*placed(coarse), scheme, settings)}
-        published = {"dseg": as_one_image(masks), "white": white_matter(labels, anatomy, masks)}
-        for port, image in published.items():
-            outputs[port] = save_patch(
-                image, inspect_volume(inputs.brain), folder / f"{port}.nii.gz"
-            )
-        for hemisphere, side in SIDES.items():
-            outputs |= {f"{side}_{kind}": mask for kind, mask in vars(masks[hemisphere]).items()}
-        return outputs
+        coarse_mm = _COARSE_VOXEL_FACTOR * anatomy.brain.grid.voxel_size[0]
+        coarse_grid = warped_labels.grid.with_voxel_size(coarse_mm)
+        regions = whole_regions(*labels_and_template_points(coarse_grid), scheme, settings)
+        dseg = masks_as_label_image(masks)
+        white = white_matter(labels, anatomy, masks)
+
+        # These two images are published, so they are written on the whole of the reference's grid.
+        full_grid = inspect_volume(inputs.brain)
+        left, right = (masks[hemisphere] for hemisphere in SIDES)
+        return {
+            "regions": regions,
+            "dseg": save_patch(dseg, full_grid, folder / "dseg.nii.gz"),
+            "white": save_patch(white, full_grid, folder / "white.nii.gz"),
+            "left_seeds": left.seeds,
+            "left_targets": left.targets,
+            "left_stop": left.stop,
+            "left_avoid": left.avoid,
+            "right_seeds": right.seeds,
+            "right_targets": right.targets,
+            "right_stop": right.stop,
+            "right_avoid": right.avoid,
+        }
 
 
 class MaskWhiteMatter(Step):
+    """Make a white matter mask in a scan's space from the anatomical reference's tissue maps."""
+
     class input_spec(StepInputs):
-        brain = required_file("the person's anatomy")
-        grey = required_file("share of grey matter")
-        fluid = required_file("share of fluid")
-        transform = required_file("ITK affine that resamples the scan to the anatomy")
+        brain = required_file("the participant's anatomical reference")
+        grey = required_file("fraction of grey matter in each voxel")
+        csf = required_file("fraction of CSF in each voxel")
+        transform = required_file("ITK affine that resamples the scan to the anatomical reference")
 
     class output_spec(StepOutputs):
-        mask = existing_file("the white matter, in the scan's world space")
+        mask = existing_file("white matter mask, in the scan's world space")
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        inputs = self.inputs
-        brain, grey, fluid = map(load_volume, (inputs.brain, inputs.grey, inputs.fluid))
-        white = brain.with_data((brain.data > 0) & (grey.data + fluid.data < 0.5))
-        return {"mask": white.moved(read_affine(inputs.transform))}
+        """Return the brain voxels in which grey matter and CSF together make up less than half."""
+        brain = load_volume(self.inputs.brain)
+        grey = load_volume(self.inputs.grey)
+        csf = load_volume(self.inputs.csf)
+        white = brain.with_data((brain.data > 0) & (grey.data + csf.data < 0.5))
+        return {"mask": white.moved(read_affine(self.inputs.transform))}
 
 
 class CheckCoverage(Step):
-    """Measure how much of each zone lies outside a scan's field of view."""
+    """Measure how much of each target and seed lies outside a scan's field of view."""
 
     cpu_seconds = 1
 
     class input_spec(StepInputs):
-        regions = required_file("from MakeMasks")
-        mask = required_file("any image on the scan's grid")
-        transform = required_file("ITK affine that resamples the scan to the anatomy")
-        zones = traits.Str(DEFAULTS.masking.zones, usedefault=True, desc="a scheme or zone file")
+        regions = required_file("MakeMasks' `regions`: a label image of the targets and seeds")
+        mask = required_file("any 3D image on the scan's grid")
+        transform = required_file("ITK affine that resamples the scan to the anatomical reference")
+        zones = traits.Str(
+            DEFAULTS.masking.zones, usedefault=True, desc="name of a target scheme, or a zone file"
+        )
 
     class output_spec(StepOutputs):
-        cut_off = traits.Dict(desc="the share of each zone or seed that was not scanned")
+        cut_off = traits.Dict(desc="fraction of each target or seed that was not scanned")
 
     def compute(self, folder: Path) -> dict[str, Any]:
+        """Return the fraction of each region that the field of view leaves out."""
         regions = load_labels(self.inputs.regions).moved(read_affine(self.inputs.transform))
         names = [row["name"] for row in load_scheme(self.inputs.zones).regions()]
         return {"cut_off": measure_coverage(regions, names, inspect_volume(self.inputs.mask))}

@@ -1,4 +1,4 @@
-"""Interfaces that give results their BIDS names. They are internal to the participant workflow."""
+"""Interfaces that publish results under their BIDS names. They are internal to the BIDS App."""
 
 from pathlib import Path
 from typing import Any
@@ -8,7 +8,7 @@ from nipype.interfaces.base import Directory, traits
 
 from .._version import __version__
 from ..anatomy.zones import load_scheme
-from ..derivatives.outputs import OF_PERSON, OF_RESULT, RECORDS, Names
+from ..derivatives.outputs import ANATOMY_OUTPUTS, RECORDS, RESULT_OUTPUTS, OutputNames
 from ..derivatives.publishing import publish_anatomy, publish_group, publish_result
 from ..derivatives.results import FORMAT, FORMAT_VERSION
 from ..io.itk import write_affine
@@ -26,56 +26,89 @@ from .base import (
 
 
 class _Publisher(Step):
+    """A step that copies results from the work folder to the output folder."""
+
     cpu_seconds = 1
-    _always_run = True  # the output folder may have been emptied since
+    _always_run = True  # the output folder may have been emptied since the last run
 
 
 class _PublisherInputs(StepInputs):
-    out_dir = traits.Str(mandatory=True)
-    provenance = traits.Dict(usedefault=True, desc="what to record beside the results")
-    warnings = traits.List(traits.Str(), usedefault=True)
+    out_dir = traits.Str(mandatory=True, desc="output folder of the BIDS App")
+    provenance = traits.Dict(usedefault=True, desc="entries for the results' JSON sidecar")
+    warnings = traits.List(traits.Str(), usedefault=True, desc="warnings of the earlier steps")
 
 
 class _NamedInputs(_PublisherInputs):
-    names = traits.Dict(mandatory=True, desc="fields of Names")
-    zones = traits.Str(mandatory=True)
+    names = traits.Dict(mandatory=True, desc="an OutputNames, as a dictionary")
+    zones = traits.Str(mandatory=True, desc="name of a target scheme, or a zone file")
 
 
 class PublishAnatomy(_Publisher):
-    @with_files(OF_PERSON)
+    """Copy a participant's anatomical reference, masks and warps to the output folder."""
+
+    @with_files(ANATOMY_OUTPUTS)
     class input_spec(_NamedInputs):
         pass
 
     class output_spec(StepOutputs):
-        files = existing_files("all that was written")
+        files = existing_files("all the files that were written to the output folder")
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        inputs, files = self.inputs, {port: self.optional(port) for port in OF_PERSON}
+        """Publish the input files with a table of the masks' labels, and return their paths."""
+        inputs = self.inputs
+        files = {port: self.optional(port) for port in ANATOMY_OUTPUTS}
         regions = write_table(folder / "masks.tsv", load_scheme(inputs.zones).regions())
-        out_dir, names = Path(inputs.out_dir), Names(**inputs.names)
+        out_dir = Path(inputs.out_dir)
+        names = OutputNames(**inputs.names)
         return {"files": publish_anatomy(out_dir, names, files, regions, inputs.provenance)}
 
 
+def _with_records(spec: Any) -> Any:
+    """Give a specification a port for each sidecar entry that is declared in `RECORDS`."""
+    for port, key in RECORDS.items():
+        spec.add_class_trait(port, traits.Dict(usedefault=True, desc=f"the sidecar's {key} entry"))
+    return spec
+
+
 class PublishScan(_Publisher):
-    @with_files(OF_RESULT)
+    """Copy a scan's results for one target scheme to the output folder, with their sidecar."""
+
+    @_with_records
+    @with_files(RESULT_OUTPUTS)
     class input_spec(_NamedInputs):
-        brain = required_file("the person's anatomy")
-        anatomy_files = existing_files("from PublishAnatomy", usedefault=True)
-        repeats = existing_files("dseg and probseg of each further one, in turn", usedefault=True)
-        summary = traits.Dict(mandatory=True)
-        fit_dir = Directory(exists=True, desc="to keep")
-        left_spectrum = traits.Dict(usedefault=True)
-        right_spectrum = traits.Dict(usedefault=True)
-        scan_correlation = traits.Float()
-        template_correlation = traits.Float()
-        gradient_fixes = traits.List(traits.Str(), usedefault=True)
-        cut_off = traits.Dict(usedefault=True)
+        brain = required_file("the participant's anatomical reference")
+        anatomy_files = existing_files("the files that PublishAnatomy wrote", usedefault=True)
+        repeats = existing_files(
+            "dseg and then probseg of each repeat with another random seed", usedefault=True
+        )
+        summary = traits.Dict(mandatory=True, desc="Parcellate's QC figures for the whole scan")
+        fit_dir = Directory(exists=True, desc="folder of fibre orientations, if it is to be kept")
+        left_spectrum = traits.Dict(
+            usedefault=True, desc="ClusterSeeds' `summary` for the left hemisphere"
+        )
+        right_spectrum = traits.Dict(
+            usedefault=True, desc="ClusterSeeds' `summary` for the right hemisphere"
+        )
+        scan_correlation = traits.Float(
+            desc="correlation of the registered scan with the anatomical reference"
+        )
+        template_correlation = traits.Float(
+            desc="correlation of the registered anatomical reference with the template"
+        )
+        gradient_fixes = traits.List(
+            traits.Str(), usedefault=True, desc="CheckGradients' `fix` for each of the scan's files"
+        )
+        cut_off = traits.Dict(
+            usedefault=True, desc="fraction of each target or seed that was not scanned"
+        )
 
     class output_spec(StepOutputs):
-        sidecar = existing_file("the dseg.json in template space, which marks it as finished")
+        sidecar = existing_file("dseg.json in template space, which marks the result as finished")
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        inputs, names = self.inputs, Names(**self.inputs.names)
+        """Publish the input files, and return the sidecar that is written last."""
+        inputs = self.inputs
+        names = OutputNames(**inputs.names)
         scheme = load_scheme(inputs.zones)
         record = {
             "Format": FORMAT,
@@ -97,9 +130,10 @@ class PublishScan(_Publisher):
         }
         if scheme.data_driven:
             record["Spectra"] = {"L": inputs.left_spectrum, "R": inputs.right_spectrum}
-        files = {port: self.optional(port) for port in OF_RESULT}
+        files = {port: self.optional(port) for port in RESULT_OUTPUTS}
         if self.optional("transform"):
-            files["inverse"] = write_affine(np.linalg.inv(self.to_scan()), folder / "inverse.txt")
+            scan_to_anatomy = np.linalg.inv(self.anatomy_to_scan())
+            files["inverse"] = write_affine(scan_to_anatomy, folder / "inverse.txt")
         fit_dir = Path(inputs.fit_dir) if self.optional("fit_dir") else None
         repeats = list(zip(inputs.repeats[::2], inputs.repeats[1::2], strict=True))
         published = publish_result(
@@ -115,20 +149,21 @@ class PublishScan(_Publisher):
         return {"sidecar": published[-1]}
 
 
-for _port in RECORDS:
-    PublishScan.input_spec.add_class_trait(_port, traits.Dict(usedefault=True))
-
-
 class PublishGroup(_Publisher):
+    """Copy the group level's files for one target scheme to the output folder."""
+
     class input_spec(_PublisherInputs):
-        scheme = traits.Str(mandatory=True)
-        files = existing_files("from the other steps", mandatory=True)
+        scheme = traits.Str(mandatory=True, desc="name of the target scheme")
+        files = existing_files("the atlases, tables and maps to publish", mandatory=True)
 
     class output_spec(StepOutputs):
-        record = existing_file("the list of the files, and what they were made from")
+        record = existing_file("JSON file that lists the published files and their provenance")
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        inputs, files = self.inputs, list(map(Path, self.inputs.files))
+        """Publish the input files, and return the record that lists them."""
+        inputs = self.inputs
+        files = list(map(Path, inputs.files))
         warnings = [*inputs.provenance.get("Warnings", []), *inputs.warnings]
         provenance = {**inputs.provenance, "Warnings": list(dict.fromkeys(warnings))}
-        return {"record": publish_group(Path(inputs.out_dir), inputs.scheme, files, provenance)[-1]}
+        published = publish_group(Path(inputs.out_dir), inputs.scheme, files, provenance)
+        return {"record": published[-1]}

@@ -1,4 +1,4 @@
-"""Interfaces that turn counts into parcels, and measure those and their paths."""
+"""Interfaces that turn streamline counts into parcels, and measure parcels and pathways."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,7 +9,7 @@ from nipype.interfaces.base import traits
 from numpy.typing import NDArray
 
 from ..anatomy.zones import SIDES, load_scheme
-from ..derivatives.outputs import OF_PARCELS, OF_ZONE_PATHS
+from ..derivatives.outputs import PARCEL_OUTPUTS, PATHWAY_OUTPUTS
 from ..io.documents import validate
 from ..io.itk import read_warp
 from ..io.nifti import (
@@ -23,9 +23,9 @@ from ..io.nifti import (
 )
 from ..io.tables import write_table
 from ..parallel import map_chunks
+from ..parcellation.connections import measure_connections
 from ..parcellation.measures import measure_parcels, summarise_scan, warn_of_lesion_in_seed
-from ..parcellation.parcels import HemisphereCounts, parcellate, warp_map, warp_parcels
-from ..parcellation.strengths import measure_strengths
+from ..parcellation.parcels import HemisphereCounts, Parcels, parcellate, warp_map, warp_parcels
 from ..parcellation.uncertainty import estimate_uncertainty
 from ..settings import SegmentationSettings
 from ..space.images import Grid, Image
@@ -42,152 +42,241 @@ from .base import (
 
 
 class _MeasuringInputs(TemplateInputs):
-    left_seeds = required_file("seed mask")
-    right_seeds = required_file("seed mask")
-    to_template = required_file("from Normalise")
+    left_seeds = required_file("seed mask of the left hemisphere")
+    right_seeds = required_file("seed mask of the right hemisphere")
+    to_template = required_file(
+        "ITK displacement field that resamples the anatomical reference to the template"
+    )
     fa = existing_file("fractional anisotropy, in the scan's space")
     md = existing_file("mean diffusivity, in the scan's space")
-    transform = existing_file("ITK affine that resamples the scan to the anatomy")
+    transform = existing_file("ITK affine that resamples the scan to the anatomical reference")
 
 
 class _MeasuringStep(TemplateStep):
-    def maps(self, names: Sequence[str]) -> dict[str, Image]:
-        """Those of these inputs that were given, in the person's space."""
-        to_person = np.linalg.inv(self.to_scan())
-        return {n: load_volume(path).moved(to_person) for n in names if (path := self.optional(n))}
+    """A step that measures a scan's tensor maps in both hemispheres."""
 
-    def both_sides(self, name: str) -> list[Any]:
-        return [self.optional(f"{side}_{name}") for side in SIDES.values()]
+    def tensor_maps(self, names: Sequence[str]) -> dict[str, Image]:
+        """Load the named tensor maps that were given, in the anatomical reference's space."""
+        scan_to_anatomy = np.linalg.inv(self.anatomy_to_scan())
+        given = [name for name in names if self.optional(name)]
+        return {name: load_volume(self.optional(name)).moved(scan_to_anatomy) for name in given}
 
 
 class MeasurePaths(_MeasuringStep):
-    """Place each zone's path in the person's and the template's space, and measure along it."""
+    """Map each target's pathway in the participant's and template space, and measure along it."""
 
     cpu_seconds = 2
 
     class input_spec(_MeasuringInputs):
-        left_paths = required_file("from Track")
-        left_arrivals = required_file("from Track")
-        left_distances = required_file("from Track")
-        right_paths = required_file("from Track")
-        right_arrivals = required_file("from Track")
-        right_distances = required_file("from Track")
+        left_paths = required_file("Track's `paths` for the left hemisphere")
+        left_arrivals = required_file("Track's `streamline_counts` for the left hemisphere")
+        left_distances = required_file("Track's `distances` for the left hemisphere")
+        right_paths = required_file("Track's `paths` for the right hemisphere")
+        right_arrivals = required_file("Track's `streamline_counts` for the right hemisphere")
+        right_distances = required_file("Track's `distances` for the right hemisphere")
         ad = existing_file("axial diffusivity, in the scan's space")
         rd = existing_file("radial diffusivity, in the scan's space")
-        white = existing_file("where to measure; by default, anywhere outside the seeds")
-        lesion = existing_file("a mask in the person's space")
+        white = existing_file(
+            "white matter mask in which to measure; by default, everywhere outside the seeds"
+        )
+        lesion = existing_file("lesion mask in the space of the anatomical reference")
 
-    @with_files(OF_ZONE_PATHS)
+    @with_files(PATHWAY_OUTPUTS)
     class output_spec(StepOutputs):
-        measures = traits.Dict(desc="by column, a value for each parcel")
+        measures = traits.Dict(desc="each pathway measure by its column name, a value per parcel")
 
-    def _joined(self, name: str) -> Image:
-        sides = [stack_volumes(read_volumes(p), *inspect_image(p)) for p in self.both_sides(name)]
-        return sides[0].with_data(np.concatenate([side.data for side in sides], axis=3))
-
-    def _totals(self, name: str) -> NDArray[np.floating]:
-        volumes = (volume for path in self.both_sides(name) for volume in read_volumes(path))
-        return np.array([volume.data.sum(dtype=float) for volume in volumes])
-
-    def _white(self) -> Image:
+    def _white_matter(self) -> Image:
+        """Return the input ``white``, or else a mask of everything outside the seeds."""
         if path := self.optional("white"):
             return load_mask(path)
-        left, right = map(load_mask, self.both_sides("seeds"))
+        left = load_mask(self.inputs.left_seeds)
+        right = load_mask(self.inputs.right_seeds)
         return left.with_data(~(left.data | right.data))
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        arrivals = self._totals("arrivals")
-        paths = self._joined("paths").moved(np.linalg.inv(self.to_scan()))
-        paths.data[...] /= np.maximum(arrivals, 1).astype(np.float32)
+        """Return the pathway maps in both spaces, and the mean measures along each pathway."""
+        inputs = self.inputs
+        streamline_counts = _sum_each_volume([inputs.left_arrivals, inputs.right_arrivals])
+        pathways = _concatenate_volumes([inputs.left_paths, inputs.right_paths])
+        pathways = pathways.moved(np.linalg.inv(self.anatomy_to_scan()))
+        # A voxel then holds the fraction of the target's streamlines that pass through it.
+        pathways.data[...] /= np.maximum(streamline_counts, 1).astype(np.float32)
+
         lesion = self.optional_mask("lesion", allow_empty=True)
         if lesion:
-            for side, path in zip(SIDES.values(), self.both_sides("seeds"), strict=True):
-                warn_of_lesion_in_seed(lesion, load_mask(path), side)
-        means = measure_paths(paths, Tissue(self._white(), self.maps(TENSOR_MAPS), lesion))
-        means["mm"] = self._totals("distances") / np.where(arrivals > 0, arrivals, np.nan)
-        template, _ = inspect_image(self.template_file())
+            warn_of_lesion_in_seed(lesion, load_mask(inputs.left_seeds), "left")
+            warn_of_lesion_in_seed(lesion, load_mask(inputs.right_seeds), "right")
+        tissue = Tissue(self._white_matter(), self.tensor_maps(TENSOR_MAPS), lesion)
+        means = measure_paths(pathways, tissue)
+        total_mm = _sum_each_volume([inputs.left_distances, inputs.right_distances])
+        means["mm"] = total_mm / np.where(streamline_counts > 0, streamline_counts, np.nan)
+
+        template_grid, _ = inspect_image(self.template_file())
+        to_template = read_warp(inputs.to_template)
         return {
-            "paths": paths,
-            "template_paths": paths_in_template(
-                paths, template, read_warp(self.inputs.to_template)
-            ),
+            "paths": pathways,
+            "template_paths": paths_in_template(pathways, template_grid, to_template),
             "measures": {f"path_{name}": values.tolist() for name, values in means.items()},
         }
 
 
+def _concatenate_volumes(paths: Sequence[str]) -> Image:
+    """Load 4D images on one grid as a single image with all their volumes."""
+    images = [stack_volumes(read_volumes(path), *inspect_image(path)) for path in paths]
+    return images[0].with_data(np.concatenate([image.data for image in images], axis=3))
+
+
+def _sum_each_volume(paths: Sequence[str]) -> NDArray[np.floating]:
+    """Return the sum over the voxels of each volume of these 4D images, in order."""
+    volumes = (volume for path in paths for volume in read_volumes(path))
+    return np.array([volume.data.sum(dtype=float) for volume in volumes])
+
+
 class Parcellate(_MeasuringStep):
-    """Label each seed voxel by its likeliest zone, in the person's and the template's space."""
+    """Label each seed voxel by its likeliest target, in the participant's and template space.
+
+    The counterpart in FSL is find_the_biggest.
+    """
 
     class input_spec(_MeasuringInputs, ThreadedInputs):
-        left_counts = required_file("from Track")
-        left_reach = required_file("from Track")
-        left_seed_distances = existing_file("from Track, to discount detours")
-        left_distances = existing_file("from Track: a rougher means to that end")
-        left_arrivals = existing_file("from Track, if its counts are weighed by distance")
-        right_counts = required_file("from Track")
-        right_reach = required_file("from Track")
-        right_seed_distances = existing_file("as for the left")
-        right_distances = existing_file("as for the left")
-        right_arrivals = existing_file("as for the left")
-        brain = required_file("the person's anatomy, on whose grid the results are written")
-        from_template = required_file("from Normalise")
-        path_measures = traits.Dict(usedefault=True, desc="from MeasurePaths")
-        zones = traits.Str(DEFAULTS.masking.zones, usedefault=True, desc="a scheme or zone file")
-        settings = traits.Dict(usedefault=True, desc="fields of the segmentation settings")
-        streamlines = traits.Int(DEFAULTS.tracking.streamlines, usedefault=True, desc="a seed")
-        left_streamlines = traits.Int(desc="from Track, in place of that")
-        right_streamlines = traits.Int(desc="likewise")
+        left_counts = required_file("Track's `scores` for the left hemisphere")
+        left_reach = required_file("Track's `reach` for the left hemisphere")
+        left_seed_distances = existing_file(
+            "Track's `seed_distances` for the left hemisphere, to discount detours"
+        )
+        left_distances = existing_file(
+            "Track's `distances` for the left hemisphere, to discount detours more roughly "
+            "when `left_seed_distances` is not given"
+        )
+        left_arrivals = existing_file(
+            "Track's `streamline_counts` for the left hemisphere, needed if its scores are "
+            "weighted by distance"
+        )
+        right_counts = required_file("Track's `scores` for the right hemisphere")
+        right_reach = required_file("Track's `reach` for the right hemisphere")
+        right_seed_distances = existing_file(
+            "Track's `seed_distances` for the right hemisphere, to discount detours"
+        )
+        right_distances = existing_file(
+            "Track's `distances` for the right hemisphere, to discount detours more roughly "
+            "when `right_seed_distances` is not given"
+        )
+        right_arrivals = existing_file(
+            "Track's `streamline_counts` for the right hemisphere, needed if its scores are "
+            "weighted by distance"
+        )
+        brain = required_file("the anatomical reference, on whose grid the results are written")
+        from_template = required_file(
+            "ITK displacement field that resamples the template to the anatomical reference"
+        )
+        path_measures = traits.Dict(
+            usedefault=True, desc="MeasurePaths' `measures`, to add to the table of parcels"
+        )
+        zones = traits.Str(
+            DEFAULTS.masking.zones, usedefault=True, desc="name of a target scheme, or a zone file"
+        )
+        settings = traits.Dict(usedefault=True, desc="the segmentation settings, as a dictionary")
+        streamlines = traits.Int(
+            DEFAULTS.tracking.streamlines,
+            usedefault=True,
+            desc="number of streamlines that were drawn from each seed voxel",
+        )
+        left_streamlines = traits.Int(
+            desc="Track's `streamlines` for the left hemisphere; overrides `streamlines`"
+        )
+        right_streamlines = traits.Int(
+            desc="Track's `streamlines` for the right hemisphere; overrides `streamlines`"
+        )
 
-    @with_files(OF_PARCELS)
+    @with_files(PARCEL_OUTPUTS)
     class output_spec(StepOutputs):
-        summary = traits.Dict(desc="figures for the scan as a whole")
+        summary = traits.Dict(desc="QC figures for the scan as a whole")
+
+    def _optional_image(self, name: str) -> Image | None:
+        path = self.optional(name)
+        return load_image(path) if path else None
+
+    def _load_hemisphere(self, side: str) -> HemisphereCounts:
+        """Load the tracking results of one hemisphere, whose `side` is "left" or "right"."""
+        return HemisphereCounts(
+            load_mask(getattr(self.inputs, f"{side}_seeds")),
+            load_image(getattr(self.inputs, f"{side}_counts")),
+            load_volume(getattr(self.inputs, f"{side}_reach")),
+            self._optional_image(f"{side}_distances"),
+            self._optional_image(f"{side}_arrivals"),
+            self._optional_image(f"{side}_seed_distances"),
+        )
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        inputs = self.inputs.get()
-        hemispheres = [
-            HemisphereCounts(
-                load_mask(inputs[f"{side}_seeds"]),
-                load_image(inputs[f"{side}_counts"]),
-                load_volume(inputs[f"{side}_reach"]),
-                (path := self.optional(f"{side}_distances")) and load_image(path),
-                (path := self.optional(f"{side}_arrivals")) and load_image(path),
-                (path := self.optional(f"{side}_seed_distances")) and load_image(path),
-            )
-            for side in SIDES.values()
-        ]
-        settings = validate(SegmentationSettings, inputs["settings"], "Parcellate")
+        """Label and measure the parcels, and write their images in both spaces and their tables."""
+        inputs = self.inputs
+        hemispheres = [self._load_hemisphere(side) for side in SIDES.values()]
+        settings = validate(SegmentationSettings, inputs.settings, "Parcellate")
         parcels = parcellate(hemispheres, settings)
-        left, right = (n or inputs["streamlines"] for n in self.both_sides("streamlines"))
-        uncertainty = estimate_uncertainty(parcels, (left, right))
-        forward, backward = read_warp(inputs["from_template"]), read_warp(inputs["to_template"])
-        template, _ = inspect_image(self.template_file())
-        brain, scheme = load_volume(inputs["brain"]), load_scheme(inputs["zones"])
-        table, of_zones = scheme.parcels(), dict(inputs["path_measures"])
+        n_left = self.optional("left_streamlines") or inputs.streamlines
+        n_right = self.optional("right_streamlines") or inputs.streamlines
+        uncertainty = estimate_uncertainty(parcels, (n_left, n_right))
+
+        # A warp that resamples an image one way maps points the other way.
+        anatomy_to_template = read_warp(inputs.from_template)
+        template_to_anatomy = read_warp(inputs.to_template)
+        template_grid, _ = inspect_image(self.template_file())
+        brain = load_volume(inputs.brain)
+        scheme = load_scheme(inputs.zones)
+
+        label_table = scheme.parcels()
+        target_measures = dict(inputs.path_measures)
         if not scheme.data_driven:
-            of_zones |= measure_strengths(hemispheres, (left, right), parcels, settings)
+            target_measures |= measure_connections(
+                hemispheres, (n_left, n_right), parcels, settings
+            )
+        maps = self.tensor_maps(["fa", "md"])
         rows = measure_parcels(
-            parcels, uncertainty, table, forward, self.maps(["fa", "md"]), of_zones
+            parcels, uncertainty, label_table, anatomy_to_template, maps, target_measures
         )
-        warped = warp_parcels(parcels, template, forward, backward)
-        certainty = warp_map(uncertainty.certainty, parcels, warped, backward)
-        outputs: dict[str, Any] = {"summary": summarise_scan(parcels, brain)}
+        warped = warp_parcels(parcels, template_grid, anatomy_to_template, template_to_anatomy)
+        warped_certainty = warp_map(uncertainty.certainty, parcels, warped, template_to_anatomy)
+        summary: dict[str, Any] = summarise_scan(parcels, brain)
         if self.optional("left_streamlines"):
-            outputs["summary"]["Streamlines"] = {"L": left, "R": right}
+            summary["Streamlines"] = {"L": n_left, "R": n_right}
+
+        with_raw = not scheme.data_driven
         patches: dict[str, tuple[Image, Grid]] = {}
-        for prefix, found, sure, grid in (
-            ("", parcels, uncertainty.certainty, brain.grid),
-            ("template_", warped, certainty, template),
-        ):
-            images = {"probseg": found.proportions, "dseg": found.labels, "reach": found.reach}
-            images["certainty"] = sure
-            images["connected"] = found.raw.with_data(found.raw.data > settings.connected_share)
-            if not scheme.data_driven:
-                images["raw"] = found.raw
-            patches |= {prefix + kind: (image, grid) for kind, image in images.items()}
+        for port, image in _images_of(parcels, uncertainty.certainty, settings, with_raw).items():
+            patches[port] = (image, brain.grid)
+        for port, image in _images_of(warped, warped_certainty, settings, with_raw).items():
+            patches[f"template_{port}"] = (image, template_grid)
+        return {
+            "summary": summary,
+            **_save_patches(patches, folder, inputs.num_threads),
+            "labels": write_table(folder / "dseg.tsv", label_table),
+            "stats": write_table(folder / "stats.tsv", rows),
+        }
 
-        def save(port: str) -> Path:
-            return save_patch(*patches[port], folder / f"{port}.nii.gz")
 
-        outputs |= zip(patches, map_chunks(save, patches, inputs["num_threads"]), strict=True)
-        outputs["labels"] = write_table(folder / "dseg.tsv", table)
-        return outputs | {"stats": write_table(folder / "stats.tsv", rows)}
+def _images_of(
+    parcels: Parcels, certainty: Image, settings: SegmentationSettings, with_raw: bool
+) -> dict[str, Image]:
+    """Return the images that `Parcellate` writes in one space, by the names of their ports."""
+    images = {
+        "probseg": parcels.proportions,
+        "dseg": parcels.labels,
+        "reach": parcels.reach,
+        "certainty": certainty,
+        "connected": parcels.raw.with_data(parcels.raw.data > settings.connected_share),
+    }
+    if with_raw:
+        images["raw"] = parcels.raw
+    return images
+
+
+def _save_patches(
+    patches: dict[str, tuple[Image, Grid]], folder: Path, n_threads: int
+) -> dict[str, Path]:
+    """Write each port's small image on the whole of its grid, and return the paths by port."""
+
+    def save(port: str) -> Path:
+        image, grid = patches[port]
+        return save_patch(image, grid, folder / f"{port}.nii.gz")
+
+    return dict(zip(patches, map_chunks(save, patches, n_threads), strict=True))

@@ -1,4 +1,7 @@
-"""Interfaces that track."""
+"""Interfaces for tractography. Their counterpart in FSL is probtrackx2.
+
+A streamline is tracked from its seed in both directions, and the masks act on each separately.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -7,19 +10,15 @@ import numpy as np
 from nipype.interfaces.base import traits
 
 from ..io.documents import validate
-from ..io.nifti import (
-    load_labels,
-    load_mask,
-    save_volumes,
-)
+from ..io.nifti import load_labels, load_mask, save_volumes
 from ..orientation.field import OrientationField
-from ..orientation.storage import load_field
-from ..parcellation.convergence import doubling_up_to, first_converged
+from ..orientation.storage import load_orientations
+from ..parcellation.convergence import first_converged, streamlines_per_round
 from ..settings import SegmentationSettings, TrackingSettings
 from ..space.images import Image
 from ..space.resampling import resample
 from ..tracking.connectivity import Tracking
-from ..tracking.fibreless import without_fibreless
+from ..tracking.fibreless import without_fibreless_voxels
 from ..tracking.parcel_paths import map_parcel_paths
 from .base import (
     SamplingInputs,
@@ -29,17 +28,22 @@ from .base import (
     existing_files,
     fit_folder,
     required_file,
+    same_file_as,
 )
 
 
 class SeedInputs(SamplingInputs):
+    """The inputs of a step that tracks from a seed mask."""
+
     fit_dir = fit_folder()
     seeds = required_file("seed mask")
-    stop = existing_file("a half ends on entering this mask")
-    avoid = existing_file("a half that enters this mask is discarded")
-    white = existing_file("a half ends where this white matter has lost its fibres")
+    stop = existing_file("termination mask: a direction of a streamline ends on entering it")
+    avoid = existing_file("exclusion mask: a direction of a streamline that enters it is discarded")
+    white = existing_file(
+        "white matter mask, deep in which tracking ends at voxels that have lost their fibres"
+    )
     transform = existing_file("ITK affine that resamples the scan to the space of the masks")
-    settings = traits.Dict(usedefault=True, desc="fields of TrackingSettings")
+    settings = traits.Dict(usedefault=True, desc="a TrackingSettings, as a dictionary")
 
 
 class _TargetInputs(SeedInputs):
@@ -47,101 +51,153 @@ class _TargetInputs(SeedInputs):
 
 
 class TrackStep(Step):
-    def field(self) -> OrientationField:
-        field = load_field(
-            self.inputs.fit_dir, maps=bool(self.inputs.settings.get("deterministic"))
-        )
-        return (
-            without_fibreless(field, self.mask(white))
-            if (white := self.optional("white"))
-            else field
-        )
+    """A step that tracks streamlines through a folder of fibre orientations."""
 
-    def mask(self, path: str) -> Image:
-        return load_mask(path).moved(self.to_scan())
+    def orientations(self) -> OrientationField:
+        """Load the fibre orientations, without any in the fibreless part of the input ``white``."""
+        is_deterministic = bool(self.inputs.settings.get("deterministic"))
+        field = load_orientations(self.inputs.fit_dir, maps=is_deterministic)
+        if white := self.optional("white"):
+            return without_fibreless_voxels(field, self.mask_in_scan_space(white))
+        return field
+
+    def mask_in_scan_space(self, path: str) -> Image:
+        """Load a mask, and move it to the scan's world space by the input ``transform``."""
+        return load_mask(path).moved(self.anatomy_to_scan())
 
     def tracking_options(self) -> dict[str, Any]:
-        stop, avoid = (self.optional(name) for name in ("stop", "avoid"))
+        """Return the settings, masks, random seed and threads as keyword arguments of `track`."""
+        termination = self.optional("stop")
+        exclusion = self.optional("avoid")
         return {
             "settings": validate(TrackingSettings, self.inputs.settings, type(self).__name__),
-            "stop": stop and self.mask(stop),
-            "avoid": avoid and self.mask(avoid),
+            "stop": self.mask_in_scan_space(termination) if termination else None,
+            "avoid": self.mask_in_scan_space(exclusion) if exclusion else None,
             "random_seed": self.inputs.random_seed,
             "n_threads": self.inputs.num_threads,
         }
 
 
 class Track(TrackStep):
-    """Count the streamlines from each seed voxel to each target."""
+    """Count the streamlines from each seed voxel to each target.
+
+    The output images cover a box round the seeds, except ``paths``, which is on the fit's grid.
+    They have a volume for each target, except ``reach``, which is 3D.
+    """
 
     class input_spec(_TargetInputs):
-        waypoints = existing_files("a streamline must pass all of these", usedefault=True)
-        converge_for = traits.Dict(desc="segmentation settings: stop once their parcels converge")
-        map_paths = traits.Bool(False, usedefault=True, desc="also give `paths`")
+        waypoints = existing_files(
+            "waypoint masks, all of which a streamline must pass to be counted", usedefault=True
+        )
+        converge_for = traits.Dict(
+            desc="segmentation settings: tracking stops early once the parcels they give converge"
+        )
+        map_paths = traits.Bool(
+            False,
+            usedefault=True,
+            desc="also map the pathway to each target, as the output `paths`",
+        )
 
     class output_spec(StepOutputs):
-        counts = existing_file("streamlines to each target, in the box round the seeds")
-        arrivals = existing_file("the same, but never weighed by distance")
-        distances = existing_file("likewise: the mm that they travelled, summed")
-        seed_distances = existing_file("likewise: the part of those that lay inside the seed mask")
-        reach = existing_file("the share of streamlines that reach any target")
-        paths = existing_file("on the fit's grid: the streamlines on their way to each target")
-        streamlines = traits.Int(desc="that were drawn from each seed")
+        streamline_counts = same_file_as(
+            "arrivals", "number of streamlines from each seed voxel that reached each target"
+        )
+        scores = same_file_as(
+            "counts",
+            "each seed voxel's score for each target: its streamline count, weighted by distance "
+            "if `distance_correction` is set",
+        )
+        arrivals = existing_file(
+            "unweighted streamline counts; the same file as `streamline_counts`"
+        )
+        counts = existing_file(
+            "streamline counts, weighted by distance if `distance_correction` is set; "
+            "the same file as `scores`"
+        )
+        distances = existing_file(
+            "mm from each seed voxel to each target, summed over the streamlines that reached it"
+        )
+        seed_distances = existing_file(
+            "mm travelled inside the seed mask, summed over the streamlines to each target"
+        )
+        reach = existing_file("fraction of each seed voxel's streamlines that reached any target")
+        paths = existing_file(
+            "number of streamlines that passed each voxel of the fit on their way to each target"
+        )
+        streamlines = traits.Int(desc="number of streamlines that were drawn from each seed voxel")
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        inputs, seeds, options = self.inputs, load_mask(self.inputs.seeds), self.tracking_options()
-        settings, stop, avoid = (options.pop(name) for name in ("settings", "stop", "avoid"))
-        targets, waypoints = (list(map(self.mask, p)) for p in (inputs.targets, inputs.waypoints))
-        field, in_scan = self.field(), seeds.moved(self.to_scan())
+        """Track all the streamlines, or only until the parcels converge, and return the maps."""
+        inputs = self.inputs
+        seeds = load_mask(inputs.seeds)
+        options = self.tracking_options()
+        settings = options.pop("settings")
+        termination = options.pop("stop")
+        exclusion = options.pop("avoid")
+        targets = [self.mask_in_scan_space(path) for path in inputs.targets]
+        waypoints = [self.mask_in_scan_space(path) for path in inputs.waypoints]
+        field = self.orientations()
         tracking = Tracking(
             field,
-            in_scan,
+            seeds.moved(self.anatomy_to_scan()),
             targets,
             settings,
-            stop,
-            avoid,
+            termination,
+            exclusion,
             waypoints,
             routes=inputs.map_paths,
             seed_distances=True,
         )
-        if (rules := self.optional("converge_for")) is None:
-            [found] = tracking.rounds([settings.streamlines], **options)
+        if self.optional("converge_for") is None:
+            [connectivity] = tracking.rounds([settings.streamlines], **options)
         else:
-            rounds = tracking.rounds(doubling_up_to(settings.streamlines), **options)
-            found = first_converged(rounds, seeds, validate(SegmentationSettings, rules, "Track"))
-        box = seeds.cropped(seeds.data)
-        by_seed = {
-            "counts": found.scores,
-            "distances": found.distances,
-            "reach": found.reach,
-            "arrivals": found.counts,
-            "seed_distances": found.seed_distances,
+            rounds = tracking.rounds(streamlines_per_round(settings.streamlines), **options)
+            labelling = validate(SegmentationSettings, inputs.converge_for, "Track")
+            connectivity = first_converged(rounds, seeds, labelling)
+
+        seed_box = seeds.cropped(seeds.data)
+        outputs = {
+            "counts": seed_box.filled(connectivity.scores),  # also the output `scores`
+            "arrivals": seed_box.filled(connectivity.counts),  # also `streamline_counts`
+            "distances": seed_box.filled(connectivity.distances),
+            "reach": seed_box.filled(connectivity.reach),
+            "streamlines": connectivity.settings.per_seed,
         }
-        maps = {port: box.filled(values) for port, values in by_seed.items() if values is not None}
-        if found.routes is not None:
-            maps["paths"] = field.mask.filled(found.routes.astype(np.float32))
-        return {**maps, "streamlines": found.settings.per_seed}
+        if connectivity.seed_distances is not None:
+            outputs["seed_distances"] = seed_box.filled(connectivity.seed_distances)
+        if connectivity.routes is not None:
+            outputs["paths"] = field.mask.filled(connectivity.routes.astype(np.float32))
+        return outputs
 
 
 class MapParcelPaths(TrackStep):
-    """Map the paths from each parcel to its own zone."""
+    """Map the pathway from each parcel to the target that it is labelled with."""
 
     class input_spec(_TargetInputs):
         parcels = required_file("label image of the parcels")
-        first_label = traits.Int(1, usedefault=True, desc="the label of the first target's parcel")
-        streamlines = traits.Int(desc="from each seed, in place of the settings' number")
+        first_label = traits.Int(1, usedefault=True, desc="label of the first target's parcel")
+        streamlines = traits.Int(
+            desc="number of streamlines from each seed voxel; overrides the number in `settings`"
+        )
 
     class output_spec(StepOutputs):
-        paths = existing_file("for each parcel: the share of its streamlines to its zone, by voxel")
+        paths = existing_file(
+            "a volume for each parcel: the fraction of its streamlines to its target that pass "
+            "through each voxel"
+        )
 
     def compute(self, folder: Path) -> dict[str, Any]:
+        """Track from each parcel, and write the pathway maps on the grid of the seed mask."""
         seeds = load_mask(self.inputs.seeds)
         labels = resample(load_labels(self.inputs.parcels), seeds.grid, order=0)
         parcels = labels.with_data((labels.data - self.inputs.first_label + 1) * seeds.data)
-        targets = [self.mask(path) for path in self.inputs.targets]
+        targets = [self.mask_in_scan_space(path) for path in self.inputs.targets]
         options = self.tracking_options()
         if streamlines := self.optional("streamlines"):
             options["settings"] = options["settings"].changed(streamlines=streamlines)
-        maps = map_parcel_paths(self.field(), parcels.moved(self.to_scan()), targets, **options)
-        shape, path = (*seeds.grid.shape, len(targets)), folder / "paths.nii.gz"
+        maps = map_parcel_paths(
+            self.orientations(), parcels.moved(self.anatomy_to_scan()), targets, **options
+        )
+        shape = (*seeds.grid.shape, len(targets))
+        path = folder / "paths.nii.gz"
         return {"paths": save_volumes(maps, shape, np.float32, seeds.affine, path)}

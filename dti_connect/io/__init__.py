@@ -1,1 +1,1 @@
-"""Readers and writers. Conventions other than world RAS+ mm exist only here."""
+"""Read and write files. Coordinate conventions other than world RAS+ mm exist only here."""

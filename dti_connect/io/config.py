@@ -1,43 +1,57 @@
-"""Settings from a preset or a config file, with flags on top."""
+"""Load settings from a preset or a config file, and apply the command line's flags on top."""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..declarations import declared
+from ..declarations import declared_settings
 from ..settings import EXACT_NUMBERS, Settings
 from .documents import bundled, locate, read_document, validate
 from .text import read_mapping, read_record
 
-RUN_FORMAT, RUN_FORMAT_VERSION = "dti-connect run", 1
+RUN_FORMAT = "dti-connect run"
+RUN_FORMAT_VERSION = 1
 
 
 def read_run_record(config: str | Path | None) -> dict[str, Any]:
-    """The content of what --config names, if that is the record of a run; or else nothing."""
-    if config is None or "Format" not in read_mapping(path := locate(config, "presets", "preset")):
+    """Return the record of an earlier run if --config names one, or else an empty dict."""
+    if config is None:
+        return {}
+    path = locate(config, "presets", "preset")
+    if "Format" not in read_mapping(path):
         return {}
     return read_record(path, RUN_FORMAT, RUN_FORMAT_VERSION)
 
 
 def flattened(content: Any, prefix: str = "") -> dict[str, Any]:
-    """Nested dicts as one, with dotted keys."""
+    """Flatten nested dicts into one whose keys are dotted, such as ``tracking.streamlines``."""
     if not isinstance(content, dict):
         return {prefix: content}
     parts = (flattened(value, f"{prefix}.{key}".lstrip(".")) for key, value in content.items())
     return {key: value for part in parts for key, value in part.items()}
 
 
+def _apply_override(content: dict[str, Any], key: str, value: Any) -> None:
+    """Set one dotted key in nested settings, and turn off any shortcut that would change it."""
+    section, _, name = key.rpartition(".")
+    table = content.setdefault(section, {}) if section else content
+    table[name] = value
+    for shortcut, (affected_section, affected_names) in EXACT_NUMBERS.items():
+        if section == affected_section and name in affected_names:
+            content.setdefault("shortcuts", {})[shortcut] = False
+
+
 def load_settings(
     config: str | Path | None = None, overrides: Mapping[str, Any] | None = None
 ) -> Settings:
-    """Read settings.
+    """Read settings from a preset or a file, and apply any overrides.
 
     Parameters
     ----------
     config : str or path, optional
         The name of a preset, a TOML or JSON file, or the record of a run.
     overrides : mapping, optional
-        Values by dotted key. None changes nothing.
+        Values by dotted key, such as ``tracking.streamlines``. A value of None is ignored.
 
     Returns
     -------
@@ -58,20 +72,16 @@ def load_settings(
         path = locate(config, "presets", "preset")
         record = read_run_record(path)
         given = record.get("Settings", {}) if record else read_document(path)
-        content = anchored(validate(Settings, given, path), path.parent).model_dump()
+        content = with_absolute_paths(validate(Settings, given, path), path.parent).model_dump()
     for key, value in (overrides or {}).items():
         if value is not None:
-            section, _, name = key.rpartition(".")
-            (content.setdefault(section, {}) if section else content)[name] = value
-            for shortcut, (governed, numbers) in EXACT_NUMBERS.items():
-                if section == governed and name in numbers:
-                    content.setdefault("shortcuts", {})[shortcut] = False
-    return anchored(validate(Settings, content, "The command line"))
+            _apply_override(content, key, value)
+    return with_absolute_paths(validate(Settings, content, "The command line"))
 
 
 def _file_settings(content: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
-    """The section and the key of each setting that names a file of the user's."""
-    for key, _, usage in declared(Settings):
+    """Yield the section (as a dict) and the key of each setting that names a user's file."""
+    for key, _, usage in declared_settings(Settings):
         if usage.file:
             section, name = key.split(".")
             built_in = bundled(usage.bundled) if usage.bundled else {}
@@ -82,11 +92,12 @@ def _file_settings(content: dict[str, Any]) -> Iterator[tuple[dict[str, Any], st
 
 
 def files_named_in(settings: Settings) -> list[Path]:
+    """Return the paths of the user's files that the settings name, such as atlases."""
     return [Path(section[name]) for section, name in _file_settings(settings.model_dump())]
 
 
-def anchored(settings: Settings, folder: Path = Path()) -> Settings:
-    """The same settings, with every relative path made absolute from `folder`."""
+def with_absolute_paths(settings: Settings, folder: Path = Path()) -> Settings:
+    """Return the settings with each relative path made absolute, starting from `folder`."""
     content = settings.model_dump()
     for section, name in _file_settings(content):
         section[name] = str(folder.absolute() / Path(section[name]).expanduser())

@@ -1,4 +1,4 @@
-"""Validate what users write in config and zone files, with messages that name the cure."""
+"""Read and validate config files and zone schemes, with messages that say what to correct."""
 
 import difflib
 from collections.abc import Iterable, Mapping
@@ -10,43 +10,51 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from ..errors import InputError, MissingFileError
-from .files import is_there
+from .files import exists_or_is_link
 from .text import read_mapping
 
 Model = TypeVar("Model", bound=BaseModel)
 
 FORMAT_VERSION = 1
+_MOST_CHOICES_LISTED = 30
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
-    """A sentence that suggests the nearest choice, or lists them if there are few."""
+    """Return a sentence that suggests the choice nearest to `word`, or else lists the choices."""
     by_last_part = {choice.rpartition(".")[2].lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(word.lower(), by_last_part, n=1)
     if nearest:
         return f"Did you mean {by_last_part[nearest[0]]!r}?"
-    listed = sorted(by_last_part.values())
-    return f"Choose from {', '.join(listed[:30])}{', ...' if len(listed) > 30 else '.'}"
+    names = sorted(by_last_part.values())
+    ending = ", ..." if len(names) > _MOST_CHOICES_LISTED else "."
+    return f"Choose from {', '.join(names[:_MOST_CHOICES_LISTED])}{ending}"
 
 
-def _keys_of(model: type[BaseModel], prefix: str = "") -> list[str]:
+def _dotted_keys(model: type[BaseModel], prefix: str = "") -> list[str]:
+    """Return the dotted key of every field of a model, and of the models nested in it."""
     keys = []
     for name, field in model.model_fields.items():
         keys.append(prefix + name)
         for kind in (field.annotation, *get_args(field.annotation)):
             if isinstance(kind, type) and issubclass(kind, BaseModel):
-                keys += _keys_of(kind, f"{prefix}{name}.")
+                keys += _dotted_keys(kind, f"{prefix}{name}.")
     return keys
 
 
 def validate(model: type[Model], content: Mapping[str, Any], source: object) -> Model:
+    """Build a pydantic model from `content`, or raise an InputError that explains one mistake.
+
+    `source` is the file or other origin of the content, with which the message starts.
+    """
     try:
         return model.model_validate(content)
     except ValidationError as error:
-        problem = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+        # An unknown key is reported first, since a misspelling often causes the other errors.
+        problem = min(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
     key = ".".join(str(part + 1 if isinstance(part, int) else part) for part in problem["loc"])
     if problem["type"] == "extra_forbidden":
-        # Two sections may have a key of one name; the last of them is suggested.
-        keys = sorted(_keys_of(model), key=lambda k: k.startswith(f"{problem['loc'][0]}."))
+        # Of keys with the same name the last is suggested, so the user's section is put last.
+        keys = sorted(_dotted_keys(model), key=lambda k: k.startswith(f"{problem['loc'][0]}."))
         advice = did_you_mean(str(problem["loc"][-1]), keys)
         raise InputError(f"{source}: unknown key {key!r}. {advice}")
     if problem["type"] == "missing":
@@ -59,16 +67,19 @@ def validate(model: type[Model], content: Mapping[str, Any], source: object) -> 
 
 @cache
 def bundled(folder: str) -> dict[str, Path]:
-    """The TOML files that ship in a folder of the package, by name."""
+    """Return the paths of the TOML files that ship in a folder of the package, by their stems."""
     root = Path(str(resources.files("dti_connect"))) / folder
     return {path.stem: path for path in sorted(root.glob("*.toml"))}
 
 
 def locate(name_or_path: str | Path, folder: str, kind: str) -> Path:
-    """The bundled file of this name, or else the user's file at this path."""
+    """Return the built-in file of this name, or else the user's file at this path.
+
+    `folder` is where the built-in files are, and `kind` is what a message calls them.
+    """
     choices = bundled(folder)
     path = choices.get(str(name_or_path), Path(name_or_path))
-    if not is_there(path):
+    if not exists_or_is_link(path):
         raise MissingFileError(
             f"{name_or_path} is neither a file nor a built-in {kind}. "
             f"{did_you_mean(path.name, choices)}"
@@ -77,12 +88,14 @@ def locate(name_or_path: str | Path, folder: str, kind: str) -> Path:
 
 
 def read_document(path: Path) -> dict[str, Any]:
-    """Read TOML or JSON, less its ``format_version``, which is 1 if absent."""
+    """Read a TOML or JSON file, and check and remove its ``format_version`` (1 if absent)."""
     content = read_mapping(path)
     version = content.pop("format_version", 1)
     if version != FORMAT_VERSION:
+        is_newer = isinstance(version, int | float) and version > FORMAT_VERSION
+        cure = "Upgrade dti-connect." if is_newer else f"Write the number {FORMAT_VERSION} there."
         raise InputError(
             f"{path} has format_version {version!r}, and this release reads {FORMAT_VERSION}. "
-            "Upgrade dti-connect."
+            f"{cure}"
         )
     return content

@@ -1,4 +1,7 @@
-"""The files from which a scan's field of susceptibility is found, and how to read them."""
+"""Describe and read the images from which a susceptibility fieldmap is estimated.
+
+The phase encoding here is what FSL's topup and eddy take from their ``acqparams.txt``.
+"""
 
 import math
 from pathlib import Path
@@ -13,12 +16,15 @@ from ..space.images import Grid, Image
 from .gradients import are_unweighted, read_bvals
 from .nifti import inspect_image, read_volumes
 
-_MOST_VOLUMES = 6
-_SIEMENS_HALF_TURN = 4096
+_MOST_B0_VOLUMES = 6
+_LEAST_B0_BRIGHTNESS = 0.8
+"""A b=0 volume is used only if its mean exceeds this fraction of the brightest one's."""
+_SIEMENS_PI = 4096
+"""The stored value that stands for a phase of pi in Siemens's signed phase images."""
 
 
-class Encoding(Section):
-    """How an echo-planar image was read out."""
+class PhaseEncoding(Section):
+    """The phase-encoding direction and total readout time of an echo-planar image."""
 
     direction: str = ""
     """BIDS's ``PhaseEncodingDirection``; empty if it is unknown."""
@@ -27,90 +33,110 @@ class Encoding(Section):
 
     @property
     def axis(self) -> int:
+        """Return the voxel axis (0, 1 or 2) along which the phase is encoded."""
         return "ijk".index(self.direction[0])
 
     def step(self, grid: Grid) -> NDArray[np.floating]:
-        """One voxel along the phase encoding, in world mm."""
+        """Return the vector of one voxel along the phase-encoding direction, in world mm."""
         return grid.affine[:3, self.axis] * (-1 if self.direction.endswith("-") else 1)
 
     def mm_per_hz(self, grid: Grid) -> NDArray[np.floating]:
-        """How far, and which way, a higher frequency moves the signal."""
+        """Return the vector by which 1 Hz of off-resonance displaces the signal, in world mm."""
         assert self.readout is not None
         return self.readout * self.step(grid)
 
 
 class EpiFiles(Section):
+    """One image of a reverse phase-encoded pair, with what is needed to find its b=0 volumes."""
+
     image: Path
     bval: Path | None = None
     b0_limit: float | None = None
-    encoding: Encoding = Encoding()
+    encoding: PhaseEncoding = PhaseEncoding()
 
 
-class FieldFiles(Section):
-    """Either a `pair` of opposite phase encoding, or `maps` from gradient echoes."""
+class FieldmapFiles(Section):
+    """The files of one fieldmap: a `pair` of opposite phase encoding, or gradient-echo `maps`."""
 
     kind: Literal["reversed pair", "phasediff", "phases", "fieldmap"]
     pair: tuple[EpiFiles, ...] = ()
     maps: tuple[Path, ...] = ()
-    """A phase difference, the phases of the first and the second echo, or a field."""
+    """A phase difference, the phases of the first and the second echo, or a ready fieldmap."""
     magnitude: Path | None = None
     hz_per_unit: float = 1.0
-    """Of the field, or of a radian of phase."""
+    """The factor that converts a ready fieldmap's values, or radians of phase, to Hz."""
 
     @property
     def images(self) -> list[Path]:
-        return [*(side.image for side in self.pair), *self.maps, *filter(None, [self.magnitude])]
+        """Return the paths of the fieldmap's images."""
+        return [*(epi.image for epi in self.pair), *self.maps, *filter(None, [self.magnitude])]
 
     @property
     def paths(self) -> list[Path]:
-        return [*self.images, *(side.bval for side in self.pair if side.bval)]
+        """Return the paths of the fieldmap's images and of their .bval files."""
+        return [*self.images, *(epi.bval for epi in self.pair if epi.bval)]
 
 
-def _finite(image: Image) -> Image:
+def _as_finite_float32(image: Image) -> Image:
     return image.with_data(np.nan_to_num(image.data.astype(np.float32), posinf=0, neginf=0))
 
 
 def first_volume(path: Path) -> Image:
-    return _finite(next(read_volumes(path)))
+    """Read the first volume of an image as float32, with zeros for values that are not finite."""
+    return _as_finite_float32(next(read_volumes(path)))
 
 
 def read_unweighted(files: EpiFiles) -> list[Image]:
-    """The first few volumes at b=0. With no .bval, those that are about as bright as any."""
-    wanted = np.ones(inspect_image(files.image)[1], bool)
+    """Read an image's first few b=0 volumes, leaving out any much darker than the brightest.
+
+    Without a .bval file every volume is a candidate, and brightness alone tells which are b=0.
+    """
+    _, n_volumes = inspect_image(files.image)
+    is_b0 = np.ones(n_volumes, bool)
     if files.bval:
-        if (bvals := read_bvals(files.bval).ravel()).shape != wanted.shape:
+        bvals = read_bvals(files.bval).ravel()
+        if len(bvals) != n_volumes:
             raise InputError(
-                f"{files.image} has {len(wanted)} volumes, but {files.bval} describes "
+                f"{files.image} has {n_volumes} volumes, but {files.bval} describes "
                 f"{len(bvals)}. Convert the scan again."
             )
-        wanted = are_unweighted(bvals, files.b0_limit)
-    chosen, volumes = np.flatnonzero(wanted)[:_MOST_VOLUMES], []
-    for index, volume in zip(
-        range(chosen.max(initial=-1) + 1), read_volumes(files.image), strict=False
-    ):
+        is_b0 = are_unweighted(bvals, files.b0_limit)
+    chosen = np.flatnonzero(is_b0)[:_MOST_B0_VOLUMES]
+    n_to_read = chosen.max(initial=-1) + 1
+    volumes = []
+    for index, volume in zip(range(n_to_read), read_volumes(files.image), strict=False):
         if index in chosen:
-            volumes.append(_finite(volume))
-    if not (brightest := max((volume.data.mean() for volume in volumes), default=0)) > 0:
+            volumes.append(_as_finite_float32(volume))
+    brightest = max((volume.data.mean() for volume in volumes), default=0)
+    if not brightest > 0:
         raise InputError(f"{files.image} has no b=0 volume with any signal. Convert it again.")
-    return [volume for volume in volumes if volume.data.mean() > 0.8 * brightest]
+    return [volume for volume in volumes if volume.data.mean() > _LEAST_B0_BRIGHTNESS * brightest]
 
 
 def read_phase(path: Path) -> Image:
-    """In radians. Scanners store a turn as the whole range of their numbers."""
+    """Read a phase image in radians, inferring the stored unit from the range of its values.
+
+    Scanners store one turn of phase (2 pi) as the whole range of their integers.
+    """
     image = first_volume(path)
-    low, high = float(image.data.min()), float(image.data.max())
-    if (largest := max(-low, high)) <= 2.02 * np.pi:
+    low = float(image.data.min())
+    high = float(image.data.max())
+    largest = max(-low, high)
+    if largest <= 2.02 * np.pi:  # already in radians
         return image
-    whole: float = max(_SIEMENS_HALF_TURN, 2 ** math.ceil(math.log2(largest)))
+    full_scale: float = max(_SIEMENS_PI, 2 ** math.ceil(math.log2(largest)))
     if low >= 0:
-        # Bytes and degrees stay under Siemens's zero; milliradians end at 6283.
-        if high < _SIEMENS_HALF_TURN / 2 or abs(high / (2000 * np.pi) - 1) < 0.01:
-            whole = high
-        return image.with_data(image.data * np.float32(2 * np.pi / whole) - np.float32(np.pi))
+        # Unsigned values span one turn. Bytes and degrees stay below the middle of Siemens's
+        # range, and milliradians end at 6283; for these the largest value is a whole turn.
+        if high < _SIEMENS_PI / 2 or abs(high / (2000 * np.pi) - 1) < 0.01:
+            full_scale = high
+        return image.with_data(image.data * np.float32(2 * np.pi / full_scale) - np.float32(np.pi))
+    # Signed values that reach equally far both ways have wrapped, so their extreme is pi.
     wraps = min(-low, high) > 0.98 * largest
-    if not wraps and largest < 0.9 * whole:
+    if not wraps and largest < 0.9 * full_scale:
         warn(
-            f"{path} spans only {low:g} to {high:g}, so its unit is a guess: {whole:g} is taken "
-            "for half a turn. If that is wrong, store it in radians."
+            f"The phase image {path} spans only {low:g} to {high:g}, so its unit is a guess: "
+            f"{full_scale:g} is taken for half a turn (pi radians). If that is wrong, store it in "
+            "radians."
         )
-    return image.with_data(image.data * np.float32(np.pi / (largest if wraps else whole)))
+    return image.with_data(image.data * np.float32(np.pi / (largest if wraps else full_scale)))

@@ -1,4 +1,4 @@
-"""Check that inputs are there, and make outputs appear whole or not at all."""
+"""Check that input files can be read, and write outputs atomically: whole or not at all."""
 
 import hashlib
 import json
@@ -16,12 +16,16 @@ from ..errors import InputError, MissingFileError
 PathLike = str | os.PathLike[str]
 
 
-def is_there(path: PathLike) -> bool:
-    """A link counts even if its content was never fetched, so that reading it says so."""
+def exists_or_is_link(path: PathLike) -> bool:
+    """Return whether a path exists, or is a broken link.
+
+    A link whose content was never fetched (as in DataLad) counts, so that reading it says so.
+    """
     return os.path.lexists(path)
 
 
 def require_file(path: PathLike) -> Path:
+    """Return `path` as a Path, or raise an InputError that says why it is not a readable file."""
     path = Path(path)
     if path.is_symlink() and not path.exists():
         raise MissingFileError(
@@ -33,13 +37,13 @@ def require_file(path: PathLike) -> Path:
     if not path.exists():
         raise MissingFileError(f"{path} does not exist. Check the path.")
     if not os.access(path, os.R_OK):
-        raise InputError(f"{path} may not be read by this user. Check its permissions.")
+        raise InputError(f"{path} cannot be read by this user. Check its permissions.")
     with path.open("rb") as file:
         head = file.read(40)
     if head.startswith((b"version https://git-lfs", b"/annex/objects/")):
         raise InputError(
-            f"{path} is only a pointer: its content was never downloaded. Fetch it first "
-            "(datalad get, or git lfs pull)."
+            f"{path} is only a git-annex or Git LFS pointer: its content was never downloaded. "
+            "Fetch it first (datalad get, or git lfs pull)."
         )
     return path
 
@@ -59,10 +63,14 @@ def require_writable_folder(folder: PathLike) -> Path:
 
 
 def ensure_scratch_space(fallback: Path) -> None:
-    """In a read-only container, put this process's and its workers' temporary files here."""
+    """Send temporary files to `fallback` if the usual folders are read-only, as in a container.
+
+    The environment is changed, so this also holds for worker processes.
+    """
     if not os.access(os.environ.get("HOME", "/"), os.W_OK):  # or Matplotlib complains
         os.environ.setdefault("MPLCONFIGDIR", str(fallback.absolute() / "matplotlib"))
     with suppress(FileNotFoundError):
+        # Python chooses the current folder only when no temporary folder is writable.
         if Path(tempfile.gettempdir()) != Path.cwd() or Path.cwd() == Path("/tmp"):
             return
     fallback.mkdir(parents=True, exist_ok=True)
@@ -71,41 +79,47 @@ def ensure_scratch_space(fallback: Path) -> None:
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
-    """Yield a hidden name with the same extension, and rename it to `path` on success."""
+    """Yield a hidden temporary path to write to, and rename it to `path` if no error occurs."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{''.join(path.suffixes[-2:])}")
+    extension = "".join(path.suffixes[-2:])  # writers choose the format by it
+    partial = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{extension}")
     try:
         yield partial
         partial.replace(path)
     except OSError as error:
         if error.errno and error.filename in (None, str(partial)):
-            error.filename = str(path)
+            error.filename = str(path)  # so that the message names a file that the user knows
         raise
     finally:
         partial.unlink(missing_ok=True)
 
 
 def write_bytes(path: PathLike, content: bytes) -> Path:
+    """Write bytes to a file atomically, and return its path."""
     with atomic_path(path) as partial:
         partial.write_bytes(content)
     return Path(path)
 
 
 def write_text(path: PathLike, text: str) -> Path:
+    """Write text to a file as UTF-8, atomically, and return its path."""
     return write_bytes(path, text.encode(errors="backslashreplace"))
 
 
 def write_json(path: PathLike, content: Any) -> Path:
+    """Write indented JSON to a file atomically, and return its path."""
     return write_text(path, json.dumps(content, indent=2, ensure_ascii=False) + "\n")
 
 
 def checksum(path: PathLike) -> str:
+    """Return the SHA-256 of a file's bytes, in hexadecimal."""
     with Path(path).open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def copy_file(source: PathLike, destination: PathLike) -> Path:
+    """Copy a file atomically, and return the path of the copy."""
     with atomic_path(destination) as partial:
         shutil.copyfile(source, partial)
     return Path(destination)
@@ -115,10 +129,11 @@ def copy_file(source: PathLike, destination: PathLike) -> Path:
 def result_folder(
     folder: PathLike, record_name: str, record: dict[str, Any], inputs: Iterable[PathLike] = ()
 ) -> Iterator[Path]:
-    """Yield a staging folder whose files replace the result that `folder` holds.
+    """Yield a staging folder whose files then replace the earlier result in `folder`.
 
     The JSON record lists the files and is written last, so a folder with a record is complete.
-    Files of the earlier result are removed, lest they pass for part of this one.
+    Files of the earlier result are removed, so that they are not mistaken for part of this one.
+    None of the `inputs` is ever overwritten or removed.
     """
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
@@ -143,6 +158,7 @@ def result_folder(
 
 
 def files_listed_in(record: Path) -> list[str]:
+    """Return the file names in a result's JSON record, or none if it cannot be read."""
     try:
         return list(map(str, json.loads(record.read_bytes())["Files"]))
     except (OSError, ValueError, KeyError, TypeError):

@@ -1,6 +1,7 @@
-"""ITK's files for transforms.
+"""Read and write the affine transforms and displacement fields of ITK and ANTs.
 
-The one that BIDS calls ``from-A_to-B`` resamples an image from A to B, so it maps B's points to A.
+ITK's coordinates are LPS, and are converted to and from RAS+ here. A transform that BIDS calls
+``from-A_to-B`` resamples an image from A to B, so it maps B's points to A.
 """
 
 import re
@@ -22,20 +23,23 @@ _LPS_SIGNS = np.array([-1, -1, 1], np.float32)
 
 
 def write_warp(warp: Warp, path: PathLike) -> Path:
-    field = warp.displacement
+    """Write a warp as an ITK displacement field: a 5D NIfTI image of LPS vectors in mm."""
+    displacement = warp.displacement
     return save_image(
-        field.with_data(field.data[:, :, :, None] * _LPS_SIGNS), path, intent="vector"
+        displacement.with_data(displacement.data[:, :, :, None] * _LPS_SIGNS), path, intent="vector"
     )
 
 
 def read_warp(path: PathLike) -> Warp:
-    field = load_image(path)
-    if field.data.shape[3:] != (3,):
+    """Read an ITK displacement field as a warp in world RAS+ mm."""
+    displacement = load_image(path)
+    if displacement.data.shape[3:] != (3,):
         raise InputError(f"{path} is not an ITK displacement field, which has three components.")
-    return Warp(field.with_data(field.data * _LPS_SIGNS))
+    return Warp(displacement.with_data(displacement.data * _LPS_SIGNS))
 
 
 def affine_from_itk(parameters: NDArray[np.floating], centre: NDArray[np.floating]) -> Affine:
+    """Return the 4 x 4 RAS+ affine for ITK's 12 parameters and its centre of rotation."""
     matrix = np.eye(4)
     matrix[:3, :3] = np.reshape(parameters[:9], (3, 3))
     matrix[:3, 3] = parameters[9:] + centre - matrix[:3, :3] @ centre
@@ -45,7 +49,7 @@ def affine_from_itk(parameters: NDArray[np.floating], centre: NDArray[np.floatin
 def write_affine(
     affine: Affine, path: PathLike, centre: NDArray[np.floating] | None = None
 ) -> Path:
-    """Write ITK's text format. An optimiser that starts from it turns about `centre`."""
+    """Write an affine in ITK's text format, with `centre` as its centre of rotation."""
     matrix = _LPS @ affine @ _LPS
     pivot = np.zeros(3) if centre is None else centre * _LPS_SIGNS
     shift = matrix[:3, 3] - pivot + matrix[:3, :3] @ pivot
@@ -58,17 +62,19 @@ def write_affine(
 
 
 def _checked_affine(values: Sequence[NDArray[np.floating]], path: PathLike) -> Affine:
+    """Return the affine for a file's parameters and centre, if they form an invertible one."""
     if [len(row) for row in values] == [12, 3] and np.isfinite(np.concatenate(values)).all():
         affine = affine_from_itk(*values)
         if abs(np.linalg.det(affine)) > 1e-6:
             return affine
     raise InputError(
-        f"{path} is not one of ITK's affine transforms in three dimensions. Make one of it: "
+        f"{path} is not a three-dimensional ITK affine transform. Convert it to one: "
         "antsApplyTransforms -r SCAN -t FILE -o Linear[affine.mat]"
     )
 
 
 def read_affine(path: PathLike) -> Affine:
+    """Read ITK's text format as a 4 x 4 affine in world RAS+ mm."""
     lines = re.findall(r"^[ \t]*(?:Fixed)?Parameters:(.*)$", read_text(path), re.MULTILINE)
     try:
         values = [np.array(line.split(), float) for line in lines]
@@ -78,7 +84,7 @@ def read_affine(path: PathLike) -> Affine:
 
 
 def read_binary_affine(path: PathLike) -> Affine:
-    """ANTs's ``.mat``, which is in MATLAB's format 4."""
+    """Read ANTs's binary ``.mat`` (MATLAB's format 4) as a 4 x 4 affine in world RAS+ mm."""
     from scipy.io import loadmat
 
     try:
@@ -90,7 +96,7 @@ def read_binary_affine(path: PathLike) -> Affine:
 
 
 def read_transform(path: PathLike) -> PointMap:
-    """Read either kind of file."""
+    """Read an ITK displacement field or text affine as a function that maps world points."""
     if is_image_name(path):
         return read_warp(path)
     affine = read_affine(path)

@@ -1,8 +1,9 @@
-"""Locks that hold between the nodes of a cluster, and that a dead holder does not keep.
+"""File locks that work across the nodes of a cluster, and that expire if their holder dies.
 
-Some file systems have no ``flock``, and some have it only within a node. So a lock is also a
-folder, which is renamed into place with its holder's name inside. The holder touches that name
-while it lives. Since a name is never used twice, removing a dead one cannot harm a live one.
+Some file systems have no ``flock``, and some have it only within a node. So each lock also has a
+lease: a folder that is renamed into place with one file inside, named for the holding process. The
+holder touches that file while it lives. Since no name is used twice, removing a dead holder's file
+cannot harm a live one.
 """
 
 import errno
@@ -17,13 +18,17 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 
-_TOUCH_SECONDS, _EXPIRY_SECONDS = 10, 90
+_TOUCH_SECONDS = 10
+_EXPIRY_SECONDS = 90
 _LONGEST_PAUSE_SECONDS = 2
 
 
 @cache
-def _machine() -> str:
-    """The same for processes that can see each other's ids, which containers may not."""
+def _machine_id() -> str:
+    """Return an identifier shared by exactly those processes that see each other's process ids.
+
+    The host name is not enough, since containers on one host may not see each other's.
+    """
     names = [os.uname().nodename]
     with suppress(OSError):
         names += [Path("/proc/sys/kernel/random/boot_id").read_text()]
@@ -32,10 +37,12 @@ def _machine() -> str:
 
 
 def _is_dead(holder: Path, now: float) -> bool:
-    machine, process, *_ = *holder.name.split("-"), ""
-    if machine == _machine():
+    """Return whether a lease's holder has ended on this machine, or stopped touching its file."""
+    machine, _, rest = holder.name.partition("-")
+    process_id = rest.partition("-")[0]
+    if machine == _machine_id():
         try:
-            os.kill(int(process), 0)
+            os.kill(int(process_id), 0)  # signal 0 only tests that the process exists
         except ProcessLookupError:
             return True
         except PermissionError:
@@ -44,14 +51,15 @@ def _is_dead(holder: Path, now: float) -> bool:
 
 
 def _release(holder: Path) -> None:
+    """Remove a holder's file and its lease folder."""
     with suppress(OSError):
         holder.unlink(missing_ok=True)
         holder.parent.rmdir()
 
 
 def _try_lease(folder: Path) -> Path | None:
-    """Return the file that names this process as the holder, unless another is."""
-    name = f"{_machine()}-{os.getpid()}-{uuid.uuid4().hex}"
+    """Try to take a lease, and return this holder's file, or None if another process holds it."""
+    name = f"{_machine_id()}-{os.getpid()}-{uuid.uuid4().hex}"
     draft = folder.with_name(f".partial-{name}")
     try:
         draft.mkdir(parents=True)
@@ -73,9 +81,10 @@ def _try_lease(folder: Path) -> Path | None:
         _release(draft / name)
 
 
-def _take(path: Path, stack: ExitStack, on_waiting: Callable[[], None]) -> Path:
+def _acquire(path: Path, stack: ExitStack, on_waiting: Callable[[], None]) -> Path:
+    """Wait for a lock and return its holder's file. The lock is released when `stack` closes."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    file, pause = stack.enter_context(path.open("a")), 0.05
+    file = stack.enter_context(path.open("a"))
     # Where flock works, it also keeps the lock of a process that is suspended.
     with suppress(OSError):
         try:
@@ -83,14 +92,18 @@ def _take(path: Path, stack: ExitStack, on_waiting: Callable[[], None]) -> Path:
         except BlockingIOError:
             on_waiting()
             fcntl.flock(file, fcntl.LOCK_EX)
-    while not (holder := _try_lease(path.with_name(f"{path.name}.held"))):
+    lease_folder = path.with_name(f"{path.name}.held")
+    pause = 0.05
+    while not (holder := _try_lease(lease_folder)):
         on_waiting()
-        time.sleep(pause := min(2 * pause, _LONGEST_PAUSE_SECONDS))
+        pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+        time.sleep(pause)
     stack.callback(_release, holder)
     return holder
 
 
 def _keep_alive(holders: list[Path], ended: threading.Event) -> None:
+    """Touch the holders' files at intervals until `ended` is set, so that they do not expire."""
     while not ended.wait(_TOUCH_SECONDS):
         for holder in holders:
             with suppress(OSError):
@@ -102,8 +115,10 @@ def locked(*paths: Path, on_waiting: Callable[[Path], None] = lambda _: None) ->
     """Hold the locks of these files, in this order, waiting for any that another process has."""
     holders: list[Path] = []
     with ExitStack() as stack:
-        stack.callback((ended := threading.Event()).set)
+        ended = threading.Event()
+        stack.callback(ended.set)
         threading.Thread(target=_keep_alive, args=(holders, ended), daemon=True).start()
         for path in paths:
-            holders.append(_take(path, stack, cache(partial(on_waiting, path))))
+            notify_once = cache(partial(on_waiting, path))
+            holders.append(_acquire(path, stack, notify_once))
         yield

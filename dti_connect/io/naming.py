@@ -1,65 +1,77 @@
-"""BIDS file names."""
+"""Parse and build BIDS file names, and find the sidecars that apply to an image."""
 
 import os
 from pathlib import Path
 
-from .files import is_there
+from .files import exists_or_is_link
 from .nifti import stem_of
 from .text import read_mapping
 
-_INDICES = ("run", "echo", "flip", "inv", "chunk")
+_NUMBERED_ENTITIES = ("run", "echo", "flip", "inv", "chunk")
 
 
 def entities_of(path: Path) -> dict[str, str]:
-    """The ``key-value`` parts of a file name, in order."""
+    """Return the BIDS entities of a file name, which are its ``key-value`` parts, in order."""
     parts = (part.partition("-") for part in stem_of(path).split("_"))
     return {key: value for key, dash, value in parts if dash}
 
 
-def has_entities_of(path: Path, other: Path) -> bool:
-    """Whether a name has all of another's. ``run-01`` is ``run-1``."""
+def suffix_of(path: Path) -> str:
+    """Return the BIDS suffix of a file name, such as ``dwi`` or ``T1w``."""
+    return stem_of(path).rpartition("_")[2]
 
-    def plain(name: Path) -> set[tuple[str, str]]:
+
+def has_entities_of(path: Path, other: Path) -> bool:
+    """Return whether `path` has every BIDS entity of `other`. ``run-01`` equals ``run-1``."""
+
+    def unpadded_entities(name: Path) -> set[tuple[str, str]]:
         return {
-            (key, value.lstrip("0") if key in _INDICES else value)
+            (key, value.lstrip("0") if key in _NUMBERED_ENTITIES else value)
             for key, value in entities_of(name).items()
         }
 
-    return plain(path) >= plain(other)
+    return unpadded_entities(path) >= unpadded_entities(other)
 
 
 def is_from_qsiprep(image: Path) -> bool:
-    """By its name, or by the name or the description of the dataset that it lies in."""
+    """Return whether QSIPrep wrote an image, by its name or its dataset's name and description."""
     entities = entities_of(image)
-    if entities.get("desc") != "preproc" or entities.get("space") == "ACPC":
-        return entities.get("desc") == "preproc"
-    above = Path(os.path.normpath(image.absolute())).parents
-    person = next((folder for folder in above[1:3] if folder.name.startswith("sub-")), None)
-    if not person:
+    if entities.get("desc") != "preproc":
         return False
-    named = person.parent.name
-    if is_there(description := person.parent / "dataset_description.json"):
-        described = read_mapping(description)
-        if "dti-connect" in str(described.get("GeneratedBy")):
+    if entities.get("space") == "ACPC":
+        return True
+    parents = Path(os.path.normpath(image.absolute())).parents
+    participant_folders = [folder for folder in parents[1:3] if folder.name.startswith("sub-")]
+    if not participant_folders:
+        return False
+    dataset = participant_folders[0].parent
+    evidence = dataset.name
+    description_file = dataset / "dataset_description.json"
+    if exists_or_is_link(description_file):
+        description = read_mapping(description_file)
+        if "dti-connect" in str(description.get("GeneratedBy")):
             return False
-        named += str([described.get(key) for key in ("Name", "GeneratedBy", "PipelineDescription")])
-    return "qsiprep" in named.lower()
+        keys = ("Name", "GeneratedBy", "PipelineDescription")
+        evidence += str([description.get(key) for key in keys])
+    return "qsiprep" in evidence.lower()
 
 
 def name_from(entities: dict[str, str]) -> str:
+    """Join BIDS entities into a name, such as ``sub-01_ses-2``."""
     return "_".join(f"{key}-{value}" for key, value in entities.items())
 
 
 def scan_folder(scan_name: str) -> Path:
-    """Where a scan's derivatives go, relative to the output folder."""
+    """Return the folder for a scan's derivatives, relative to the output folder."""
     entities = entities_of(Path(scan_name))
     session = [f"ses-{entities['ses']}"] if "ses" in entities else []
     return Path(f"sub-{entities['sub']}", *session, "dwi")
 
 
 def inherited_files(image: Path, root: Path, extension: str) -> list[Path]:
-    """The sidecars that apply to an image by BIDS's inheritance, the most specific last."""
-    own, suffix = entities_of(image).items(), stem_of(image).rpartition("_")[2]
+    """Return the sidecars that apply to an image by BIDS inheritance, the most specific last."""
+    image_entities = entities_of(image).items()
+    suffix = suffix_of(image)
     folders = [folder for folder in reversed(image.parents) if folder.is_relative_to(root)]
     return [
         path
@@ -67,5 +79,5 @@ def inherited_files(image: Path, root: Path, extension: str) -> list[Path]:
         for path in sorted(folder.glob(f"*{suffix}{extension}"), key=lambda p: len(entities_of(p)))
         if path.stem.rpartition("_")[2] == suffix
         and not path.name.startswith(".")
-        and entities_of(path).items() <= own
+        and entities_of(path).items() <= image_entities
     ]

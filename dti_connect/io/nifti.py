@@ -1,4 +1,4 @@
-"""Read and write image files.
+"""Read and write NIfTI images, and read FreeSurfer's MGZ.
 
 NiBabel reads the headers. The values stream a volume at a time through ISA-L's gzip, which is
 several times as fast as zlib and never holds a second copy of a large scan.
@@ -6,6 +6,7 @@ several times as fast as zlib and never holds a second copy of a large scan.
 
 import hashlib
 import math
+import os
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -20,14 +21,19 @@ from nibabel.spatialimages import HeaderDataError
 from numpy.typing import DTypeLike, NDArray
 
 from ..errors import InputError, warn
-from ..space.images import Affine, Grid, Image
+from ..space.arguments import (
+    LABEL_TOLERANCE,
+    AnyImage,
+    as_image,
+)
+from ..space.images import Affine, Grid, Image, nifti_type
 from .files import PathLike, atomic_path, require_file
 
 MAX_VALUES = 2**33
 """The most values that an image may claim to hold: 32 GiB once read."""
 
 _EXTENSIONS = (".nii.gz", ".nii", ".mgz", ".mgh")
-_DAMAGE: tuple[Any, ...] = (
+_DAMAGED_FILE_ERRORS: tuple[Any, ...] = (
     OSError,
     EOFError,
     ValueError,
@@ -39,17 +45,19 @@ _DAMAGE: tuple[Any, ...] = (
 
 
 def is_image_name(path: PathLike) -> bool:
+    """Return whether a path ends in .nii, .nii.gz, .mgz or .mgh."""
     return str(path).lower().endswith(_EXTENSIONS)
 
 
 def stem_of(path: PathLike) -> str:
-    """A file's name without its extension, of which ``.nii.gz`` is one."""
+    """Return a file's name without its extension, counting ``.nii.gz`` as one extension."""
     name = Path(path).name
     return name[: -len(".nii.gz")] if name.lower().endswith(".nii.gz") else Path(path).stem
 
 
 @contextmanager
 def _open_stream(path: Path, mode: str) -> Iterator[Any]:
+    """Open an image file as a stream of bytes, through gzip if its extension calls for that."""
     with path.open(mode) as raw:
         if path.suffix.lower() in (".gz", ".mgz"):
             with igzip.IGzipFile("", mode, 1, raw, mtime=0) as stream:
@@ -59,12 +67,13 @@ def _open_stream(path: Path, mode: str) -> Iterator[Any]:
 
 
 @contextmanager
-def _reading(path: PathLike) -> Iterator[None]:
+def _reporting_damage(path: PathLike) -> Iterator[None]:
+    """Turn any error from reading a damaged image into an InputError that names the file."""
     try:
         yield
     except InputError:
         raise
-    except _DAMAGE as error:
+    except _DAMAGED_FILE_ERRORS as error:
         raise InputError(
             f"{path} is not a readable NIfTI image ({' '.join(str(error).split())}). "
             "Copy or convert it again."
@@ -72,10 +81,11 @@ def _reading(path: PathLike) -> Iterator[None]:
 
 
 def _affine_of(file: Any, path: PathLike) -> Affine:
-    """The sform where there is one, or else the qform."""
+    """Return a nibabel image's voxel-to-world affine: its sform, or else its qform."""
     if not isinstance(file.header, nib.Nifti1Header):
         return np.array(file.affine, float)
-    sform, qform = file.header.get_sform(coded=True)[0], file.header.get_qform(coded=True)[0]
+    sform, _ = file.header.get_sform(coded=True)
+    qform, _ = file.header.get_qform(coded=True)
     affine = qform if sform is None else sform
     if affine is None or not np.isfinite(affine).all() or abs(np.linalg.det(affine)) < 1e-12:
         raise InputError(
@@ -84,38 +94,44 @@ def _affine_of(file: Any, path: PathLike) -> Affine:
         )
     if sform is not None and qform is not None:
         shape = file.shape[:3]
-        apart = np.abs(Grid(shape, sform).corners() - Grid(shape, qform).corners()).max()
-        if apart > 0.5:
-            warn(f"{path}: the sform and the qform differ by {apart:.1f} mm. The sform is used.")
+        difference_mm = np.abs(Grid(shape, sform).corners() - Grid(shape, qform).corners()).max()
+        if difference_mm > 0.5:
+            warn(
+                f"{path}: the sform and the qform differ by {difference_mm:.1f} mm. "
+                "The sform is used."
+            )
     return np.array(affine, float)
 
 
-def _require_whole(file: Any, path: Path) -> None:
+def _require_not_truncated(file: Any, path: Path) -> None:
+    """Raise an InputError if a NIfTI file holds fewer bytes than its header describes."""
     expected = int(file.dataobj.offset) + math.prod(file.shape) * file.get_data_dtype().itemsize
     if path.suffix.lower() == ".nii":
-        found = path.stat().st_size
+        actual = path.stat().st_size
     elif path.suffix.lower() == ".gz":
         with path.open("rb") as raw:
-            raw.seek(-4, 2)  # gzip ends with the length of its content, which spares inflating it
+            # A gzip file ends with the length of its content, so need not be decompressed.
+            raw.seek(-4, os.SEEK_END)
             if int.from_bytes(raw.read(), "little") == expected % 2**32:
                 return
         try:
             with igzip.open(path) as stream:
-                found = stream.seek(expected)
+                actual = stream.seek(expected)
         except EOFError:
-            found = 0
+            actual = 0
     else:
         return
-    if found < expected:
+    if actual < expected:
         raise InputError(
             f"{path} is truncated: it holds less than the {expected:,} bytes that its header "
             "describes. Copy or download it again."
         )
 
 
-def _open(path: PathLike) -> tuple[Any, Grid, int]:
+def _open_header(path: PathLike) -> tuple[Any, Grid, int]:
+    """Check an image's header, and return its nibabel image, grid and number of volumes."""
     path = require_file(path)
-    with _reading(path):
+    with _reporting_damage(path):
         file: Any = nib.load(path)
         if not isinstance(file, nib.Nifti1Image | nib.MGHImage):
             raise InputError(f"{path} is not a NIfTI or MGZ image. Convert it to .nii.gz.")
@@ -130,37 +146,39 @@ def _open(path: PathLike) -> tuple[Any, Grid, int]:
             raise InputError(f"{path} has the shape {size}. It must be a 3D or 4D image.")
         if file.get_data_dtype().kind not in "iuf":
             raise InputError(f"{path} holds complex or colour values. Give a magnitude image.")
-        _require_whole(file, path)
+        _require_not_truncated(file, path)
         return file, Grid(shape[:3], _affine_of(file, path)), math.prod(shape[3:])
 
 
 def inspect_image(path: PathLike) -> tuple[Grid, int]:
     """Check a file without reading its values, and return its grid and number of volumes."""
-    return _open(path)[1:]
+    return _open_header(path)[1:]
 
 
 def stored_form(path: PathLike) -> tuple[tuple[int, ...], int]:
-    """Its shape with every axis, and its code of intent."""
-    file = _open(path)[0]
+    """Return an image's shape as stored, with axes of length 1, and its NIfTI intent code."""
+    file = _open_header(path)[0]
     is_nifti = isinstance(file.header, nib.Nifti1Header)
     return tuple(map(int, file.shape)), int(file.header["intent_code"]) if is_nifti else 0
 
 
 def slice_axis(path: PathLike) -> int:
-    """The header's, or else the last."""
-    header = _open(path)[0].header
+    """Return the slice axis that an image's header gives, or else the third axis."""
+    header = _open_header(path)[0].header
     axis = header.get_dim_info()[2] if isinstance(header, nib.Nifti1Header) else None
     return 2 if axis is None else int(axis)
 
 
 def read_volumes(path: PathLike) -> Iterator[Image]:
-    """Yield the volumes of an image one at a time, as stored."""
-    file, grid, n_volumes = _open(path)
-    stored, size = file.dataobj, math.prod(grid.shape) * file.get_data_dtype().itemsize
-    with _reading(path), _open_stream(Path(path), "rb") as stream:
+    """Yield an image's volumes one at a time, in the stored data type unless they are scaled."""
+    file, grid, n_volumes = _open_header(path)
+    stored = file.dataobj
+    volume_bytes = math.prod(grid.shape) * file.get_data_dtype().itemsize
+    with _reporting_damage(path), _open_stream(Path(path), "rb") as stream:
         stream.read(int(stored.offset))
         for _ in range(n_volumes):
-            data = np.frombuffer(stream.read(size), stored.dtype).reshape(grid.shape, order="F")
+            data = np.frombuffer(stream.read(volume_bytes), stored.dtype)
+            data = data.reshape(grid.shape, order="F")
             if (stored.slope, stored.inter) != (1, 0):
                 data = data * float(stored.slope) + float(stored.inter)
             yield Image(data, grid.affine)
@@ -172,32 +190,41 @@ def read_nonzero(path: PathLike) -> Iterator[tuple[NDArray[np.int32], NDArray[An
 
     Empty slices are only compared with zeros, which halves the time for a map of a small region.
     """
-    file, grid, n_volumes = _open(path)
-    stored, per_slice = file.dataobj, math.prod(grid.shape[:2])
-    empty = bytes(per_slice * stored.dtype.itemsize)
-    scaled = (stored.slope, stored.inter) != (1, 0)
-    with _reading(path), _open_stream(Path(path), "rb") as stream:
+    file, grid, n_volumes = _open_header(path)
+    stored = file.dataobj
+    voxels_per_slice = math.prod(grid.shape[:2])
+    empty_slice = bytes(voxels_per_slice * stored.dtype.itemsize)
+    is_scaled = (stored.slope, stored.inter) != (1, 0)
+    with _reporting_damage(path), _open_stream(Path(path), "rb") as stream:
         stream.read(int(stored.offset))
         for _ in range(n_volumes):
-            indices, values = [np.empty(0, np.intp)], [np.empty(0, stored.dtype)]
-            for start in range(0, math.prod(grid.shape), per_slice):
-                if (raw := stream.read(len(empty))) != empty or scaled:
-                    data = np.frombuffer(raw, stored.dtype).reshape(per_slice)
-                    data = data * float(stored.slope) + float(stored.inter) if scaled else data
-                    used = np.flatnonzero(data != 0)
-                    indices.append(used + start)
-                    values.append(data[used])
+            indices = [np.empty(0, np.intp)]
+            values = [np.empty(0, stored.dtype)]
+            for start in range(0, math.prod(grid.shape), voxels_per_slice):
+                raw = stream.read(len(empty_slice))
+                if raw == empty_slice and not is_scaled:
+                    continue
+                data = np.frombuffer(raw, stored.dtype).reshape(voxels_per_slice)
+                if is_scaled:
+                    data = data * float(stored.slope) + float(stored.inter)
+                nonzero = np.flatnonzero(data != 0)
+                indices.append(nonzero + start)
+                values.append(data[nonzero])
             yield np.concatenate(indices).astype(np.int32), np.concatenate(values)
-        stream.read()
+        stream.read()  # only at the end does gzip verify its checksum
 
 
 def content_checksum(path: PathLike) -> str:
-    """SHA-256 of an image's header and values. ISA-L may compress them in more than one way."""
-    with _reading(path), _open_stream(require_file(path), "rb") as stream:
+    """Return the SHA-256 of an image's uncompressed header and values.
+
+    The file's own bytes would not do, since ISA-L may compress one image in more than one way.
+    """
+    with _reporting_damage(path), _open_stream(require_file(path), "rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def stack_volumes(volumes: Iterable[Image], grid: Grid, n_volumes: int) -> Image:
+    """Gather 3D volumes into one 4D float32 image, in Fortran order."""
     data = np.empty((*grid.shape, n_volumes), np.float32, order="F")
     with np.errstate(over="ignore"):
         for index, volume in enumerate(volumes):
@@ -220,7 +247,7 @@ def load_image(path: PathLike) -> Image:
     Raises
     ------
     InputError
-        If the file is absent, damaged or no image.
+        If the file is absent, damaged or not an image.
 
     Examples
     --------
@@ -232,7 +259,7 @@ def load_image(path: PathLike) -> Image:
 
 
 def inspect_volume(path: PathLike) -> Grid:
-    """Check that a file is one 3D image, without reading its values."""
+    """Check that a file is one 3D image, without reading its values, and return its grid."""
     grid, n_volumes = inspect_image(path)
     if n_volumes > 1:
         raise InputError(f"{path} has {n_volumes} volumes, but must be one 3D image. Split it.")
@@ -249,33 +276,36 @@ def load_volume(path: PathLike) -> Image:
     """Read a 3D image as float32, with zeros for any values that are not finite."""
     image = _only_volume(path)
     data = image.data.astype(np.float32)
-    return image.with_data(data if np.isfinite(data).all() else np.nan_to_num(data, False, 0, 0, 0))
+    if not np.isfinite(data).all():
+        data = np.nan_to_num(data, copy=False, nan=0, posinf=0, neginf=0)
+    return image.with_data(data)
 
 
 def load_labels(path: PathLike) -> Image:
-    """Read a 3D image of whole numbers, forgiving the rounding of a scaled file."""
+    """Read a 3D label image as int32, allowing for the rounding errors of a scaled file."""
     image = _only_volume(path)
     if image.data.dtype.kind in "iu":
         return image.with_data(image.data.astype(np.int32))
     image = image.with_data(np.nan_to_num(image.data, posinf=0, neginf=0))
     labels = np.rint(image.data)
-    off = np.abs(image.data - labels) > 0.01
-    if off.any():
+    fractional = np.abs(image.data - labels) > LABEL_TOLERANCE
+    if fractional.any():
         raise InputError(
-            f"{path} must hold whole numbers, but {off.sum():,} voxels do not (such as "
-            f"{image.data[off][0]:.3g}), so it was probably interpolated. Resample it by nearest "
-            "neighbour, or threshold it if it is a probability map."
+            f"{path} must hold whole numbers, but {fractional.sum():,} voxels do not (such as "
+            f"{image.data[fractional][0]:.3g}), so it was probably interpolated. Resample it by "
+            "nearest neighbour, or threshold it if it is a probability map."
         )
     return image.with_data(labels.astype(np.int32))
 
 
 def load_mask(path: PathLike, *, allow_empty: bool = True) -> Image:
-    """Read a mask: every voxel whose label is not zero.
+    """Read a binary mask, which is true in every voxel whose value is not zero.
 
     Parameters
     ----------
     path : path
     allow_empty : bool
+        Whether to accept a mask that has no voxel in it.
 
     Returns
     -------
@@ -284,7 +314,7 @@ def load_mask(path: PathLike, *, allow_empty: bool = True) -> Image:
     Raises
     ------
     InputError
-        If it is not one volume of whole numbers, or is empty and may not be.
+        If the file is not one volume of whole numbers, or is empty and `allow_empty` is false.
 
     Examples
     --------
@@ -313,7 +343,7 @@ def save_volumes(
     header.set_xyzt_units("mm")
     header.set_intent(intent)
     axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
-    sheared = not np.allclose(axes.T @ axes, np.eye(3), atol=1e-3)  # a qform cannot say so
+    sheared = not np.allclose(axes.T @ axes, np.eye(3), atol=1e-3)  # a qform cannot hold a shear
     header.set_qform(affine, code="unknown" if sheared else "scanner")
     header.set_sform(affine, code="scanner")
     with atomic_path(path) as partial, _open_stream(partial, "wb") as stream:
@@ -323,22 +353,15 @@ def save_volumes(
     return Path(path)
 
 
-def _stored_type(data: NDArray[Any]) -> DTypeLike:
-    if data.dtype.kind in "iu" and data.dtype.itemsize == 8:
-        # Few tools read 64-bit integers; doubles hold every count exactly.
-        return np.int32 if data.max(initial=0) < 2**31 else np.float64
-    return {"b": np.uint8, "f": np.float32}.get(data.dtype.kind, data.dtype)
-
-
-def save_image(image: Image, path: PathLike, *, intent: str = "none") -> Path:
+def save_image(image: AnyImage, path: PathLike, *, intent: str = "none") -> Path:
     """Write an image as a NIfTI file, whole or not at all.
 
     Parameters
     ----------
-    image : Image
+    image : Image or nibabel image
     path : path
     intent : str
-        NIfTI's, such as ``vector``.
+        The NIfTI intent, such as ``vector``.
 
     Returns
     -------
@@ -349,17 +372,18 @@ def save_image(image: Image, path: PathLike, *, intent: str = "none") -> Path:
     >>> dc.save_image(dc.load_image("mask.nii.gz"), "copy.nii").name
     'copy.nii'
     """
+    image = as_image(image, "image")
     data = image.data
     volumes = (data[(..., *index)] for index in np.ndindex(data.shape[3:]))
-    return save_volumes(volumes, data.shape, _stored_type(data), image.affine, path, intent)
+    return save_volumes(volumes, data.shape, nifti_type(data), image.affine, path, intent)
 
 
 def save_patch(patch: Image, grid: Grid, path: PathLike) -> Path:
-    """Write a small 3D or 4D image on the whole of a larger grid of the same lattice."""
+    """Write a cropped 3D or 4D image on the larger `grid` it was cut from, padded with zeros."""
     patch = patch.oriented_like(grid.affine)
     corner = np.rint(np.linalg.solve(grid.affine, patch.affine[:, 3])[:3]).astype(int)
     box = tuple(slice(low, low + n) for low, n in zip(corner, patch.grid.shape, strict=True))
-    canvas = np.zeros(grid.shape, _stored_type(patch.data), order="F")
+    canvas = np.zeros(grid.shape, nifti_type(patch.data), order="F")
 
     def volumes() -> Iterator[NDArray[Any]]:
         for index in np.ndindex(patch.data.shape[3:]):

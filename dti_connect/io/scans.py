@@ -1,6 +1,6 @@
-"""A diffusion scan: its image and gradients, checked against each other."""
+"""Read a diffusion scan: its image and its gradients, checked against each other."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError, MissingFileError, warn
+from ..space.arguments import AnyImage, as_image
 from ..space.images import Grid, Image, rotation_of
-from .files import PathLike, is_there
+from .files import PathLike, exists_or_is_link
 from .fsl import fsl_axes
 from .gradients import Gradients, read_bvals_bvecs, read_gradient_table
 from .naming import is_from_qsiprep
@@ -20,7 +21,7 @@ MIN_DIRECTIONS = 6
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """A 4D diffusion image and the weighting of each of its volumes."""
+    """A 4D diffusion image, with the b-value and gradient direction of each volume."""
 
     image: Image
     gradients: Gradients
@@ -35,20 +36,22 @@ class Scan:
 
 @dataclass(frozen=True)
 class ScanFiles:
-    """A diffusion image with either a .bval and a .bvec, or a table in world axes."""
+    """The paths of a diffusion image and of its .bval and .bvec, or its MRtrix3 gradient table."""
 
     dwi: Path
     bval: Path | None = None
     bvec: Path | None = None
     grad: Path | None = None
     b0_limit: float | None = None
+    """The b-value up to which a volume counts as b=0, in s/mm^2, if the user set one."""
 
     @property
     def paths(self) -> list[Path]:
+        """Return the paths of the image and of its gradient files."""
         return [path for path in (self.dwi, self.bval, self.bvec, self.grad) if path]
 
     def gradient_axes(self) -> NDArray[np.float64]:
-        """The matrix from the axes of the gradient file to the world's."""
+        """Return the 3 x 3 matrix from the axes of the gradient file to world axes."""
         if self.grad:
             return np.eye(3)
         affine = inspect_image(self.dwi)[0].affine
@@ -60,8 +63,12 @@ class ScanFiles:
         )
 
     def inspect(self) -> tuple[Grid, Gradients]:
-        """Check that the files belong together, without reading the image's values."""
+        """Check that the files match, and return the grid and gradients. No voxel is read."""
         grid, n_volumes = inspect_image(self.dwi)
+        return grid, self.read_gradients(grid, n_volumes)
+
+    def read_gradients(self, grid: Grid, n_volumes: int) -> Gradients:
+        """Return the gradients in world axes, for an image of this grid and number of volumes."""
         if self.grad:
             gradients = read_gradient_table(self.grad, self.b0_limit)
         elif self.bval and self.bvec:
@@ -69,10 +76,10 @@ class ScanFiles:
             if self._has_qsipreps_bvec() and np.linalg.det(grid.affine) > 0:
                 warn(
                     f"{self.bvec} is QSIPrep's, so is read along the voxel axes and not by the "
-                    "rule of BIDS. Its .b file is safer: copy that too, or give it as --grad."
+                    "BIDS convention. Its .b file is safer: copy that too, or give it as --grad."
                 )
-                turn = fsl_axes(grid.affine) @ self.gradient_axes().T
-                gradients = Gradients(gradients.bvals, gradients.bvecs @ turn)
+                fsl_to_voxel_convention = fsl_axes(grid.affine) @ self.gradient_axes().T
+                gradients = Gradients(gradients.bvals, gradients.bvecs @ fsl_to_voxel_convention)
         else:
             raise MissingFileError(
                 f"{self.dwi} has no {'.bvec' if self.bval else '.bval'} file. Put one with the "
@@ -83,10 +90,11 @@ class ScanFiles:
                 f"{self.dwi} has {n_volumes} volumes, but {self.grad or self.bval} describes "
                 f"{len(gradients)}. Each volume needs one gradient; convert the scan again."
             )
-        return grid, gradients
+        return gradients
 
 
 def is_fittable(gradients: Gradients) -> bool:
+    """Return whether these gradients are enough to fit a diffusion tensor."""
     try:
         require_fittable(gradients, "")
     except InputError:
@@ -95,7 +103,7 @@ def is_fittable(gradients: Gradients) -> bool:
 
 
 def require_fittable(gradients: Gradients, name: PathLike) -> None:
-    """Check that a direction can be estimated from these gradients."""
+    """Raise an InputError, naming the scan, unless its gradients are enough to fit a tensor."""
     if not gradients.unweighted.any():
         raise InputError(
             f"{name} has no b=0 volume (its lowest b-value is {gradients.bvals.min():g}). "
@@ -106,13 +114,14 @@ def require_fittable(gradients: Gradients, name: PathLike) -> None:
             f"{name} has {gradients.n_directions} distinct gradient directions, and at least "
             f"{MIN_DIRECTIONS} are needed. Leave it out, or join it with the rest of its scan."
         )
+    # A tensor has six unknowns, so the directions' outer products must have rank six.
     vectors = gradients.bvecs[~gradients.unweighted]
     products = (vectors[:, :, None] * vectors[:, None, :]).reshape(-1, 9)
-    strengths = np.linalg.svd(products, compute_uv=False)
-    if strengths[5] < 0.01 * strengths[0]:
+    singular_values = np.linalg.svd(products, compute_uv=False)
+    if singular_values[5] < 0.01 * singular_values[0]:
         raise InputError(
             f"The gradient directions of {name} lie in a plane or on a cone, so they cannot "
-            "determine a direction. Check its .bvec for a row of zeros or a repeated row."
+            "determine a tensor. Check its .bvec for a row of zeros or a repeated row."
         )
 
 
@@ -123,17 +132,19 @@ def find_scan_files(
     grad: PathLike | None = None,
     b0_limit: float | None = None,
 ) -> ScanFiles:
-    """Complete the given files with those beside the image. A ``.b`` table is preferred."""
+    """Return a scan's files, looking beside the image for gradients: first .b, then .bval/.bvec."""
     dwi = Path(dwi)
 
     def beside(*names: str) -> Path | None:
         paths = [dwi.with_name(name) for name in names]
-        return next(filter(is_there, paths), None)
+        return next(filter(exists_or_is_link, paths), None)
 
     stem = stem_of(dwi)
     if grad and (bval or bvec):
         raise InputError(f"{dwi}: give either a gradient table or a .bval and .bvec, not both.")
-    if not (bval or bvec) and (grad := grad or beside(f"{stem}.b")):
+    if not (grad or bval or bvec):
+        grad = beside(f"{stem}.b")
+    if grad:
         return ScanFiles(dwi, grad=Path(grad), b0_limit=b0_limit)
     return ScanFiles(
         dwi,
@@ -144,22 +155,48 @@ def find_scan_files(
 
 
 def read_measured_volumes(files: ScanFiles) -> Iterator[Image]:
-    """Yield a scan's volumes, less any that the scanner derived from the others."""
-    derived = files.inspect()[1].derived
+    """Yield a scan's volumes, except any that the scanner derived, such as a trace image."""
+    return _measured(read_volumes(files.dwi), files.inspect()[1], files.dwi)
+
+
+def _measured(volumes: Iterable[Image], gradients: Gradients, name: PathLike) -> Iterator[Image]:
+    """Warn of the volumes that the scanner derived, and yield the others."""
+    derived = gradients.derived
     if derived.any():
         numbers = ", ".join(map(str, np.flatnonzero(derived) + 1))
-        warn(f"{files.dwi}: left out volume {numbers}, which has a b-value but no direction.")
-    return (v for v, skip in zip(read_volumes(files.dwi), derived, strict=True) if not skip)
+        warn(f"{name}: left out volume {numbers}, which has a b-value but no direction.")
+    return (volume for volume, is_derived in zip(volumes, derived, strict=True) if not is_derived)
 
 
 def read_scan(files: ScanFiles) -> Scan:
+    """Read a scan's image and gradients, leaving out any volume that the scanner derived."""
     grid, gradients = files.inspect()
     gradients = gradients[~gradients.derived]
     return Scan(stack_volumes(read_measured_volumes(files), grid, len(gradients)), gradients)
 
 
+def _scan_in_memory(
+    dwi: AnyImage, bval: PathLike | None, bvec: PathLike | None, grad: PathLike | None
+) -> Scan:
+    """Join an image that is already loaded to its gradient files."""
+    filename = None if isinstance(dwi, Image) else dwi.get_filename()
+    if not (filename or grad or (bval and bvec)):
+        raise InputError(
+            "The image has no file beside which its gradients could lie. Give bval and bvec, or "
+            "grad."
+        )
+    image = as_image(dwi, "dwi")
+    volumes = np.moveaxis(image.data.reshape(*image.grid.shape, -1), 3, 0)
+    files = find_scan_files(filename or "The image", bval, bvec, grad)
+    gradients = files.read_gradients(image.grid, len(volumes))
+    require_fittable(gradients, files.dwi)
+    measured = _measured(map(image.with_data, volumes), gradients, files.dwi)
+    gradients = gradients[~gradients.derived]
+    return Scan(stack_volumes(measured, image.grid, len(gradients)), gradients)
+
+
 def load_scan(
-    dwi: PathLike,
+    dwi: PathLike | AnyImage,
     *,
     bval: PathLike | None = None,
     bvec: PathLike | None = None,
@@ -169,10 +206,11 @@ def load_scan(
 
     Parameters
     ----------
-    dwi : path
-        A 4D NIfTI file.
+    dwi : path, Image or nibabel image
+        A 4D image. If you have reoriented its voxel axes, a .bvec of the original no longer fits
+        it, but a `grad` table still does.
     bval, bvec : path, optional
-        Gradients by the rule of BIDS and FSL. By default, the files beside `dwi`.
+        Gradients in the convention of BIDS and FSL. By default, the files beside `dwi`.
     grad : path, optional
         Instead, a table of x y z b in world axes (MRtrix's format).
 
@@ -184,13 +222,15 @@ def load_scan(
     Raises
     ------
     InputError
-        If the files do not match, or no direction could be fitted to them.
+        If the files do not match, or the gradients are not enough to fit a tensor.
 
     Examples
     --------
     >>> dc.load_scan("dwi.nii.gz").gradients.shells
     [1000.0]
     """
+    if isinstance(dwi, AnyImage):
+        return _scan_in_memory(dwi, bval, bvec, grad)
     files = find_scan_files(dwi, bval, bvec, grad)
     require_fittable(files.inspect()[1], files.dwi)
     return read_scan(files)

@@ -1,4 +1,4 @@
-"""Tab-separated tables, as BIDS has them."""
+"""Write BIDS-style TSV tables, and read tables as users and spreadsheets save them."""
 
 import csv
 import math
@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError, warn
+from ..wording import counted
 from .files import PathLike, atomic_path
 from .text import NUMBERS_MB, TEXT_MB, read_numbers, read_text
 
@@ -22,16 +23,17 @@ _SPELLINGS_OF_MISSING = re.compile(
     r"|not[ _](available|applicable|known|recorded)|#(null!|value!|div/0!|ref!|num!)",
     re.IGNORECASE,
 )
-_SUMMARY = re.compile(
+_SUMMARY_ROW_LABEL = re.compile(
     r"((grand|sub|overall|group)\W?)?(totals?|sum(me)?|gesamt|mean|average|median)(\W*|\s*\(.*)",
     re.IGNORECASE,
 )
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_LINES_SEARCHED_FOR_HEADER = 20
 
 
 @dataclass(frozen=True)
 class Column:
-    """A column of one of our tables. `value` gives a cell from whatever a row stands for."""
+    """A column of an output table. `value` computes a cell from the object that a row is about."""
 
     name: str
     description: str
@@ -41,11 +43,12 @@ class Column:
 
 
 def row_of(subject: Any, columns: Iterable[Column]) -> dict[str, Any]:
+    """Return the table row that describes `subject`, with a cell for each of the columns."""
     return {column.name: column.value(subject) for column in columns}
 
 
 def describe(columns: Iterable[Column]) -> dict[str, Any]:
-    """As a BIDS data dictionary."""
+    """Return the BIDS data dictionary (the JSON sidecar's content) for a table's columns."""
     dictionary = {}
     for column in columns:
         entry = {"Description": column.description, "Units": column.units, "Levels": column.levels}
@@ -68,17 +71,18 @@ def is_missing(cell: Any) -> bool:
 
 def texts_of(cells: Sequence[Any]) -> list[str | None]:
     """Return the cells of a user's column as text, with None for each missing value."""
-    texts = [None if cell is None else _text(str(cell)) for cell in cells]
+    texts = [None if cell is None else _clean_cell(str(cell)) for cell in cells]
     signs = ("-", "\u2212", "\u2013") if "+" in texts else ()  # as in a column of amyloid status
     return [text if text in signs or not is_missing(text) else None for text in texts]
 
 
 def number_in(cell: Any) -> float:
-    """Of a cell that was read or is to be written; NaN if it is missing."""
+    """Return a table cell as a float, or NaN if the cell is None or ``n/a``."""
     return math.nan if cell in (None, MISSING) else float(cell)
 
 
-def _cell(value: Any) -> str:
+def _format_cell(value: Any) -> str:
+    """Return the text to write for a value: ``n/a`` if missing, and numbers to seven digits."""
     if value is None or (not isinstance(value, str) and math.isnan(value)):
         return MISSING
     if isinstance(value, str):
@@ -91,19 +95,20 @@ def _cell(value: Any) -> str:
 def write_table(
     path: PathLike, rows: Iterable[Mapping[str, Any]], columns: Sequence[str] | None = None
 ) -> Path:
-    """Write rows as TSV. None and NaN become ``n/a``. The first row may name the columns."""
+    """Write rows as TSV, with ``n/a`` for None and NaN. By default the first row gives columns."""
     if columns is None:
         rows = list(rows)
         columns = list(rows[0])
     with atomic_path(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        writer.writerow(map(_cell, columns))
-        writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
+        writer.writerow(map(_format_cell, columns))
+        writer.writerows([_format_cell(row.get(column)) for column in columns] for row in rows)
     return Path(path)
 
 
-def _text(cell: str) -> str:
-    cell = unicodedata.normalize("NFC", cell.strip())  # macOS may store an accent apart
+def _clean_cell(cell: str) -> str:
+    """Return a cell's text, stripped of spaces and of an apostrophe that guards a formula."""
+    cell = unicodedata.normalize("NFC", cell.strip())  # macOS may split off accents
     return cell[1:] if cell.startswith(tuple(f"'{c}" for c in _FORMULA_STARTS)) else cell
 
 
@@ -130,8 +135,8 @@ def read_table(
         ) from None
 
 
-def read_own_table(path: PathLike, required: Sequence[str]) -> list[dict[str, str]]:
-    """One that this package wrote, which grows with the cohort."""
+def read_output_table(path: PathLike, required: Sequence[str]) -> list[dict[str, str]]:
+    """Read a table that this package wrote. It grows with the cohort, so has no size limit."""
     return read_table(path, required, math.inf)
 
 
@@ -139,9 +144,11 @@ def _find_header(
     lines: list[str], required: Sequence[str], path: PathLike
 ) -> tuple[int, list[str], str]:
     """Return the index of the header line, its column names and its delimiter."""
-    for start, line in enumerate(lines[:20]):
+    for start, line in enumerate(lines[:_LINES_SEARCHED_FOR_HEADER]):
         for delimiter in "\t,;":
-            header = [_text(cell) for cell in next(csv.reader([line], delimiter=delimiter), [])]
+            header = [
+                _clean_cell(cell) for cell in next(csv.reader([line], delimiter=delimiter), [])
+            ]
             header = [name.lower() if name.lower() in required else name for name in header]
             if set(required) <= set(header) and (len(header) > 1 or delimiter == ";"):
                 return start, header, delimiter
@@ -156,6 +163,7 @@ def _rows_below(
     path: PathLike,
     allow_short_rows: bool,
 ) -> list[dict[str, str]]:
+    """Parse the lines after the header, which is at index `start`, into a dict for each row."""
     names = [name for name in header if name]
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
@@ -163,22 +171,22 @@ def _rows_below(
     rows = []
     reader = csv.reader((f"{line}\n" for line in lines[start + 1 :]), delimiter=delimiter)
     for cells in reader:
+        line_number = start + 1 + reader.line_num
         if any(cell.count("\n") > 1 or cell.endswith("\n") for cell in cells):
             raise InputError(
-                f"{path}: a quotation mark is not closed by line {start + 1 + reader.line_num}. "
-                "Close it."
+                f"{path}: a quotation mark is not closed by line {line_number}. Close it."
             )
-        values = [_text(cell) for cell in cells]
+        values = [_clean_cell(cell) for cell in cells]
         if not any(values):
             continue
         if any(values[len(header) :]):
             raise InputError(
-                f"{path}, line {start + 1 + reader.line_num}: {len(values)} values under "
+                f"{path}, line {line_number}: {len(values)} values under "
                 f"{len(header)} columns. Remove the extra ones, or quote any with a separator."
             )
         if any(header[len(values) :]) and any(values[1:]):
             problem = (
-                f"{path}, line {start + 1 + reader.line_num}: {len(values)} values under "
+                f"{path}, line {line_number}: {len(values)} values under "
                 f"{len(names)} columns, so some may stand in the wrong column. Write n/a in place "
                 "of each missing value."
             )
@@ -190,20 +198,22 @@ def _rows_below(
     return rows
 
 
+def _coordinates_in_table(path: PathLike) -> NDArray[np.float64]:
+    """Read the x, y and z columns of a table, with NaN for any cell that is not a number."""
+    rows = read_table(path, ["x", "y", "z"])
+    summaries = [row for row in rows if any(map(_SUMMARY_ROW_LABEL.fullmatch, row.values()))]
+    if summaries:
+        warn(f"{path}: left out {counted(len(summaries), 'row')} of totals or means.")
+    cells = [row[axis] for row in rows if row not in summaries for axis in "xyz"]
+    texts = [cell.replace(",", ".").replace("\u2212", "-") for cell in cells]
+    return np.reshape([float(text) if _is_number(text) else np.nan for text in texts], (-1, 3))
+
+
 def read_coordinates(path: PathLike) -> NDArray[np.float64]:
-    """Read (n, 3) points: plain rows of x y z, or a table with those columns among others."""
-    if re.search(r"^[^#\n]*\bx\b", read_text(path, NUMBERS_MB), re.IGNORECASE | re.MULTILINE):
-        rows = read_table(path, ["x", "y", "z"])
-        summaries = [row for row in rows if any(map(_SUMMARY.fullmatch, row.values()))]
-        if summaries:
-            warn(f"{path}: {len(summaries)} row(s) of totals or means are left out.")
-        cells = [[row[axis] for axis in "xyz"] for row in rows if row not in summaries]
-        texts = [cell.replace(",", ".").replace("\u2212", "-") for row in cells for cell in row]
-        points = np.reshape(
-            [float(text) if _is_number(text) else np.nan for text in texts], (-1, 3)
-        )
-    else:
-        points = read_numbers(path)
+    """Read (n, 3) points in mm: plain rows of x y z, or a table with those columns among others."""
+    text = read_text(path, NUMBERS_MB)
+    has_header = re.search(r"^[^#\n]*\bx\b", text, re.IGNORECASE | re.MULTILINE)
+    points = _coordinates_in_table(path) if has_header else read_numbers(path)
     wrong = np.flatnonzero(~np.isfinite(points).all(axis=1))
     if points.shape[1] != 3 or not len(points) or len(wrong):
         where = f", point {wrong[0] + 1}" if len(wrong) else ""

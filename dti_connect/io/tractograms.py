@@ -15,7 +15,7 @@ from .files import PathLike, atomic_path
 def save_streamlines(
     streamlines: Sequence[NDArray[np.floating]], grid: Grid, path: PathLike
 ) -> Path:
-    """Write lines of world mm. A .trk file also describes `grid`, the image to show them on."""
+    """Write streamlines given in world mm. A .trk file also records `grid`, its reference image."""
     header = None
     if Path(path).suffix == ".trk":
         header = {

@@ -3,7 +3,7 @@ from numpy.typing import NDArray
 
 _Volumes = NDArray[np.float32]
 
-def multiply(
+def weighted_products(
     fixed: _Volumes, moved: _Volumes, products: _Volumes, start: int, stop: int
 ) -> None: ...
 def correlate(
@@ -16,6 +16,6 @@ def correlate(
     start: int,
     stop: int,
 ) -> None: ...
-def push(
-    fixed: _Volumes, moved: _Volumes, means: _Volumes, force: _Volumes, start: int, stop: int
+def similarity_gradient(
+    fixed: _Volumes, moved: _Volumes, means: _Volumes, gradient: _Volumes, start: int, stop: int
 ) -> None: ...

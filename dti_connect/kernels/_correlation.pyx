@@ -1,18 +1,22 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 # cython: initializedcheck=False
-"""The local correlation of two images, and its gradient. Each function works on the planes from
-x = `start` to `stop`; `dti_connect.kernels.correlation` takes the windows' means between them."""
+"""Compute the local correlation of a fixed image f and a moved image m, and its gradient.
+
+Each function works on the planes from x = `start` to `stop`. `dti_connect.kernels.correlation`
+calls the three in turn, and averages each one's output over the windows for the next.
+"""
 
 from libc.math cimport fabsf
 
 
-def multiply(
+def weighted_products(
     const float[:, :, :, ::1] fixed,  # in: (2, x, y, z), the weight and the image
     const float[:, :, ::1] moved,  # in: (x, y, z)
     float[:, :, :, ::1] products,  # out: (3, x, y, z), the weight times m, m m and m f
     Py_ssize_t start,
     Py_ssize_t stop,
 ):
+    """Write the weighted products whose window means give m's mean, variance and covariance."""
     cdef Py_ssize_t i, plane = moved.shape[1] * moved.shape[2], n = moved.shape[0] * plane
     cdef const float *f = &fixed[0, 0, 0, 0]
     cdef const float *m = &moved[0, 0, 0]
@@ -28,7 +32,7 @@ def multiply(
 
 def correlate(
     const float[:, :, :, ::1] windows,  # in: (3, x, y, z): 1 / mean weight, mean f, weight / var f
-    const float[:, :, :, ::1] means,  # in: (3, x, y, z), of the products
+    const float[:, :, :, ::1] means,  # in: (3, x, y, z), the window means of the products
     float noise,  # added to each variance
     bint any_sign,
     float[:, :, :, ::1] terms,  # out: (3, x, y, z), each window's factors of f, m and 1
@@ -36,6 +40,7 @@ def correlate(
     Py_ssize_t start,
     Py_ssize_t stop,
 ):
+    """Sum the squared correlation of each window, and write the terms of its derivative."""
     cdef Py_ssize_t x, i, plane = means.shape[2] * means.shape[3], n = means.shape[1] * plane
     cdef const float *w = &windows[0, 0, 0, 0]
     cdef const float *s = &means[0, 0, 0, 0]
@@ -56,23 +61,26 @@ def correlate(
                 total += a * covariance
                 a *= w[i]
                 b = a * covariance * precision
-                out[i], out[n + i], out[2 * n + i] = a, b, b * mean - a * w[n + i]
+                out[i] = a
+                out[n + i] = b
+                out[2 * n + i] = b * mean - a * w[n + i]
             scores[x] = total
 
 
-def push(
-    const float[:, :, :, ::1] fixed,  # in: as for `multiply`
+def similarity_gradient(
+    const float[:, :, :, ::1] fixed,  # in: (2, x, y, z), the weight and the image
     const float[:, :, ::1] moved,  # in: (x, y, z)
-    const float[:, :, :, ::1] means,  # in: (3, x, y, z), of the terms
-    float[:, :, :, ::1] force,  # out: (3, x, y, z), but for the faces
+    const float[:, :, :, ::1] means,  # in: (3, x, y, z), the window means of the terms
+    float[:, :, :, ::1] gradient,  # out: (3, x, y, z), except at the edges of the image
     Py_ssize_t start,
     Py_ssize_t stop,
 ):
+    """Write the derivative of the score with respect to m, times m's spatial gradient."""
     cdef Py_ssize_t ny = moved.shape[1], nz = moved.shape[2], n = moved.shape[0] * ny * nz, x, y, i
     cdef const float *f = &fixed[0, 0, 0, 0]
     cdef const float *m = &moved[0, 0, 0]
     cdef const float *s = &means[0, 0, 0, 0]
-    cdef float *out = &force[0, 0, 0, 0]
+    cdef float *out = &gradient[0, 0, 0, 0]
     cdef float half_slope
     with nogil:
         for x in range(max(start, 1), min(stop, moved.shape[0] - 1)):

@@ -17,4 +17,9 @@ cdef extern from *:
 
 def supported_levels():
     """Return the SIMD levels that run here, widest last."""
-    return ["baseline"] + ["avx2"] * has_avx2() + ["avx512"] * has_avx512()
+    levels = ["baseline"]
+    if has_avx2():
+        levels.append("avx2")
+    if has_avx512():
+        levels.append("avx512")
+    return levels

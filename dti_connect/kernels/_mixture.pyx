@@ -1,22 +1,26 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 # cython: initializedcheck=False
-"""Levenberg-Marquardt fit of two axially symmetric tensors to one shell.
+"""Fit two axially symmetric tensors to one shell, by the Levenberg-Marquardt method.
 
-Each tensor's signal is exp(c - (g.w)^2): w is its axis, scaled by the root of b times its excess
-diffusivity along that axis. The four numbers (c, w) need no bounds and have no poles.
+Each tensor's signal along the gradient g is exp(c - (g.w)^2). The vector w is the tensor's axis,
+scaled by the square root of b times its axial minus its radial diffusivity. The four parameters
+(c, w) need no bounds and, unlike angles, have no poles.
 """
 
 from libc.math cimport exp, sqrt
 
 cdef enum:
-    N = 8
+    N = 8  # parameters: c and the three components of w, for each tensor
     MAX_ITERATIONS = 60
 
 
 cdef double evaluate(
     const double *p, const double *signal, const double *g, int n, double *normal, double *slope
 ) noexcept nogil:
-    """The squared error, with the lower triangle of J'J and with J'r."""
+    """Return the sum of squared residuals r at the parameters `p`, for `n` volumes.
+
+    With J the Jacobian, it writes the lower triangle of J'J to `normal`, and J'r to `slope`.
+    """
     cdef double row[N]
     cdef double residual, along, part, total = 0
     cdef int volume, i, j, k
@@ -45,7 +49,7 @@ cdef double evaluate(
 cdef void solve(
     const double *normal, const double *slope, double damping, double *x
 ) noexcept nogil:
-    """By Cholesky's factors."""
+    """Solve the damped normal equations for the step `x`, by Cholesky factorisation."""
     cdef double low[N][N]
     cdef double total
     cdef int i, j, k
@@ -66,6 +70,7 @@ cdef void solve(
 
 
 cdef void descend(double *p, const double *signal, const double *g, int n) noexcept nogil:
+    """Improve one voxel's parameters `p` in place, until the error stops falling."""
     cdef double normal[2][N * N]
     cdef double slope[2][N]
     cdef double trial[N]
@@ -84,11 +89,13 @@ cdef void descend(double *p, const double *signal, const double *g, int n) noexc
             p[i] = trial[i]
         if error - tried < 1e-5 * error:
             return
-        error, now, damping = tried, 1 - now, damping / 3
+        error = tried
+        now = 1 - now
+        damping = damping / 3
 
 
 def fit(const double[:, ::1] signal, const double[:, ::1] bvecs, double[:, ::1] parameters):
-    """Improve (voxels, 8) `parameters` in place, from (voxels, volumes) and (volumes, 3)."""
+    """Fit (voxels, 8) `parameters` in place, to a (voxels, volumes) signal and its `bvecs`."""
     cdef Py_ssize_t voxel
     with nogil:
         for voxel in range(signal.shape[0]):

@@ -1,9 +1,14 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 # cython: initializedcheck=False
-"""Metropolis sampler of the ball-and-sticks posterior, one voxel in each vector lane.
+"""Sample the ball-and-stick posterior by Metropolis MCMC, with one voxel in each SIMD lane.
 
-The noise level is integrated out, which leaves the likelihood SSE^(-n/2). Every loop has a
-fixed length and every decision is a mask, so no voxel can stall or touch another.
+The noise level is integrated out, which leaves the likelihood SSE^(-n/2), where SSE is the sum of
+squared errors over n volumes. The volume fraction f of every stick but the first has the prior 1/f,
+which shrinks it away unless the data support it. This is the role of automatic relevance
+determination (ARD) in FSL's bedpostx. A jump is one Metropolis update of a parameter.
+
+Every loop has a fixed length and every decision is a mask, so no voxel can stall or affect another.
+`simd.h` explains lanes, masks and the types `vf` and `vu`.
 """
 
 from libc.stdint cimport int32_t, uint32_t, uint64_t
@@ -16,7 +21,7 @@ from .simd cimport (
 
 cdef enum:
     MAX_STICKS = 3
-    ADAPT_EVERY = 40
+    ADAPT_EVERY = 40  # iterations of burn-in between changes to the proposals' widths
 
 cdef extern from *:
     """
@@ -26,32 +31,34 @@ cdef extern from *:
     #define MIN_FRACTION 1e-18f
     #define MIN_SPREAD 0.02f
     #define MAX_SPREAD 3.0f
-    /* Rounding alone leaves about this much, for each volume, of a noiseless signal. */
+    /* Rounding alone leaves about this squared error in each volume of a noiseless signal. */
     #define MIN_SQUARED_ERROR 1e-10f
-    #define MERGE_COSINE 0.87f /* 30 degrees */
-    #define SEEDLING 0.01f
+    #define MERGE_COSINE 0.87f /* sticks within 30 degrees are taken to be one fibre */
+    #define MERGED_FRACTION 0.01f /* the volume fraction that a stick keeps after a merge */
     """
     const float LOG2_E, MAX_DIFFUSIVITY, MIN_FRACTION, MIN_SPREAD, MAX_SPREAD, MIN_SQUARED_ERROR
-    const float MERGE_COSINE, SEEDLING
+    const float MERGE_COSINE, MERGED_FRACTION
 
 
-# How the fractions may move.
+# The stages of the chain: the volume fractions are fixed, then have a flat prior, and finally have
+# the shrinkage (ARD) prior.
 cdef enum Phase:
     HELD
     FLAT_PRIOR
     SHRUNK
 
 
-cdef struct Scheme:
+# The acquisition and the choice of model, which all voxels share.
+cdef struct Model:
     int n_volumes
     int n_shells
     int n_sticks
     bint gamma
     float minus_two_over_n
     float least_sse
-    const float *q  # (n_volumes, 3): gradient times the root of b
-    const float *shell_b
-    const int32_t *shell
+    const float *q  # (n_volumes, 3): each gradient direction times the square root of its b
+    const float *shell_b  # (n_shells,): the distinct b-values
+    const int32_t *shell  # (n_volumes,): each volume's index in `shell_b`
 
 
 cdef struct Vector:
@@ -60,6 +67,7 @@ cdef struct Vector:
     vf z
 
 
+# The width of one parameter's proposals, and their acceptance since the width last changed.
 cdef struct Proposal:
     vf width
     vf accepted
@@ -72,6 +80,7 @@ cdef struct Decay:
     vf minus_shape
 
 
+# The state of the MCMC chains of LANES voxels.
 cdef struct Chain:
     vf s0
     vf diffusivity
@@ -80,7 +89,7 @@ cdef struct Chain:
     Vector direction[MAX_STICKS]
     Decay decay
     vf sse
-    vu counter
+    vu counter  # with `stride`, the state of the random stream
     vu stride
     Proposal s0_proposal
     Proposal diffusivity_proposal
@@ -88,9 +97,9 @@ cdef struct Chain:
     Proposal fraction_proposal[MAX_STICKS]
     Proposal share_proposal[MAX_STICKS]
     Proposal direction_proposal[MAX_STICKS]
-    # One vector for each volume (the balls: for each shell).
+    # Each array has one vector for each volume, except the balls, which have one for each shell.
     vf *signal
-    vf *rest  # the signal less the compartments that a jump leaves alone
+    vf *rest  # the signal minus the compartments that the current jump does not change
     vf *ball
     vf *trial_ball
     vf *stick[MAX_STICKS]
@@ -98,11 +107,12 @@ cdef struct Chain:
 
 
 cdef inline vf symmetric(vu word) noexcept nogil:
-    """Uniform on (-1, 1), from the word's high bits."""
+    """Map the high bits of a random integer to a uniform number between -1 and 1."""
     return v_float(word) * v_f(1.0 / 2147483648.0)
 
 
 cdef inline vf propose(Chain *c, Proposal *proposal) noexcept nogil:
+    """Draw a step that is uniform within the proposal's width on either side of zero."""
     return proposal.width * symmetric(v_random(&c.counter, c.stride))
 
 
@@ -110,15 +120,19 @@ cdef inline vu between(vf low, vf value, vf high) noexcept nogil:
     return v_less(low, value) & v_less(value, high)
 
 
-cdef inline vf tolerance(const Scheme *s, Chain *c) noexcept nogil:
-    """Draw the factor by which the SSE may grow: acceptance is (old SSE / new SSE)^(n/2)."""
+cdef inline vf sse_tolerance(const Model *s, Chain *c) noexcept nogil:
+    """Draw the factor by which the SSE may grow for a proposal to be accepted.
+
+    A proposal is then accepted with the probability (old SSE / new SSE)^(n/2).
+    """
     cdef vf uniform = (v_float(v_random(&c.counter, c.stride) >> 9) + v_f(0.5)) * v_f(0.5 ** 23)
     return v_exp2(v_log2(uniform) * v_f(s.minus_two_over_n))
 
 
 cdef inline vu decide(
-    const Scheme *s, Chain *c, Proposal *proposal, vf sse, vf factor, vu allowed
+    const Model *s, Chain *c, Proposal *proposal, vf sse, vf factor, vu allowed
 ) noexcept nogil:
+    """Return the lanes that accept a proposal, and update their SSE and acceptance counts."""
     cdef vf least = v_f(s.least_sse)
     cdef vu accept = allowed & v_less(sse + least, (c.sse + least) * factor)
     c.sse = v_pick(accept, sse, c.sse)
@@ -128,12 +142,14 @@ cdef inline vu decide(
 
 
 cdef inline void keep(vu accept, const vf *trial, vf *current, int n) noexcept nogil:
+    """Copy `n` vectors from `trial` to `current`, in the lanes that accepted a proposal."""
     cdef int i
     for i in range(n):
         current[i] = v_pick(accept, trial[i], current[i])
 
 
-cdef inline vf ball_fraction(const Scheme *s, const Chain *c) noexcept nogil:
+cdef inline vf ball_fraction(const Model *s, const Chain *c) noexcept nogil:
+    """Return the ball's volume fraction, which is whatever the sticks leave."""
     cdef vf rest = v_f(1)
     cdef int k
     for k in range(s.n_sticks):
@@ -141,7 +157,8 @@ cdef inline vf ball_fraction(const Scheme *s, const Chain *c) noexcept nogil:
     return rest
 
 
-cdef inline Decay decay_of(const Scheme *s, vf diffusivity, vf spread) noexcept nogil:
+cdef inline Decay decay_of(const Model *s, vf diffusivity, vf spread) noexcept nogil:
+    """Return the constants of the signal's decay with b, for a diffusivity and its spread."""
     cdef Decay decay
     decay.rate = diffusivity * (spread * spread if s.gamma else v_f(LOG2_E))
     decay.minus_shape = v_f(-1) / (spread * spread)
@@ -152,9 +169,10 @@ cdef inline vf project(const float *q, const Vector *v) noexcept nogil:
     return v_fma(v_f(q[0]), v.x, v_fma(v_f(q[1]), v.y, v_f(q[2]) * v.z))
 
 
+# What one pass over the volumes needs to predict the signal of one stick.
 cdef struct StickPass:
     const float *q
-    Vector direction  # times the root of the decay's rate
+    Vector direction  # the stick's direction times the square root of the decay's rate
     vf minus_shape
     vf minus_weight
     vf *stick
@@ -164,6 +182,7 @@ cdef struct StickPass:
 cdef inline vf stick_batch(
     const StickPass *p, int first, int n, bint gamma, bint subtract
 ) noexcept nogil:
+    """Predict a stick's signal in `n` volumes from `first`, as one batch of `try_stick`."""
     cdef vf x[BATCH]
     cdef vf error, sse = v_f(0)
     cdef int j
@@ -186,6 +205,7 @@ cdef inline vf stick_batch(
 
 
 cdef inline vf stick_pass(const StickPass *p, int n, bint gamma, bint subtract) noexcept nogil:
+    """Predict a stick's signal in all `n` volumes, in batches, for `try_stick`."""
     cdef vf sse = v_f(0)
     cdef int i, whole = n // BATCH
     for i in range(whole):
@@ -196,13 +216,19 @@ cdef inline vf stick_pass(const StickPass *p, int n, bint gamma, bint subtract) 
 
 
 cdef vf try_stick(
-    const Scheme *s, Chain *c, int k, const Vector *direction, const Decay *decay, bint subtract
+    const Model *s, Chain *c, int k, const Vector *direction, const Decay *decay, bint subtract
 ) noexcept nogil:
-    """Compute a trial stick k. Either subtract it from `rest`, or return the SSE that it leaves."""
+    """Predict the signal of stick k into its trial array, for a direction and a decay.
+
+    With `subtract`, take that signal from `rest`. Otherwise return the SSE that it would leave.
+    """
     cdef vf scale = v_sqrt(decay.rate)
     cdef StickPass p
-    p.q, p.stick, p.rest = s.q, c.trial_stick[k], c.rest
-    p.minus_shape, p.minus_weight = decay.minus_shape, -c.s0 * c.fraction[k]
+    p.q = s.q
+    p.stick = c.trial_stick[k]
+    p.rest = c.rest
+    p.minus_shape = decay.minus_shape
+    p.minus_weight = -c.s0 * c.fraction[k]
     p.direction.x = direction.x * scale
     p.direction.y = direction.y * scale
     p.direction.z = direction.z * scale
@@ -216,9 +242,12 @@ cdef vf try_stick(
 
 
 cdef inline void subtract_compartments(
-    const Scheme *s, Chain *c, const vf *ball, int first_stick, int n_sticks
+    const Model *s, Chain *c, const vf *ball, int first_stick, int n_sticks
 ) noexcept nogil:
-    """Set `rest` to the signal less a ball and some of the current sticks, taken cyclically."""
+    """Set `rest` to the signal minus a ball and `n_sticks` of the current sticks.
+
+    The sticks are counted from `first_stick`, and wrap round to stick 0.
+    """
     cdef vf ball_weight = -c.s0 * ball_fraction(s, c)
     cdef vf weight[MAX_STICKS]
     cdef const vf *stick[MAX_STICKS]
@@ -229,7 +258,8 @@ cdef inline void subtract_compartments(
     cdef int i, k
     for k in range(n_sticks):
         i = (first_stick + k) % (n_sticks + 1)
-        weight[k], stick[k] = -c.s0 * c.fraction[i], c.stick[i]
+        weight[k] = -c.s0 * c.fraction[i]
+        stick[k] = c.stick[i]
     for i in range(s.n_volumes):
         error = v_fma(ball_weight, ball[shell[i]], signal[i])
         for k in range(n_sticks):
@@ -237,8 +267,8 @@ cdef inline void subtract_compartments(
         rest[i] = error
 
 
-cdef vf try_decay(const Scheme *s, Chain *c, const Decay *decay) noexcept nogil:
-    """Predict the whole signal afresh into the trial arrays, and return its SSE."""
+cdef vf try_decay(const Model *s, Chain *c, const Decay *decay) noexcept nogil:
+    """Predict every compartment into the trial arrays for a decay, and return the SSE."""
     cdef vf x
     cdef int i, last = s.n_sticks - 1
     for i in range(s.n_shells):
@@ -250,29 +280,31 @@ cdef vf try_decay(const Scheme *s, Chain *c, const Decay *decay) noexcept nogil:
     return try_stick(s, c, last, &c.direction[last], decay, False)
 
 
-cdef inline void keep_trial(const Scheme *s, Chain *c, vu accept) noexcept nogil:
+cdef inline void keep_trial(const Model *s, Chain *c, vu accept) noexcept nogil:
+    """Make the trial signals of the ball and all sticks current, in the accepting lanes."""
     cdef int k
     keep(accept, c.trial_ball, c.ball, s.n_shells)
     for k in range(s.n_sticks):
         keep(accept, c.trial_stick[k], c.stick[k], s.n_volumes)
 
 
-cdef void refresh(const Scheme *s, Chain *c) noexcept nogil:
-    """Bring the cached signals in line with the parameters."""
+cdef void refresh(const Model *s, Chain *c) noexcept nogil:
+    """Recompute the cached signals and the SSE from the current parameters."""
     c.decay = decay_of(s, c.diffusivity, c.spread)
     c.sse = try_decay(s, c, &c.decay)
     keep_trial(s, c, v_less(v_f(0), v_f(1)))
 
 
 cdef void jump_decay(
-    const Scheme *s, Chain *c, Proposal *proposal, vf diffusivity, vf spread
+    const Model *s, Chain *c, Proposal *proposal, vf diffusivity, vf spread
 ) noexcept nogil:
+    """Accept or reject a proposed diffusivity and spread."""
     cdef vu allowed = (
         between(v_f(0), diffusivity, v_f(MAX_DIFFUSIVITY))
         & between(v_f(MIN_SPREAD), spread, v_f(MAX_SPREAD))
     )
     cdef Decay decay = decay_of(s, v_max(diffusivity, v_f(0)), spread)
-    cdef vf factor = tolerance(s, c)
+    cdef vf factor = sse_tolerance(s, c)
     cdef vu accept = decide(s, c, proposal, try_decay(s, c, &decay), factor, allowed)
     c.diffusivity = v_pick(accept, diffusivity, c.diffusivity)
     c.spread = v_pick(accept, spread, c.spread)
@@ -292,8 +324,9 @@ cdef inline vf squared_length(const Vector *v) noexcept nogil:
     return v_fma(v.x, v.x, v_fma(v.y, v.y, v.z * v.z))
 
 
-cdef inline void jump_direction(const Scheme *s, Chain *c, int k, int n_sticks) noexcept nogil:
-    # A Cayley rotation needs no sine, and negating its axis undoes it: exactly symmetric.
+cdef inline void jump_direction(const Model *s, Chain *c, int k, int n_sticks) noexcept nogil:
+    """Propose a small random rotation of stick k, and accept or reject it."""
+    # A Cayley rotation needs no sine. Negating its axis undoes it, so the proposal is symmetric.
     cdef Proposal *proposal = &c.direction_proposal[k]
     cdef Vector *old = &c.direction[k]
     cdef vu word = v_random(&c.counter, c.stride)
@@ -309,7 +342,7 @@ cdef inline void jump_direction(const Scheme *s, Chain *c, int k, int n_sticks) 
     new.y = v_fma(gain, once.y + twice.y, old.y * renormalise)
     new.z = v_fma(gain, once.z + twice.z, old.z * renormalise)
 
-    cdef vf factor = tolerance(s, c)
+    cdef vf factor = sse_tolerance(s, c)
     subtract_compartments(s, c, c.ball, k + 1, n_sticks - 1)
     cdef vf sse = try_stick(s, c, k, &new, &c.decay, False)
     cdef vu accept = decide(s, c, proposal, sse, factor, v_less(v_f(0), v_f(1)))
@@ -320,15 +353,17 @@ cdef inline void jump_direction(const Scheme *s, Chain *c, int k, int n_sticks) 
 
 
 cdef struct Moments:
-    # Sums over volumes of products of the ball (0), each stick less the ball (1...), and the
-    # residual. The signal is linear in those, so S0 and the fractions can jump without a pass.
+    # Sums over the volumes of products among the ball (index 0), each stick minus the ball (from
+    # index 1) and the residual. The signal is linear in those terms, so S0 and the volume fractions
+    # can be updated without another pass over the volumes.
     vf gram[MAX_STICKS + 1][MAX_STICKS + 1]
     vf with_residual[MAX_STICKS + 1]
 
 
 cdef inline void measure_moments(
-    const Scheme *s, const Chain *c, Moments *m, int n_sticks
+    const Model *s, const Chain *c, Moments *m, int n_sticks
 ) noexcept nogil:
+    """Fill the `Moments` of the current state, in one pass over the volumes."""
     cdef vf term[MAX_STICKS + 1]
     cdef vf weight[MAX_STICKS + 1]
     cdef vf residual
@@ -354,7 +389,8 @@ cdef inline void measure_moments(
             m.gram[k][j] = m.gram[j][k]
 
 
-cdef inline void jump_s0(const Scheme *s, Chain *c, Moments *m, int n_sticks) noexcept nogil:
+cdef inline void jump_s0(const Model *s, Chain *c, Moments *m, int n_sticks) noexcept nogil:
+    """Propose a new S0, and accept or reject it."""
     cdef vf change = propose(c, &c.s0_proposal)
     cdef vf shift[MAX_STICKS + 1]
     cdef vf share, sse = c.sse
@@ -367,16 +403,17 @@ cdef inline void jump_s0(const Scheme *s, Chain *c, Moments *m, int n_sticks) no
         share = change * c.fraction[j - 1] if j else change
         sse = v_fma(share, shift[j] - v_f(2) * m.with_residual[j], sse)
     cdef vu allowed = v_less(v_f(1e-4), c.s0 + change)
-    cdef vu accept = decide(s, c, &c.s0_proposal, sse, tolerance(s, c), allowed)
+    cdef vu accept = decide(s, c, &c.s0_proposal, sse, sse_tolerance(s, c), allowed)
     c.s0 = v_pick(accept, c.s0 + change, c.s0)
     for j in range(n_sticks + 1):
         m.with_residual[j] = m.with_residual[j] - v_pick(accept, shift[j], v_f(0))
 
 
 cdef inline void jump_fraction(
-    const Scheme *s, Chain *c, Moments *m, int k, int n_sticks, bint shrink
+    const Model *s, Chain *c, Moments *m, int k, int n_sticks, bint shrink
 ) noexcept nogil:
-    # A walk in log f with no correction has the prior 1/f; a walk in f has a flat one.
+    """Propose a new volume fraction for stick k, at the ball's expense, and accept or reject it."""
+    # An uncorrected random walk in log f implies the prior 1/f. One in f implies a flat prior.
     cdef Proposal *proposal = &c.fraction_proposal[k]
     cdef vf old = c.fraction[k]
     cdef vf step = propose(c, proposal)
@@ -384,7 +421,8 @@ cdef inline void jump_fraction(
     cdef vu allowed = between(v_f(MIN_FRACTION), new, old + ball_fraction(s, c))
     cdef vf change = c.s0 * (new - old)
     cdef vf slope = change * m.gram[k + 1][k + 1] - v_f(2) * m.with_residual[k + 1]
-    cdef vu accept = decide(s, c, proposal, v_fma(change, slope, c.sse), tolerance(s, c), allowed)
+    cdef vf sse = v_fma(change, slope, c.sse)
+    cdef vu accept = decide(s, c, proposal, sse, sse_tolerance(s, c), allowed)
     cdef int j
     c.fraction[k] = v_pick(accept, new, old)
     change = v_pick(accept, change, v_f(0))
@@ -393,9 +431,9 @@ cdef inline void jump_fraction(
 
 
 cdef inline void jump_share(
-    const Scheme *s, Chain *c, Moments *m, int k, int n_sticks
+    const Model *s, Chain *c, Moments *m, int k, int n_sticks
 ) noexcept nogil:
-    """Trade fraction between stick k and the first, by a walk in log f.
+    """Propose to move volume fraction between stick k and the first, by a random walk in log f.
 
     Two sticks on one fibre can only merge this way: neither can shrink alone and still fit.
     """
@@ -406,7 +444,8 @@ cdef inline void jump_share(
     cdef vf change = c.s0 * (new - old)
     cdef vf power = m.gram[k + 1][k + 1] - v_f(2) * m.gram[k + 1][1] + m.gram[1][1]
     cdef vf slope = change * power - v_f(2) * (m.with_residual[k + 1] - m.with_residual[1])
-    cdef vu accept = decide(s, c, proposal, v_fma(change, slope, c.sse), tolerance(s, c), allowed)
+    cdef vf sse = v_fma(change, slope, c.sse)
+    cdef vu accept = decide(s, c, proposal, sse, sse_tolerance(s, c), allowed)
     cdef int j
     c.fraction[0] = v_pick(accept, (c.fraction[0] + old) - new, c.fraction[0])
     c.fraction[k] = v_pick(accept, new, old)
@@ -415,7 +454,8 @@ cdef inline void jump_share(
         m.with_residual[j] = m.with_residual[j] - change * (m.gram[j][k + 1] - m.gram[j][1])
 
 
-cdef inline void jump_sticks(const Scheme *s, Chain *c, int n_sticks, Phase phase) noexcept nogil:
+cdef inline void jump_sticks(const Model *s, Chain *c, int n_sticks, Phase phase) noexcept nogil:
+    """Update S0, then the volume fractions unless they are fixed, and then each direction."""
     cdef Moments moments
     cdef bint shrink = phase == SHRUNK
     cdef int k
@@ -429,8 +469,11 @@ cdef inline void jump_sticks(const Scheme *s, Chain *c, int n_sticks, Phase phas
         jump_direction(s, c, k, n_sticks)
 
 
-cdef void sweep(const Scheme *s, Chain *c, int number, Phase phase) noexcept nogil:
-    """Jump each parameter once; but the mean and spread of the diffusivity take turns."""
+cdef void iterate(const Model *s, Chain *c, int number, Phase phase) noexcept nogil:
+    """Run one MCMC iteration, which updates each parameter once.
+
+    In the gamma model, the mean and the spread of the diffusivity are updated in alternate ones.
+    """
     cdef vf step
     if s.gamma and number % 2:
         step = propose(c, &c.spread_proposal)
@@ -447,18 +490,22 @@ cdef void sweep(const Scheme *s, Chain *c, int number, Phase phase) noexcept nog
 
 
 cdef inline void reset(Proposal *proposal, float width) noexcept nogil:
+    """Give a proposal a new width, and clear its acceptance counts."""
     proposal.width = v_f(width)
-    proposal.accepted, proposal.tried = v_f(0), 0
+    proposal.accepted = v_f(0)
+    proposal.tried = 0
 
 
 cdef inline void adapt(Proposal *proposal, float widest) noexcept nogil:
-    """Steer the acceptance rate towards one half."""
+    """Change a proposal's width to bring its acceptance rate towards one half."""
     cdef vf odds = (proposal.accepted + v_f(1)) / (v_f(proposal.tried + 1) - proposal.accepted)
     proposal.width = v_max(v_min(proposal.width * v_sqrt(odds), v_f(widest)), v_f(1e-7))
-    proposal.accepted, proposal.tried = v_f(0), 0
+    proposal.accepted = v_f(0)
+    proposal.tried = 0
 
 
-cdef void adapt_all(const Scheme *s, Chain *c, bint shrink) noexcept nogil:
+cdef void adapt_all(const Model *s, Chain *c, bint shrink) noexcept nogil:
+    """Adapt the width of every proposal of the chain."""
     cdef int k
     adapt(&c.s0_proposal, 1)
     adapt(&c.diffusivity_proposal, MAX_DIFFUSIVITY)
@@ -470,29 +517,38 @@ cdef void adapt_all(const Scheme *s, Chain *c, bint shrink) noexcept nogil:
 
 
 cdef inline void exchange(vu mask, vf *a, vf *b) noexcept nogil:
+    """Swap `a` and `b` in the lanes of `mask`."""
     a[0], b[0] = v_pick(mask, b[0], a[0]), v_pick(mask, a[0], b[0])
 
 
 cdef inline void merge_if_parallel(Chain *c, int j, int k) noexcept nogil:
-    """If stick k shares a fibre with stick j, hand over all but a seedling that may regrow."""
+    """Merge stick k into stick j, in the lanes where the two are nearly parallel.
+
+    Stick k keeps a small volume fraction, so that it may grow again along another fibre.
+    """
     cdef Vector *kept = &c.direction[j]
     cdef Vector *other = &c.direction[k]
     cdef vf cosine = kept.x * other.x + kept.y * other.y + kept.z * other.z
     cdef vu parallel = v_less(v_f(MERGE_COSINE * MERGE_COSINE), cosine * cosine)
-    cdef vf moved = v_pick(parallel, v_max(c.fraction[k] - v_f(SEEDLING), v_f(0)), v_f(0))
+    cdef vf moved = v_pick(parallel, v_max(c.fraction[k] - v_f(MERGED_FRACTION), v_f(0)), v_f(0))
     cdef vf weight = moved * cosine / c.fraction[j]
     kept.x = v_fma(weight, other.x, kept.x)
     kept.y = v_fma(weight, other.y, kept.y)
     kept.z = v_fma(weight, other.z, kept.z)
     cdef vf length = v_sqrt(squared_length(kept))
-    kept.x, kept.y, kept.z = kept.x / length, kept.y / length, kept.z / length
+    kept.x = kept.x / length
+    kept.y = kept.y / length
+    kept.z = kept.z / length
     c.fraction[j] = c.fraction[j] + moved
     c.fraction[k] = c.fraction[k] - moved
     c.direction_proposal[k].width = v_pick(parallel, v_f(0.5), c.direction_proposal[k].width)
 
 
-cdef void sort_sticks(const Scheme *s, Chain *c) noexcept nogil:
-    """Make the largest stick the first, which is the one that the prior does not shrink."""
+cdef void sort_sticks(const Model *s, Chain *c) noexcept nogil:
+    """Sort the sticks by volume fraction, and merge any that are nearly parallel.
+
+    The largest becomes the first, which is the one that the prior does not shrink.
+    """
     cdef int j, k
     cdef vu smaller
     for j in range(s.n_sticks):
@@ -507,10 +563,11 @@ cdef void sort_sticks(const Scheme *s, Chain *c) noexcept nogil:
     refresh(s, c)
 
 
-cdef void burn_in(const Scheme *s, Chain *c, int n_sweeps) noexcept nogil:
+cdef void burn_in(const Model *s, Chain *c, int n_iterations) noexcept nogil:
+    """Run the burn-in through each `Phase`, adapting the widths of the proposals."""
     # A stick that shrinks before it has found its fibre rarely recovers. So several sticks first
-    # turn with their fractions held, and then grow under a flat prior.
-    cdef int unshrunk = n_sweeps // (4 * ADAPT_EVERY) * ADAPT_EVERY
+    # rotate with their fractions fixed, and then grow under a flat prior.
+    cdef int unshrunk = n_iterations // (4 * ADAPT_EVERY) * ADAPT_EVERY
     cdef int held = unshrunk // 3 if s.n_sticks > 1 else 0
     cdef int i, k
     reset(&c.s0_proposal, 0.03)
@@ -521,24 +578,29 @@ cdef void burn_in(const Scheme *s, Chain *c, int n_sweeps) noexcept nogil:
         reset(&c.fraction_proposal[k], 0.06)
         reset(&c.share_proposal[k], 1)
     refresh(s, c)
-    for i in range(n_sweeps):
+    for i in range(n_iterations):
         if s.n_sticks > 1 and i in (2 * held, unshrunk, 2 * unshrunk):
             sort_sticks(s, c)
         if i == unshrunk:
             for k in range(1, s.n_sticks):
                 reset(&c.fraction_proposal[k], 0.5)
-        sweep(s, c, i, SHRUNK if i >= unshrunk else FLAT_PRIOR if i >= held else HELD)
+        iterate(s, c, i, SHRUNK if i >= unshrunk else FLAT_PRIOR if i >= held else HELD)
         if (i + 1) % ADAPT_EVERY == 0:
             adapt_all(s, c, i >= unshrunk)
 
 
 cdef inline void copy_lane(
-    const Scheme *s, Chain *c, int lane, float *row, bint into_chain
+    const Model *s, Chain *c, int lane, float *row, bint into_chain
 ) noexcept nogil:
-    """Move one lane's parameters to or from a row: S0, d, spread, then f, x, y, z by stick."""
+    """Copy one lane's parameters to or from a row.
+
+    The row holds S0, the diffusivity and its spread, and then each stick's f, x, y and z.
+    """
     cdef vf *parameters[3 + 4 * MAX_STICKS]
     cdef int i, k
-    parameters[0], parameters[1], parameters[2] = &c.s0, &c.diffusivity, &c.spread
+    parameters[0] = &c.s0
+    parameters[1] = &c.diffusivity
+    parameters[2] = &c.spread
     for k in range(s.n_sticks):
         parameters[3 + 4 * k] = &c.fraction[k]
         parameters[4 + 4 * k] = &c.direction[k].x
@@ -552,12 +614,14 @@ cdef inline void copy_lane(
 
 
 cdef void *allocate(Chain *c, int n) noexcept nogil:
-    """Point the chain at zeroed arrays of n vectors, and return the block to free."""
+    """Give the chain zeroed arrays of `n` vectors each, and return the block to free."""
     cdef void *block = calloc((4 + 2 * MAX_STICKS) * n * sizeof(vf) + 64, 1)
     cdef vf *arrays = <vf *>align_to_vector(block)
     cdef int k
-    c.signal, c.rest = arrays, arrays + n
-    c.ball, c.trial_ball = arrays + 2 * n, arrays + 3 * n
+    c.signal = arrays
+    c.rest = arrays + n
+    c.ball = arrays + 2 * n
+    c.trial_ball = arrays + 3 * n
     for k in range(MAX_STICKS):
         c.stick[k] = arrays + (4 + 2 * k) * n
         c.trial_stick[k] = arrays + (5 + 2 * k) * n
@@ -568,7 +632,7 @@ def sample(
     const float[:, ::1] signal,  # in: (voxels, volumes)
     const float[:, ::1] start,  # in: (voxels, parameters)
     const uint64_t[::1] voxel_ids,  # in: (voxels,)
-    const float[:, ::1] q,  # in: (volumes, 3), each gradient times the root of its b
+    const float[:, ::1] q,  # in: (volumes, 3), each direction times the square root of its b
     const float[::1] shell_b,  # in: (shells,)
     const int32_t[::1] shell,  # in: (volumes,)
     bint gamma,
@@ -577,16 +641,24 @@ def sample(
     uint64_t seed,
     float[:, :, ::1] samples,  # out: (voxels, samples, parameters)
 ):
-    """Fill `samples`; see `dti_connect.kernels.sampler` for the arrays."""
-    cdef Scheme s
+    """Run an MCMC chain for each voxel, and write its samples to `samples`.
+
+    `dti_connect.kernels.sampler` prepares the arrays, and gives their units.
+    """
+    cdef Model s
     cdef Chain c
     cdef Py_ssize_t n_voxels = signal.shape[0], first = 0, voxel
     cdef int lane, i, kept
     cdef uint64_t key
-    s.n_volumes, s.n_shells = signal.shape[1], shell_b.shape[0]
-    s.n_sticks, s.gamma = (start.shape[1] - 3) // 4, gamma
-    s.minus_two_over_n, s.least_sse = -2.0 / s.n_volumes, MIN_SQUARED_ERROR * s.n_volumes
-    s.q, s.shell_b, s.shell = &q[0, 0], &shell_b[0], &shell[0]
+    s.n_volumes = signal.shape[1]
+    s.n_shells = shell_b.shape[0]
+    s.n_sticks = (start.shape[1] - 3) // 4
+    s.gamma = gamma
+    s.minus_two_over_n = -2.0 / s.n_volumes
+    s.least_sse = MIN_SQUARED_ERROR * s.n_volumes
+    s.q = &q[0, 0]
+    s.shell_b = &shell_b[0]
+    s.shell = &shell[0]
     if not 1 <= s.n_sticks <= MAX_STICKS:
         raise ValueError(f"the sampler takes 1 to {MAX_STICKS} sticks, not {s.n_sticks}")
 
@@ -606,7 +678,7 @@ def sample(
             burn_in(&s, &c, n_burn_in)
             for kept in range(samples.shape[1]):
                 for i in range(thinning):
-                    sweep(&s, &c, kept * thinning + i, SHRUNK)
+                    iterate(&s, &c, kept * thinning + i, SHRUNK)
                 for lane in range(min(<Py_ssize_t>LANES, n_voxels - first)):
                     copy_lane(&s, &c, lane, &samples[first + lane, kept, 0], False)
             first += LANES

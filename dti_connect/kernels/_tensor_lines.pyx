@@ -1,8 +1,8 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 # cython: initializedcheck=False
-"""Principal directions of tensors, and deterministic streamlines along them.
+"""Find the principal directions of tensors, and track deterministic streamlines along them.
 
-A tensor is its upper triangle: xx, xy, xz, yy, yz, zz.
+A tensor is stored as its upper triangle: xx, xy, xz, yy, yz, zz.
 """
 
 from libc.math cimport acos, cos, fabs, floor, sqrt
@@ -14,7 +14,10 @@ cdef inline double dot(const double *a, const double *b) noexcept nogil:
 
 
 cdef bint principal(const double *t, double *out) noexcept nogil:
-    """False, with a zero vector, if the tensor has no single largest eigenvalue."""
+    """Write the principal eigenvector of the tensor `t` to `out`, in closed form.
+
+    If the tensor has no single largest eigenvalue, write a zero vector and return False.
+    """
     cdef double mean = (t[0] + t[3] + t[5]) / 3
     cdef double a = t[0] - mean, b = t[3] - mean, c = t[5] - mean
     cdef double p = sqrt((a * a + b * b + c * c) / 6 + (t[1] ** 2 + t[2] ** 2 + t[4] ** 2) / 3)
@@ -27,9 +30,15 @@ cdef bint principal(const double *t, double *out) noexcept nogil:
         return False
     top = a * b * c + 2 * t[1] * t[2] * t[4] - a * t[4] ** 2 - b * t[2] ** 2 - c * t[1] ** 2
     top = 2 * p * cos(acos(min(max(top / (2 * p * p * p), -1.0), 1.0)) / 3)
-    rows[0][0], rows[0][1], rows[0][2] = a - top, t[1], t[2]
-    rows[1][0], rows[1][1], rows[1][2] = t[1], b - top, t[4]
-    rows[2][0], rows[2][1], rows[2][2] = t[2], t[4], c - top
+    rows[0][0] = a - top
+    rows[0][1] = t[1]
+    rows[0][2] = t[2]
+    rows[1][0] = t[1]
+    rows[1][1] = b - top
+    rows[1][2] = t[4]
+    rows[2][0] = t[2]
+    rows[2][1] = t[4]
+    rows[2][2] = c - top
     # The eigenvector is normal to every row; the longest cross product is the most exact.
     for i in range(3):
         j = (i + 1) % 3
@@ -47,7 +56,7 @@ cdef bint principal(const double *t, double *out) noexcept nogil:
 
 
 def principal_directions(const double[:, ::1] tensors, double[:, ::1] out):
-    """Read (n, 6) and write (n, 3)."""
+    """Write the principal direction of each of the (n, 6) `tensors` to the (n, 3) `out`."""
     cdef Py_ssize_t row
     with nogil:
         for row in range(tensors.shape[0]):
@@ -62,7 +71,11 @@ cdef bint direction_at(
     const double *heading,
     double *out,
 ) noexcept nogil:
-    """Interpolate, from each of eight voxels, the tensor whose axis is nearest to the heading."""
+    """Write the principal direction of the trilinearly interpolated tensor at `position`.
+
+    Each of the eight voxels contributes whichever of its tensors points nearest to the heading.
+    Return False outside the mask, or if there is no principal direction.
+    """
     cdef double blend[6]
     cdef Py_ssize_t low[3]
     cdef double weight, rest
@@ -93,14 +106,17 @@ def follow(
     const int32_t[:, :, ::1] rows,  # in: (x, y, z), -1 outside the mask
     const double[:, :, ::1] tensors,  # in: (rows, 2, 6)
     const double[:, :, ::1] axes,  # in: (rows, 2, 3)
-    const double[:, ::1] step,  # in: (3, 3), from a heading to the voxels moved
+    const double[:, ::1] step,  # in: (3, 3), maps a heading to one step in voxels
     double min_cosine,
     const double[:, ::1] starts,  # in: (halves, 3)
     const double[:, ::1] headings,  # in: (halves, 3)
     double[:, :, ::1] points,  # out: (halves, most points, 3)
     int32_t[::1] lengths,  # out: (halves,)
 ):
-    """Follow half a streamline from each start. Positions are voxels, headings world axes."""
+    """Track from each start along its heading, which gives one half of a streamline.
+
+    Positions are in voxels, and headings are in world axes.
+    """
     cdef double heading[3]
     cdef double direction[3]
     cdef double cosine
@@ -109,7 +125,8 @@ def follow(
     with nogil:
         for line in range(starts.shape[0]):
             for i in range(3):
-                points[line, 0, i], heading[i] = starts[line, i], headings[line, i]
+                points[line, 0, i] = starts[line, i]
+                heading[i] = headings[line, i]
             n = 1
             while n < points.shape[1] and direction_at(
                 rows, tensors, axes, &points[line, n - 1, 0], heading, direction

@@ -1,9 +1,10 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 # cython: initializedcheck=False
-"""Metropolis sampler of the tensor's posterior, one voxel in each vector lane.
+"""Sample the tensor's posterior by Metropolis MCMC, with one voxel in each SIMD lane.
 
-The parameters are the thesis's: S0, three eigenvalues and a rotation, with flat priors. The
-noise level is integrated out, which leaves the likelihood SSE^(-n/2).
+The parameters are those of Behrens 2004: S0, three eigenvalues and a rotation, with flat priors.
+The noise level is integrated out, which leaves the likelihood SSE^(-n/2), where SSE is the sum of
+squared errors over n volumes. `simd.h` explains lanes and the types `vf` and `vu`.
 """
 
 from libc.stdint cimport uint32_t, uint64_t
@@ -15,8 +16,8 @@ from .simd cimport (
 )
 
 cdef enum:
-    N_MOVES = 7  # three eigenvalues, three turns, and S0
-    ADAPT_EVERY = 25
+    N_MOVES = 7  # one proposal for each of three eigenvalues, three rotations, and S0
+    ADAPT_EVERY = 25  # iterations of burn-in between changes to the proposals' widths
 
 cdef extern from *:
     """
@@ -29,8 +30,8 @@ cdef extern from *:
 
 cdef struct State:
     vf s0
-    vf value[3]
-    vf axis[3][3]
+    vf value[3]  # eigenvalues
+    vf axis[3][3]  # eigenvectors, as rows
     vf sse
 
 
@@ -38,19 +39,20 @@ cdef struct Chain:
     State now
     vf width[N_MOVES]
     vf accepted[N_MOVES]
-    vu counter
+    vu counter  # with `stride`, the state of the random stream
     vu stride
     vf *signal
-    const float *design  # (n_volumes, 6): from the upper triangle to the exponent
+    const float *design  # (n_volumes, 6): maps a tensor's upper triangle to the log attenuation
     int n_volumes
 
 
 cdef inline vf uniform(Chain *c) noexcept nogil:
-    """Strictly between 0 and 1."""
+    """Draw a uniform random number that is strictly between 0 and 1."""
     return v_float((v_random(&c.counter, c.stride) >> 8) | 1) * v_f(1.0 / 16777216)
 
 
 cdef inline vf element(const State *s, int i, int j) noexcept nogil:
+    """Return the element (i, j) of the tensor, from its eigenvalues and eigenvectors."""
     return (
         s.value[0] * s.axis[0][i] * s.axis[0][j]
         + s.value[1] * s.axis[1][i] * s.axis[1][j]
@@ -61,6 +63,7 @@ cdef inline vf element(const State *s, int i, int j) noexcept nogil:
 cdef inline vf add_errors(
     const Chain *c, const vf *tensor, vf s0, int first, int n, vf total
 ) noexcept nogil:
+    """Return `total` plus the squared errors of `n` volumes, starting at volume `first`."""
     cdef vf x[BATCH]
     cdef vf error
     cdef const float *row
@@ -78,6 +81,7 @@ cdef inline vf add_errors(
 
 
 cdef vf squared_error(const Chain *c, const State *s) noexcept nogil:
+    """Return the SSE of the signal that a state predicts."""
     cdef vf tensor[6]
     cdef vf total = v_f(MIN_SQUARED_ERROR * c.n_volumes)
     cdef int i, j, k = 0, first = 0
@@ -94,20 +98,24 @@ cdef vf squared_error(const Chain *c, const State *s) noexcept nogil:
     return total
 
 
-cdef inline void turn(State *s, int about, vf tangent) noexcept nogil:
-    """Rotate by twice the angle whose tangent is given, which needs no sine."""
+cdef inline void rotate(State *s, int about, vf tangent) noexcept nogil:
+    """Rotate the eigenvectors about one of them, by twice the angle whose tangent is given.
+
+    This form needs no trigonometric function.
+    """
     cdef vf scale = v_f(1) / (v_f(1) + tangent * tangent)
     cdef vf cosine = (v_f(1) - tangent * tangent) * scale, sine = (tangent + tangent) * scale
     cdef vf a, b
     cdef int i, first = (about + 1) % 3, second = (about + 2) % 3
     for i in range(3):
-        a, b = s.axis[first][i], s.axis[second][i]
+        a = s.axis[first][i]
+        b = s.axis[second][i]
         s.axis[first][i] = cosine * a + sine * b
         s.axis[second][i] = cosine * b - sine * a
 
 
-cdef inline void straighten(State *s) noexcept nogil:
-    """Undo the rounding of many turns."""
+cdef inline void orthonormalise(State *s) noexcept nogil:
+    """Make the eigenvectors orthonormal again, to undo the rounding of many rotations."""
     cdef vf dot
     cdef int i, k, earlier
     for k in range(3):
@@ -123,6 +131,7 @@ cdef inline void straighten(State *s) noexcept nogil:
 
 
 cdef inline void move(Chain *c, int which) noexcept nogil:
+    """Propose a change to one parameter, and accept or reject it by the Metropolis rule."""
     cdef State new = c.now
     cdef vf first = uniform(c)
     cdef vf step = (first - uniform(c)) * c.width[which]
@@ -134,7 +143,7 @@ cdef inline void move(Chain *c, int which) noexcept nogil:
         allowed = v_less(v_f(0), step) & v_less(step, v_f(MAX_EIGENVALUE))
         new.value[which] = v_max(step, v_f(0))
     elif which < 6:
-        turn(&new, which - 3, step)
+        rotate(&new, which - 3, step)
         allowed = v_less(v_f(0), v_f(1))
     else:
         new.s0 = new.s0 + step
@@ -146,25 +155,27 @@ cdef inline void move(Chain *c, int which) noexcept nogil:
     c.accepted[which] = c.accepted[which] + v_pick(allowed, v_f(1), v_f(0))
 
 
-cdef void sweep(Chain *c, int n_sweeps) noexcept nogil:
+cdef void iterate(Chain *c, int n_iterations) noexcept nogil:
+    """Run MCMC iterations, each of which updates every parameter once."""
     cdef int _, which
-    for _ in range(n_sweeps):
+    for _ in range(n_iterations):
         for which in range(N_MOVES):
             move(c, which)
-    straighten(&c.now)
+    orthonormalise(&c.now)
     c.now.sse = squared_error(c, &c.now)
 
 
-cdef void burn_in(Chain *c, int n_sweeps) noexcept nogil:
+cdef void burn_in(Chain *c, int n_iterations) noexcept nogil:
+    """Run the burn-in, adapting each proposal's width towards 50% acceptance."""
     cdef int _, which
     cdef vf odds
     for which in range(N_MOVES):
         c.width[which] = v_f(0.15)
     c.now.sse = squared_error(c, &c.now)
-    for _ in range(n_sweeps // ADAPT_EVERY):
+    for _ in range(n_iterations // ADAPT_EVERY):
         for which in range(N_MOVES):
             c.accepted[which] = v_f(0)
-        sweep(c, ADAPT_EVERY)
+        iterate(c, ADAPT_EVERY)
         for which in range(N_MOVES):
             odds = (c.accepted[which] + v_f(1)) / (v_f(ADAPT_EVERY + 1) - c.accepted[which])
             c.width[which] = v_min(c.width[which] * v_sqrt(odds), v_f(2))
@@ -180,7 +191,10 @@ def sample(
     uint64_t seed,
     float[:, :, ::1] out,  # out: (voxels, samples, parameters)
 ):
-    """Rows of `start` and `out` hold S0, three eigenvalues, and their three axes."""
+    """Run an MCMC chain for each voxel, and write its samples to `out`.
+
+    A row of `start` or `out` holds S0, three eigenvalues and their three eigenvectors.
+    """
     cdef Py_ssize_t n_voxels = signal.shape[0], first = 0, voxel, draw
     cdef int lane, i
     cdef uint64_t key
@@ -189,7 +203,8 @@ def sample(
         raise MemoryError()
     cdef Chain *c = <Chain *>align_to_vector(block)
     c.signal = <vf *>align_to_vector(c + 1)
-    c.design, c.n_volumes = &design[0, 0], signal.shape[1]
+    c.design = &design[0, 0]
+    c.n_volumes = signal.shape[1]
     with nogil:
         while first < n_voxels:
             for lane in range(LANES):
@@ -203,7 +218,7 @@ def sample(
                     floats(<vf *>&c.now + i)[lane] = start[voxel, i]
             burn_in(c, n_burn_in)
             for draw in range(out.shape[1]):
-                sweep(c, thinning)
+                iterate(c, thinning)
                 for lane in range(min(<Py_ssize_t>LANES, n_voxels - first)):
                     for i in range(13):
                         out[first + lane, draw, i] = floats(<vf *>&c.now + i)[lane]

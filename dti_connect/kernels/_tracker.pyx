@@ -1,9 +1,14 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 # cython: initializedcheck=False
-"""Probabilistic tracker, one streamline in each of FLIGHT lanes.
+"""Track probabilistic streamlines, FLIGHT at a time, with one in each SIMD lane.
 
-A tick moves every lane one step with vector code and notes, in bit masks, the few lanes to
-which something happened. Scalar code then serves those, and refills the ones that finished.
+A tick moves every lane one step with vector code. It notes, in bit masks, the few lanes that
+entered a region, may have looped or ended. Scalar code then handles those lanes, and starts a new
+streamline in each one that has finished.
+
+A half is one of the two directions in which a streamline leaves its seed. A mark is a target or a
+waypoint. A serial is a number that differs for each half or streamline, so that an array can record
+a voxel's last visitor without being cleared. `simd.h` explains lanes and the types `vf` and `vu`.
 """
 
 from libc.stdint cimport int32_t, uint8_t, uint16_t, uint32_t, uint64_t
@@ -22,9 +27,10 @@ cdef extern from *:
 
 
 cdef enum:
-    LOOP_CELL_VOXELS = 5
+    LOOP_CELL_VOXELS = 5  # the loop check works on a coarse grid, of cells this many voxels wide
 
-# What entering a region does to a half; shared with dti_connect.kernels.tracker.
+# What entering a region does to a half. STOP is for a termination mask, and DISCARD for an
+# exclusion mask. The values are those of `dti_connect.kernels.tracker.MaskEffect`.
 cdef enum Effect:
     CONTINUE = 0
     STOP = 1
@@ -42,14 +48,16 @@ cdef struct Grid:
     uint32_t stride[2]
 
 
+# For the loop check: the half that last left a cell, and its heading as it left.
 cdef struct Visit:
     float heading[3]
     uint32_t half_serial
 
 
+# The progress of the streamline in one lane.
 cdef struct Streamline:
     Py_ssize_t seed
-    Py_ssize_t number  # within this run
+    Py_ssize_t number  # the streamline's index within this run
     float origin[3]
     int half
     uint32_t half_serial
@@ -60,24 +68,26 @@ cdef struct Streamline:
     int32_t *marks  # targets and waypoints reached so far
     uint32_t *arrival  # for each mark: 1 + the steps taken to reach it, or 0
     bint in_seed
-    uint32_t region_tick  # at which this half entered its present region
-    uint32_t seed_steps  # that this half has taken inside the seed mask
-    uint32_t *seed_steps_to  # for each mark: that number on arrival
+    uint32_t region_tick  # the tick at which this half entered its present region
+    uint32_t seed_steps  # the steps that this half has taken inside the seed mask
+    uint32_t *seed_steps_to  # for each mark: `seed_steps` when it was reached
 
 
+# The state of all the streamlines that are being tracked at once.
 cdef struct Flight:
-    # Positions are in voxels of the field, headings in world axes.
+    # Positions are in voxels of the fibre orientations, and headings are in world axes.
     vf position[3][GROUPS]
     vf heading[3][GROUPS]
-    vu counter[GROUPS]
+    vu counter[GROUPS]  # with `stride`, the state of the random stream
     vu stride[GROUPS]
     vu first_direction[GROUPS]  # packed; 0 until the streamline has taken a step
-    vu last_tick[GROUPS]
-    vu address[GROUPS]
+    vu last_tick[GROUPS]  # the tick at which this half runs out of steps
+    vu address[GROUPS]  # the index in `directions` of the sample drawn for this step
     vu region[GROUPS]
     vu loop_cell[GROUPS]
     vu previous_loop_cell[GROUPS]
     Streamline lane[FLIGHT]
+    # These four masks have one bit for each lane.
     uint64_t live
     uint64_t entered_region
     uint64_t left_loop_cell
@@ -88,7 +98,8 @@ cdef struct Flight:
     uint32_t route_serial
 
 
-cdef struct Course:
+# What stays the same from run to run: the orientations, the masks, the rules and the summed maps.
+cdef struct Context:
     Grid field
     const uint32_t *offsets
     const uint32_t *directions
@@ -110,21 +121,22 @@ cdef struct Course:
     int n_targets
     int n_waypoints
     Visit *visits
-    # Rings, by tick and lane, of the mask voxels and positions passed. NULL when not wanted.
+    # Ring buffers, by tick and lane, of the mask voxels and positions passed. NULL if not needed.
     uint32_t ring_mask
     vu *voxel_ring
     vf *position_ring
     uint64_t *paths
-    const uint32_t *path_cells  # for each mask voxel, its place in `paths`; NULL if the same
+    const uint32_t *path_cells  # each mask voxel's index in `paths`; NULL if that is its own
     uint32_t *path_serials
     bint weigh_paths
-    vu *field_ring  # likewise, of the field's voxels
-    const uint32_t *rows  # for each of those, its place in a target's part of `routes`
+    vu *field_ring  # a ring buffer of the voxels passed on the grid of the orientations
+    const uint32_t *rows  # each orientation voxel's index in a target's part of `routes`
     Py_ssize_t n_rows
     uint64_t *routes
     uint32_t *route_serials
 
 
+# One batch of streamlines and its outputs: see `Batch` and `Sums` in dti_connect.kernels.tracker.
 cdef struct Run:
     const float *seeds
     const uint64_t *seed_ids
@@ -146,11 +158,12 @@ cdef struct Run:
 
 
 cdef inline vu along_axis(const Grid *grid, int axis, vf coordinate) noexcept nogil:
+    """Return the floor of a coordinate, clamped to the grid along one axis."""
     return v_trunc(v_min(v_max(coordinate, v_f(0)), v_f(grid.last[axis])))
 
 
 cdef inline vu cell_of(const Grid *grid, vf x, vf y, vf z) noexcept nogil:
-    """Flat index of the floor of a position. Outside the grid it is that of the empty border."""
+    """Return the flat index of a position's floor. Outside the grid, it is in the empty border."""
     return (
         along_axis(grid, 0, x) * v_u(grid.stride[0])
         + along_axis(grid, 1, y) * v_u(grid.stride[1])
@@ -159,15 +172,18 @@ cdef inline vu cell_of(const Grid *grid, vf x, vf y, vf z) noexcept nogil:
 
 
 cdef inline vf combine(const float *row, vf x, vf y, vf z, vf offset) noexcept nogil:
+    """Return the dot product of a matrix's `row` with (x, y, z), plus `offset`."""
     return v_fma(v_f(row[0]), x, v_fma(v_f(row[1]), y, v_fma(v_f(row[2]), z, offset)))
 
 
 cdef inline vf dither(vf coordinate, vu bits) noexcept nogil:
+    """Add a uniform random number between 0 and 1, made from the low byte of `bits`."""
     # The floor of x + U(0, 1) picks each neighbour with its trilinear weight.
     return v_fma(v_float((bits & 255) * 2 + 1), v_f(1.0 / 512), coordinate)
 
 
 cdef inline Vector unpack(vu word) noexcept nogil:
+    """Return the direction that `dti_connect.kernels.packing` packed into 32 bits."""
     cdef Vector v
     v.x = v_float(v_shift_signed(word, 21)) * v_f(1.0 / 1023)
     v.y = v_float(v_shift_signed(word << 11, 21)) * v_f(1.0 / 1023)
@@ -176,10 +192,12 @@ cdef inline Vector unpack(vu word) noexcept nogil:
 
 
 cdef inline vf cosine(const Flight *f, int g, const Vector *v) noexcept nogil:
+    """Return the cosine between `v` and the headings of the lanes in group `g`."""
     return v_fma(v.x, f.heading[0][g], v_fma(v.y, f.heading[1][g], v.z * f.heading[2][g]))
 
 
-cdef inline void choose_samples(const Course *c, Flight *f) noexcept nogil:
+cdef inline void choose_samples(const Context *c, Flight *f) noexcept nogil:
+    """Draw a neighbouring voxel and one of its orientation samples, for each lane's next step."""
     cdef int g, lane
     cdef vu word, voxel, sample
     for g in range(GROUPS):
@@ -197,14 +215,17 @@ cdef inline void choose_samples(const Course *c, Flight *f) noexcept nogil:
         __builtin_prefetch(c.directions + words(f.address)[lane])
 
 
-cdef inline void look_up_regions(const Course *c, Flight *f) noexcept nogil:
+cdef inline void look_up_regions(const Context *c, Flight *f) noexcept nogil:
+    """Note the lanes that entered another region, and save each position in the ring buffers."""
     cdef Py_ssize_t slot = (f.tick & c.ring_mask) * GROUPS
     cdef uint64_t entered = 0
     cdef int g
     cdef vf x, y, z
     cdef vu voxel, region
     for g in range(GROUPS):
-        x, y, z = f.position[0][g], f.position[1][g], f.position[2][g]
+        x = f.position[0][g]
+        y = f.position[1][g]
+        z = f.position[2][g]
         voxel = cell_of(
             &c.masks,
             combine(c.to_masks[0], x, y, z, v_f(c.to_masks[0][3])),
@@ -225,7 +246,11 @@ cdef inline void look_up_regions(const Course *c, Flight *f) noexcept nogil:
     f.entered_region = entered
 
 
-cdef inline void take_steps(const Course *c, Flight *f) noexcept nogil:
+cdef inline void take_steps(const Context *c, Flight *f) noexcept nogil:
+    """Move each lane one step along the sampled fibre that is closest to its heading.
+
+    A half ends if it turns too sharply, finds no fibre or runs out of steps.
+    """
     cdef uint64_t ended = 0
     cdef int g, axis
     cdef uint32_t k
@@ -259,13 +284,16 @@ cdef inline void take_steps(const Course *c, Flight *f) noexcept nogil:
         v.x = v_from_bits(v_bits(v.x) ^ flip)
         v.y = v_from_bits(v_bits(v.y) ^ flip)
         v.z = v_from_bits(v_bits(v.z) ^ flip)
-        f.heading[0][g], f.heading[1][g], f.heading[2][g] = v.x, v.y, v.z
+        f.heading[0][g] = v.x
+        f.heading[1][g] = v.y
+        f.heading[2][g] = v.z
         for axis in range(3):
             f.position[axis][g] = combine(c.step[axis], v.x, v.y, v.z, f.position[axis][g])
     f.ended = ended
 
 
-cdef inline void look_up_loop_cells(const Course *c, Flight *f) noexcept nogil:
+cdef inline void look_up_loop_cells(const Context *c, Flight *f) noexcept nogil:
+    """Note the lanes that have moved into another cell of the loop check's grid."""
     cdef vf scale = v_f(1.0 / LOOP_CELL_VOXELS)
     cdef uint64_t left = 0
     cdef int g
@@ -284,8 +312,11 @@ cdef inline void look_up_loop_cells(const Course *c, Flight *f) noexcept nogil:
     f.left_loop_cell = left
 
 
-cdef inline bint closes_loop(const Course *c, Flight *f, int lane) noexcept nogil:
-    """Within a cell the curvature limit already forbids turning back, so test only on entry."""
+cdef inline bint closes_loop(const Context *c, Flight *f, int lane) noexcept nogil:
+    """Return whether a half has entered a cell that it last left going the opposite way.
+
+    Within a cell the curvature limit already forbids turning back, so only an entry is tested.
+    """
     cdef Visit *left = c.visits + <size_t>words(f.previous_loop_cell)[lane] * FLIGHT + lane
     cdef Visit *entered = c.visits + <size_t>words(f.loop_cell)[lane] * FLIGHT + lane
     cdef uint32_t serial = f.lane[lane].half_serial
@@ -298,12 +329,14 @@ cdef inline bint closes_loop(const Course *c, Flight *f, int lane) noexcept nogi
     return (entered.half_serial == serial) & (agreement < 0)
 
 
-cdef inline uint8_t enter_region(const Course *c, Flight *f, int lane) noexcept nogil:
+cdef inline uint8_t enter_region(const Context *c, Flight *f, int lane) noexcept nogil:
+    """Record the targets and waypoints of a lane's new region, and return the region's `Effect`."""
     cdef Streamline *s = &f.lane[lane]
     cdef uint32_t region = words(f.region)[lane]
     cdef int32_t i, mark
     s.seed_steps += s.in_seed * (f.tick - s.region_tick)
-    s.in_seed, s.region_tick = c.in_seed[region], f.tick
+    s.in_seed = c.in_seed[region]
+    s.region_tick = f.tick
     for i in range(c.mark_starts[region], c.mark_starts[region + 1]):
         mark = c.region_marks[i]
         if s.arrival[mark] == 0:
@@ -315,20 +348,24 @@ cdef inline uint8_t enter_region(const Course *c, Flight *f, int lane) noexcept 
 
 
 cdef inline void forget_marks(Streamline *s, int remaining) noexcept nogil:
+    """Forget the targets and waypoints that a streamline reached, except the first `remaining`."""
     while s.n_marks > remaining:
         s.n_marks -= 1
         s.arrival[s.marks[s.n_marks]] = 0
 
 
-cdef inline void start_half(const Course *c, Flight *f, int lane, int half) noexcept nogil:
+cdef inline void start_half(const Context *c, Flight *f, int lane, int half) noexcept nogil:
+    """Start a half at the seed. The second half heads opposite to the first step of the first."""
     cdef Streamline *s = &f.lane[lane]
     cdef uint32_t first = words(f.first_direction)[lane]
     cdef int axis
     f.half_serial += 1
-    s.half, s.half_serial = half, f.half_serial
+    s.half = half
+    s.half_serial = f.half_serial
     s.start_tick[half] = f.tick + 1
     s.n_marks_before_half = s.n_marks
-    s.in_seed, s.seed_steps = False, 0
+    s.in_seed = False
+    s.seed_steps = 0
     for axis in range(3):
         floats(f.position[axis])[lane] = s.origin[axis]
     floats(f.heading[0])[lane] = <float>(<int32_t>first >> 21) * <float>(-1.0 / 1023)
@@ -339,7 +376,8 @@ cdef inline void start_half(const Course *c, Flight *f, int lane, int half) noex
     words(f.loop_cell)[lane] = 0xffffffffU
 
 
-cdef inline void start_streamline(const Course *c, Run *r, Flight *f, int lane) noexcept nogil:
+cdef inline void start_streamline(const Context *c, Run *r, Flight *f, int lane) noexcept nogil:
+    """Start the run's next streamline in a lane, or retire the lane if none is left."""
     cdef Streamline *s = &f.lane[lane]
     cdef uint64_t key
     cdef float offset
@@ -347,12 +385,14 @@ cdef inline void start_streamline(const Course *c, Run *r, Flight *f, int lane) 
     if r.started == r.total:
         f.live &= ~(<uint64_t>1 << lane)
         return
-    s.seed, s.number = r.next_seed, r.started
+    s.seed = r.next_seed
+    s.number = r.started
     key = derive_key(derive_key(r.key, r.seed_ids[s.seed]), r.first + r.next_of_seed)
     r.started += 1
     r.next_of_seed += 1
     if r.next_of_seed == r.per_seed:
-        r.next_seed, r.next_of_seed = r.next_seed + 1, 0
+        r.next_seed += 1
+        r.next_of_seed = 0
 
     words(f.counter)[lane] = <uint32_t>key
     words(f.stride)[lane] = <uint32_t>(key >> 32) | 1
@@ -368,7 +408,8 @@ cdef inline void start_streamline(const Course *c, Run *r, Flight *f, int lane) 
     start_half(c, f, lane, 0)
 
 
-cdef void add_to_paths(const Course *c, Flight *f, int lane) noexcept nogil:
+cdef void add_to_paths(const Context *c, Flight *f, int lane) noexcept nogil:
+    """Add a finished streamline to the map of streamline counts, once in each voxel or cell."""
     cdef Streamline *s = &f.lane[lane]
     cdef const uint32_t *ring = words(c.voxel_ring) + lane
     cdef uint32_t i, voxel, start, serial = f.path_serial + 1, ring_mask = c.ring_mask
@@ -388,8 +429,8 @@ cdef void add_to_paths(const Course *c, Flight *f, int lane) noexcept nogil:
             serials[voxel] = serial
 
 
-cdef void add_to_route(const Course *c, Flight *f, int lane, int half, int target) noexcept nogil:
-    """Count one half, from the seed to its arrival, once in each voxel that it passed."""
+cdef void add_to_route(const Context *c, Flight *f, int lane, int half, int target) noexcept nogil:
+    """Add a half to a target's pathway, once in each voxel between the seed and the target."""
     cdef Streamline *s = &f.lane[lane]
     cdef const uint32_t *ring = words(c.field_ring) + lane
     cdef uint32_t i, row, start = s.start_tick[half], serial = f.route_serial + 1
@@ -404,8 +445,8 @@ cdef void add_to_route(const Course *c, Flight *f, int lane, int half, int targe
         serials[row] = serial
 
 
-cdef void record_points(const Course *c, Run *r, Flight *f, int lane) noexcept nogil:
-    """Write the second half backwards and then the first, with the seed once."""
+cdef void record_points(const Context *c, Run *r, Flight *f, int lane) noexcept nogil:
+    """Write a streamline's points: the second half reversed, then the first, with the seed once."""
     cdef Streamline *s = &f.lane[lane]
     cdef float *out = r.points + s.number * 2 * c.max_points * 3
     cdef int backward = s.n_points[1] - (s.n_points[0] > 0 and s.n_points[1] > 0)
@@ -423,7 +464,8 @@ cdef void record_points(const Course *c, Run *r, Flight *f, int lane) noexcept n
     r.n_points[s.number] = total
 
 
-cdef inline void count_streamline(const Course *c, Run *r, Flight *f, int lane) noexcept nogil:
+cdef inline void count_streamline(const Context *c, Run *r, Flight *f, int lane) noexcept nogil:
+    """Add a finished streamline to the outputs, unless it was excluded or missed a waypoint."""
     cdef Streamline *s = &f.lane[lane]
     cdef Py_ssize_t row = s.seed * c.n_targets
     cdef int i, mark, waypoints = 0
@@ -448,13 +490,14 @@ cdef inline void count_streamline(const Course *c, Run *r, Flight *f, int lane) 
 
 
 cdef inline int pop_lane(uint64_t *lanes) noexcept nogil:
+    """Clear the lowest set bit of a mask of lanes, and return that lane's number."""
     cdef int lane = __builtin_ctzll(lanes[0])
     lanes[0] &= lanes[0] - 1
     return lane
 
 
-cdef uint64_t fly(const Course *c, Run *r, Flight *f) noexcept nogil:
-    """Track the whole run, and return the number of points visited."""
+cdef uint64_t track_batch(const Context *c, Run *r, Flight *f) noexcept nogil:
+    """Track all the streamlines of a run, and return the number of points visited."""
     cdef uint64_t lanes, ended, discarded, n_points = 0
     cdef uint8_t effect
     cdef int lane
@@ -471,7 +514,8 @@ cdef uint64_t fly(const Course *c, Run *r, Flight *f) noexcept nogil:
         if c.loop_check:
             look_up_loop_cells(c, f)
 
-        ended, discarded = f.ended & f.live, 0
+        ended = f.ended & f.live
+        discarded = 0
         lanes = f.entered_region & f.live
         while lanes:
             lane = pop_lane(&lanes)
@@ -503,19 +547,22 @@ cdef uint64_t fly(const Course *c, Run *r, Flight *f) noexcept nogil:
 
 cdef Grid make_grid(Py_ssize_t nx, Py_ssize_t ny, Py_ssize_t nz) noexcept:
     cdef Grid grid
-    grid.last[0], grid.last[1], grid.last[2] = nx - 1, ny - 1, nz - 1
-    grid.stride[0], grid.stride[1] = ny * nz, nz
+    grid.last[0] = nx - 1
+    grid.last[1] = ny - 1
+    grid.last[2] = nz - 1
+    grid.stride[0] = ny * nz
+    grid.stride[1] = nz
     return grid
 
 
 cdef class Tracker:
-    """One thread's tracker; `dti_connect.kernels.tracker` describes the groups of arrays."""
+    """One thread's tracker. `dti_connect.kernels.tracker` describes the arrays that it takes."""
 
-    cdef Course course
+    cdef Context context
     cdef Flight *flight
     cdef void *blocks[10]
     cdef int n_blocks
-    cdef object borrowed
+    cdef object borrowed  # keeps alive the arrays that `context` points into
 
     def __init__(self, field, masks, paths, routes, bint record):
         cdef const uint32_t[:, :, ::1] offsets = field.offsets, directions = field.directions
@@ -526,16 +573,21 @@ cdef class Tracker:
         cdef uint64_t[:, ::1] by_target
         cdef const uint32_t[::1] cells
         cdef const uint32_t[:, :, ::1] rows = field.rows
-        cdef Course *c = &self.course
+        cdef Context *c = &self.context
         cdef Py_ssize_t i, j, n_marks = masks.n_targets + masks.n_waypoints
         self.borrowed = field, masks, paths, routes
 
-        nx, ny, nz = offsets.shape[0], offsets.shape[1], offsets.shape[2]
+        nx = offsets.shape[0]
+        ny = offsets.shape[1]
+        nz = offsets.shape[2]
         c.field = make_grid(nx, ny, nz)
-        c.offsets, c.directions = &offsets[0, 0, 0], &directions[0, 0, 0]
-        c.n_samples, c.n_fibres = directions.shape[1] - (field.draws - 1), directions.shape[2]
+        c.offsets = &offsets[0, 0, 0]
+        c.directions = &directions[0, 0, 0]
+        c.n_samples = directions.shape[1] - (field.draws - 1)
+        c.n_fibres = directions.shape[2]
         c.n_candidates = field.draws * c.n_fibres
-        c.min_cosine, c.max_points = field.min_cosine, field.max_steps + 1
+        c.min_cosine = field.min_cosine
+        c.max_points = field.max_steps + 1
         c.loop_check = field.loop_check
         for i in range(3):
             for j in range(3):
@@ -548,24 +600,32 @@ cdef class Tracker:
         c.visits = <Visit *>self.allocate(nx * ny * nz * FLIGHT * sizeof(Visit))
 
         c.masks = make_grid(masks.shape[0], masks.shape[1], masks.shape[2])
-        c.regions, c.effects, c.in_seed = &regions[0], &effects[0], &in_seed[0]
-        c.mark_starts, c.region_marks = &mark_starts[0], &region_marks[0]
-        c.n_targets, c.n_waypoints = masks.n_targets, masks.n_waypoints
+        c.regions = &regions[0]
+        c.effects = &effects[0]
+        c.in_seed = &in_seed[0]
+        c.mark_starts = &mark_starts[0]
+        c.region_marks = &region_marks[0]
+        c.n_targets = masks.n_targets
+        c.n_waypoints = masks.n_waypoints
 
         cdef size_t ring_length = 1
         while ring_length < 2 * c.max_points:
             ring_length *= 2
         c.ring_mask = ring_length - 1
         if paths is not None:
-            visits, cells = paths.visits, paths.cells
-            c.paths, c.weigh_paths = &visits[0], paths.weighed
+            visits = paths.visits
+            cells = paths.cells
+            c.paths = &visits[0]
+            c.weigh_paths = paths.weighed
             if cells is not None:
                 c.path_cells = &cells[0]
             c.path_serials = <uint32_t *>self.allocate(visits.shape[0] * sizeof(uint32_t))
             c.voxel_ring = <vu *>self.allocate(ring_length * FLIGHT * sizeof(uint32_t))
         if routes is not None:
             by_target = routes
-            c.routes, c.rows, c.n_rows = &by_target[0, 0], &rows[0, 0, 0], by_target.shape[1]
+            c.routes = &by_target[0, 0]
+            c.rows = &rows[0, 0, 0]
+            c.n_rows = by_target.shape[1]
             c.route_serials = <uint32_t *>self.allocate(c.n_rows * sizeof(uint32_t))
             c.field_ring = <vu *>self.allocate(ring_length * FLIGHT * sizeof(uint32_t))
         if record:
@@ -579,6 +639,7 @@ cdef class Tracker:
             self.flight.lane[i].seed_steps_to = <uint32_t *>marks + (3 * i + 2) * n_marks
 
     cdef void *allocate(self, size_t size) except NULL:
+        """Return zeroed memory that is aligned for vectors, and is freed with the tracker."""
         cdef void *block = calloc(size + 64, 1)
         if block == NULL:
             raise MemoryError()
@@ -601,16 +662,28 @@ cdef class Tracker:
         cdef int32_t[::1] n_points = sums.lengths
         cdef Run r
         cdef uint64_t visited
-        r.seeds, r.seed_ids = &seeds[0, 0], &seed_ids[0]
+        r.seeds = &seeds[0, 0]
+        r.seed_ids = &seed_ids[0]
         r.jitter = NULL
         if jitter is not None:
             r.jitter = &jitter[0, 0]
-        r.key, r.per_seed, r.first = derive_key(batch.seed, 1), batch.per_seed, batch.first
-        r.next_seed, r.next_of_seed, r.started, r.total = 0, batch.skip, 0, batch.total
-        r.counts, r.steps, r.reached, r.kept = &counts[0, 0], &steps[0, 0], &reached[0], &kept[0]
-        r.seed_steps, r.points, r.n_points = &seed_steps[0, 0], NULL, NULL
-        if self.course.position_ring != NULL:
-            r.points, r.n_points = &points[0, 0, 0], &n_points[0]
+        r.key = derive_key(batch.seed, 1)
+        r.per_seed = batch.per_seed
+        r.first = batch.first
+        r.next_seed = 0
+        r.next_of_seed = batch.skip
+        r.started = 0
+        r.total = batch.total
+        r.counts = &counts[0, 0]
+        r.steps = &steps[0, 0]
+        r.reached = &reached[0]
+        r.kept = &kept[0]
+        r.seed_steps = &seed_steps[0, 0]
+        r.points = NULL
+        r.n_points = NULL
+        if self.context.position_ring != NULL:
+            r.points = &points[0, 0, 0]
+            r.n_points = &n_points[0]
         with nogil:
-            visited = fly(&self.course, &r, self.flight)
+            visited = track_batch(&self.context, &r, self.flight)
         return visited

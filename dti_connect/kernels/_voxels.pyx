@@ -1,7 +1,10 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 # cython: initializedcheck=False
-"""Interpolation and separable filters. Each output is computed alone, and nothing is fused, so
-neither threads nor the width of the vectors change a bit."""
+"""Interpolate images, and filter them along each axis.
+
+Each output value is computed on its own, and no multiplication is fused with an addition. The
+results are therefore identical for any number of threads and any width of SIMD vector.
+"""
 
 from libc.stdint cimport int32_t, uint32_t
 from libc.stdlib cimport free, malloc
@@ -14,8 +17,8 @@ from .simd cimport (
 
 
 cdef enum:
-    BLOCK = 256  # points placed at a time
-    PAD = 3  # voxels round a spline's coefficients
+    BLOCK = 256  # the number of points whose voxel coordinates are computed at a time
+    PAD = 3  # the voxels of padding round the coefficients of a cubic spline
 
 
 cdef struct Source:
@@ -24,13 +27,14 @@ cdef struct Source:
     bint extend
 
 
+# The two voxels on either side of a coordinate: their offsets in memory, and their linear weights.
 cdef struct Axis:
     vu offset[2]
     vf weight[2]
 
 
 cdef inline void neighbours(const Source *s, int axis, vf x, Axis *out) noexcept nogil:
-    """The voxels on either side. One outside the image has no weight."""
+    """Find the two voxels on either side of `x`. A voxel outside the image gets no weight."""
     cdef vf zero = v_f(0), one = v_f(1), last = v_f(s.size[axis] - 1), beyond = v_f(not s.extend)
     x = v_min(v_max(x, zero - beyond), last + beyond)
     cdef vf low = v_float(v_trunc(x + one)) - one
@@ -42,6 +46,7 @@ cdef inline void neighbours(const Source *s, int axis, vf x, Axis *out) noexcept
 
 
 cdef inline vf between(const float *data, vu offset, const Axis *z) noexcept nogil:
+    """Return the linear interpolation along z, in the line of voxels at `offset`."""
     return (
         z.weight[0] * v_from_bits(v_gather(<const uint32_t *>data, offset + z.offset[0]))
         + z.weight[1] * v_from_bits(v_gather(<const uint32_t *>data, offset + z.offset[1]))
@@ -49,6 +54,7 @@ cdef inline vf between(const float *data, vu offset, const Axis *z) noexcept nog
 
 
 cdef inline vf in_plane(const float *data, vu offset, const Axis *a) noexcept nogil:
+    """Return the bilinear interpolation along y and z, in the plane of voxels at `offset`."""
     return (
         a[1].weight[0] * between(data, offset + a[1].offset[0], &a[2])
         + a[1].weight[1] * between(data, offset + a[1].offset[1], &a[2])
@@ -56,6 +62,7 @@ cdef inline vf in_plane(const float *data, vu offset, const Axis *a) noexcept no
 
 
 cdef inline vf linear(const float *data, const Axis *a) noexcept nogil:
+    """Return the trilinear interpolation among the eight voxels that `a` describes."""
     return (
         a[0].weight[0] * in_plane(data, a[0].offset[0], a)
         + a[0].weight[1] * in_plane(data, a[0].offset[1], a)
@@ -63,7 +70,7 @@ cdef inline vf linear(const float *data, const Axis *a) noexcept nogil:
 
 
 cdef inline vf vote(const float *data, const Axis *a) noexcept nogil:
-    """The label with most weight among eight voxels. A tie goes to the first."""
+    """Return the label with most trilinear weight among eight voxels. A tie goes to the first."""
     cdef vf label[8]
     cdef vf weight[8]
     cdef vf support, best = v_f(0), most = v_f(0)
@@ -86,7 +93,7 @@ cdef inline vf vote(const float *data, const Axis *a) noexcept nogil:
 
 
 cdef inline float cubic(const Source *s, const float *data, const float *point) noexcept nogil:
-    """`data` is contiguous along its last axis."""
+    """Return the cubic B-spline at one point. `data` must be contiguous along its last axis."""
     cdef float weight[3][4]
     cdef float total[4]
     cdef float x, t, u, w, edge = PAD - (not s.extend)
@@ -97,7 +104,8 @@ cdef inline float cubic(const Source *s, const float *data, const float *point) 
         low = <int>x
         t = x - low
         u = 1 - t
-        weight[axis][0], weight[axis][3] = u * u * u, t * t * t
+        weight[axis][0] = u * u * u
+        weight[axis][3] = t * t * t
         weight[axis][1] = 4 + t * t * (3 * t - 6)
         weight[axis][2] = 4 + u * u * (3 * u - 6)
         data += (low - 1) * s.stride[axis]
@@ -118,12 +126,13 @@ def sample(
     const double[:, ::1] to_voxels,  # in: (3, 4), from positions to voxels of `volumes`
     const float[:, :] offsets,  # in: (3, points) added to the positions, or None
     tuple lattice,  # the shape whose indices are the positions; None if all are zero
-    int order,  # 1, 3 for padded spline coefficients, or 0 for a vote
+    int order,  # 0 for labels, 1 for trilinear, or 3 if `volumes` is padded spline coefficients
     bint extend,
     float[:, ::1] out,  # out: (channels, points), from `start` to `stop`
     Py_ssize_t start,
     Py_ssize_t stop,
 ):
+    """Interpolate `volumes` at the points numbered from `start` to `stop`."""
     cdef Source s
     cdef Axis a[3]
     cdef float position[3][BLOCK]
@@ -135,12 +144,16 @@ def sample(
     cdef Py_ssize_t ny = 1, nz = 1, channel, n, i, first, at, x = 0, y = 0, z = 0
     cdef int axis
     if on_lattice:
-        ny, nz = lattice[1], lattice[2]
-        x, y, z = start // (ny * nz), start // nz % ny, start % nz
+        ny = lattice[1]
+        nz = lattice[2]
+        x = start // (ny * nz)
+        y = start // nz % ny
+        z = start % nz
     s.extend = extend
     memset(a, 0, sizeof(a))
     for axis in range(3):
-        s.size[axis], s.stride[axis] = volumes.shape[axis + 1], volumes.strides[axis + 1] // 4
+        s.size[axis] = volumes.shape[axis + 1]
+        s.stride[axis] = volumes.strides[axis + 1] // 4
         for i in range(4):
             m[axis][i] = to_voxels[axis, i]
         for i in range(BLOCK):
@@ -149,12 +162,16 @@ def sample(
         while start < stop:
             n = min(BLOCK, stop - start)
             for i in range(n):
-                position[0][i], position[1][i], position[2][i] = x, y, z
+                position[0][i] = x
+                position[1][i] = y
+                position[2][i] = z
                 z += on_lattice
                 if z == nz:
-                    y, z = y + 1, 0
+                    y += 1
+                    z = 0
                     if y == ny:
-                        x, y = x + 1, 0
+                        x += 1
+                        y = 0
             if moved:
                 for axis in range(3):
                     for i in range(n):
@@ -186,13 +203,14 @@ def sample(
 
 
 cdef inline vf fold(vf total, vf value, float weight, bint least) noexcept nogil:
+    """Add a weighted value to `total`. With `least`, take the minimum of it and value + weight."""
     return v_min(value + v_f(weight), total) if least else total + value * v_f(weight)
 
 
 cdef inline void combine(
     const float **rows, const float *weights, int taps, float *out, Py_ssize_t n, bint least
 ) noexcept nogil:
-    """The weighted sum of rows, or with `least` the least of each row plus its weight."""
+    """Write the weighted sum of rows or, with `least`, the minimum of each row plus its weight."""
     cdef Py_ssize_t i = 0, k
     cdef int tap
     cdef float start = 1e30 if least else 0, one
@@ -227,6 +245,7 @@ cdef inline void combine(
 cdef void run_filter(
     const float **rows, const float *weights, int taps, float *out, Py_ssize_t n, bint least
 ) noexcept nogil:
+    """Call the version of `combine` that is compiled for this value of `least`."""
     if least:  # a constant argument specialises the loops
         combine(rows, weights, taps, out, n, True)
     else:
@@ -234,21 +253,23 @@ cdef void run_filter(
 
 
 cdef inline Py_ssize_t mirrored(Py_ssize_t i, Py_ssize_t n) noexcept nogil:
+    """Return the index between 0 and n - 1 that `i` is reflected to at the image's edges."""
     while i < 0 or i >= n:
         i = -1 - i if i < 0 else 2 * n - 1 - i
     return i
 
 
 def filter_planes(
-    const float[:, :, :, ::1] volumes,  # in: (channels, x, y, z), mirrored at the faces
-    const float[::1] along_x,  # in: (taps,), an odd number
-    const float[::1] along_y,  # in: likewise
-    const float[::1] along_z,  # in: likewise
+    const float[:, :, :, ::1] volumes,  # in: (channels, x, y, z), mirrored at its edges
+    const float[::1] along_x,  # in: the filter's weights along x, an odd number of them
+    const float[::1] along_y,  # in: the filter's weights along y, an odd number of them
+    const float[::1] along_z,  # in: the filter's weights along z, an odd number of them
     bint least,
     float[:, :, :, ::1] out,  # out: like `volumes`, from x = `start` to `stop`
     Py_ssize_t start,
     Py_ssize_t stop,
 ):
+    """Filter the planes from x = `start` to `stop`, along x, y and z in turn."""
     cdef Py_ssize_t nx = volumes.shape[1], ny = volumes.shape[2], nz = volumes.shape[3], c, x, y
     cdef int tx = along_x.shape[0], ty = along_y.shape[0], tz = along_z.shape[0], tap
     cdef const float **rows = <const float **>malloc(

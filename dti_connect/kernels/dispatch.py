@@ -1,4 +1,7 @@
-"""Choose, at run time, the build of a kernel that suits the processor."""
+"""Choose, at run time, the build of a kernel that suits the processor.
+
+A SIMD level is a set of vector instructions: "baseline" (SSE2 or NEON), "avx2" or "avx512".
+"""
 
 import os
 from functools import cache
@@ -12,18 +15,21 @@ from . import _cpu
 __all__ = ["load_kernel", "simd_level", "supported_levels"]
 
 
-def _module(name: str, level: str) -> str:
+def _module_name(name: str, level: str) -> str:
     return f"{__package__}._{name}" + ("" if level == "baseline" else f"_{level}")
 
 
 @cache
 def supported_levels() -> list[str]:
-    """Widest last. A Mac's build for both of its processors has only the baseline."""
-    return [level for level in _cpu.supported_levels() if find_spec(_module("tracker", level))]
+    """Return the SIMD levels that were built and that this processor runs, the widest last.
+
+    A universal build for macOS has only the baseline.
+    """
+    return [level for level in _cpu.supported_levels() if find_spec(_module_name("tracker", level))]
 
 
 def simd_level() -> str:
-    """The widest level that runs here, or the one that ``DTI_CONNECT_SIMD`` names."""
+    """Return the SIMD level that ``DTI_CONNECT_SIMD`` names, or else the widest that runs here."""
     supported = supported_levels()
     level = os.environ.get("DTI_CONNECT_SIMD", "").lower() or supported[-1]
     if level not in supported:
@@ -35,4 +41,5 @@ def simd_level() -> str:
 
 
 def load_kernel(name: str) -> ModuleType:
-    return import_module(_module(name, simd_level()))
+    """Import a compiled module, such as "sampler", as built for the current SIMD level."""
+    return import_module(_module_name(name, simd_level()))

@@ -1,4 +1,7 @@
-/* Vector maths for the kernels. The compiler's target sets the width.
+/* SIMD vector maths for the kernels. The compiler's target sets the width.
+ *
+ * A vector holds LANES numbers, and a lane is one position in it: vf holds floats, vi signed
+ * integers and vu unsigned ones. v_f and v_u copy one number to every lane.
  *
  * Every operation acts on each lane alone and is exactly rounded, so a lane's result depends
  * neither on its neighbours nor on the width. The exception is v_fma on targets without the
@@ -26,7 +29,8 @@
 #define LANES 4
 #endif
 
-/* The tracker keeps this many streamlines in flight: one for each bit of an event mask. */
+/* The tracker follows FLIGHT streamlines at once, one for each bit of a 64-bit mask. They fill
+ * GROUPS vectors. */
 #define FLIGHT 64
 #define GROUPS (FLIGHT / LANES)
 
@@ -48,7 +52,8 @@ V vu v_trunc(vf x) { return (vu)__builtin_convertvector(x, vi); }
 V vu v_shift_signed(vu x, int n) { return (vu)((vi)x >> n); }
 V vf v_abs(vf x) { return (vf)((vu)x & 0x7fffffffu); }
 
-/* Masks have all of a lane's bits set, or none. */
+/* A comparison returns a mask, in which each lane has all of its bits set, or none. v_pick and
+ * v_pick_u return a where the mask is set, and b elsewhere. */
 V vu v_less(vf a, vf b) { return (vu)(a < b); }
 V vu v_equal(vu a, vu b) { return (vu)(a == b); }
 V vu v_pick_u(vu mask, vu a, vu b) { return (mask & a) | (~mask & b); }
@@ -61,6 +66,7 @@ V vf v_pick(vu mask, vf a, vf b) {
 #endif
 }
 
+/* Return a mask as an integer with one bit for each lane. */
 V uint64_t v_mask_bits(vu mask) {
 #if LANES == 16
     return _mm512_movepi32_mask((__m512i)mask);
@@ -75,7 +81,7 @@ V uint64_t v_mask_bits(vu mask) {
 #endif
 }
 
-/* Both return b where a is NaN. */
+/* v_min and v_max return b where a is NaN. */
 #ifdef X86
 V vf v_min(vf a, vf b) { return X86(min_ps)(a, b); }
 V vf v_max(vf a, vf b) { return X86(max_ps)(a, b); }
@@ -84,6 +90,7 @@ V vf v_min(vf a, vf b) { return v_pick(v_less(a, b), a, b); }
 V vf v_max(vf a, vf b) { return v_pick(v_less(b, a), a, b); }
 #endif
 
+/* Return a * b + c, as a fused multiply-add where the processor has one. */
 V vf v_fma(vf a, vf b, vf c) {
 #if defined(X86) && defined(__FMA__)
     return X86(fmadd_ps)(a, b, c);
@@ -105,7 +112,7 @@ V vf v_sqrt(vf x) {
 #endif
 }
 
-/* The indices are signed. */
+/* Return table[index] for each lane. The indices are read as signed. */
 V vu v_gather(const uint32_t *table, vu index) {
 #if LANES == 16
     return (vu)_mm512_i32gather_epi32((__m512i)index, table, 4);
@@ -118,7 +125,8 @@ V vu v_gather(const uint32_t *table, vu index) {
 #endif
 }
 
-/* Reads two bytes past the entry, so the table needs one spare entry at its end. */
+/* Return table[index] for each lane, from a 16-bit table. It reads two bytes past the entry, so
+ * the table needs one spare entry at its end. */
 V vu v_gather16(const uint16_t *table, vu index) {
 #if LANES == 16
     return (vu)_mm512_i32gather_epi32((__m512i)index, table, 2) & 0xffffu;
@@ -131,12 +139,13 @@ V vu v_gather16(const uint16_t *table, vu index) {
 #endif
 }
 
-/* The array forms take each step for all n <= BATCH vectors before the next. A processor looks
- * too few instructions ahead to overlap such long chains by itself. */
+/* v_exp2_each and v_log2_each take each step for all n <= BATCH vectors before the next step. A
+ * processor looks too few instructions ahead to overlap such long calculations by itself. */
 #define BATCH 4
 #define EACH _Pragma("GCC unroll 4") for (int j = 0; j < n; j++)
 
-/* 2^x for x < 128, to a relative 3e-6. The floor keeps products clear of slow denormals. */
+/* Replace x by 2^x, for x < 128, to a relative error of 3e-6. The lower limit of -40 keeps later
+ * products clear of denormal numbers, which are slow. */
 V void v_exp2_each(vf *x, int n) {
     const vf round_to_integer = v_f(12582912.0f);
     vf shifted[BATCH], p[BATCH];
@@ -150,7 +159,7 @@ V void v_exp2_each(vf *x, int n) {
     EACH x[j] = (vf)((vu)p[j] + ((vu)shifted[j] << 23));
 }
 
-/* log2(x) for normal x > 0, to a relative 8e-6 even near 1. */
+/* Replace x by log2(x), for normal x > 0, to a relative error of 8e-6 even near 1. */
 V void v_log2_each(vf *x, int n) {
     vu exponent[BATCH];
     vf p[BATCH];
@@ -167,7 +176,8 @@ V void v_log2_each(vf *x, int n) {
 V vf v_exp2(vf x) { return v_exp2_each(&x, 1), x; }
 V vf v_log2(vf x) { return v_log2_each(&x, 1), x; }
 
-/* A random stream is a counter with an odd stride of its own, passed through a hash. */
+/* Return the next 32 random bits of each lane's stream. A stream is a counter with an odd stride
+ * of its own, passed through a hash. */
 V vu v_random(vu *counter, vu stride) {
     vu x = *counter += stride;
     x = (x ^ (x >> 16)) * 0x7feb352du;
@@ -175,7 +185,7 @@ V vu v_random(vu *counter, vu stride) {
     return x ^ (x >> 16);
 }
 
-/* The key of sub-stream `index` of stream `key` (SplitMix64). */
+/* Return the key of sub-stream `index` of the random stream `key`, by SplitMix64. */
 V uint64_t derive_key(uint64_t key, uint64_t index) {
     uint64_t x = key + (index + 1) * 0x9e3779b97f4a7c15ull;
     x = (x ^ (x >> 30)) * 0xbf58476d1ce4e5b9ull;
@@ -188,7 +198,7 @@ V void *align_to_vector(void *memory) { return (void *)(((uintptr_t)memory + 63)
 #undef V
 #undef EACH
 
-/* Make Cython's `inline` binding, so that a constant argument specialises a loop. */
+/* Force the compiler to obey Cython's `inline`, so that a constant argument specialises a loop. */
 #undef CYTHON_INLINE
 #define CYTHON_INLINE inline __attribute__((always_inline))
 

@@ -1,3 +1,5 @@
+# Cython's declarations of the SIMD vector maths that simd.h defines and describes.
+
 from libc.stdint cimport uint16_t, uint32_t, uint64_t
 
 
@@ -43,8 +45,10 @@ cdef extern from "simd.h" nogil:
 
 
 cdef inline float *floats(vf *vectors) noexcept nogil:
+    """Return float vectors as a plain array, so that one lane can be read or written."""
     return <float *>vectors
 
 
 cdef inline uint32_t *words(vu *vectors) noexcept nogil:
+    """Return integer vectors as a plain array, so that one lane can be read or written."""
     return <uint32_t *>vectors

@@ -1,4 +1,9 @@
-"""Typed entry to the probabilistic tracker."""
+"""Run probabilistic tractography, which is compiled from `_tracker.pyx`.
+
+It is the counterpart of FSL's probtrackx2. A streamline is tracked in both directions from its
+seed, and each direction is called a half. Targets, waypoints, and the exclusion and termination
+masks reach the kernel as one label image, `Regions`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,15 +18,18 @@ from ..settings import TrackingSettings
 from .dispatch import load_kernel
 
 _MAX_INDEX = 2**31 - 1  # vector gathers take signed 32-bit indices
-_BORDER = np.array([[1, 0, 0, -1], [0, 1, 0, -1], [0, 0, 1, -1], [0, 0, 0, 1]], float)
+_FROM_PADDED = np.array([[1, 0, 0, -1], [0, 1, 0, -1], [0, 0, 1, -1], [0, 0, 0, 1]], float)
+"""The affine from the voxels of a grid with a border of one voxel to those of the grid itself."""
 
 
-class Effect(IntEnum):
-    """What entering a region does to a half of a streamline."""
+class MaskEffect(IntEnum):
+    """What happens to one direction of a streamline when it enters a region."""
 
     CONTINUE = 0
     STOP = 1
+    """It ends there and is kept, as in a termination mask."""
     DISCARD = 2
+    """It is discarded, as in an exclusion mask."""
 
 
 @dataclass(frozen=True)
@@ -29,51 +37,58 @@ class Regions:
     """Any number of overlapping masks as one label image: a region is a combination of masks."""
 
     labels: NDArray[np.uint16]
-    """(x, y, z). Region 0 is in no mask."""
+    """The (x, y, z) region of each voxel. Region 0 is in no mask."""
     affine: NDArray[np.floating]
-    effects: Sequence[Effect]
+    effects: Sequence[MaskEffect]
+    """What entering each region does to a streamline."""
     marks: Sequence[Sequence[int]]
-    """For each region: the targets that hold it, then waypoints, numbered after the targets."""
+    """The targets and waypoints that contain each region. Waypoints are numbered after targets."""
     in_seed: Sequence[bool]
+    """Whether each region lies in the seed mask."""
     n_targets: int
     n_waypoints: int
 
 
 class FieldArrays(NamedTuple):
-    """Read by the kernel, whose positions are voxels of `offsets`."""
+    """The fibre orientations and the rules of a step, as the kernel reads them.
+
+    The kernel's positions are in voxels of `rows`, and its headings are in world axes.
+    """
 
     rows: NDArray[np.uint32]  # (x, y, z): each voxel's row of `directions`
-    offsets: NDArray[np.uint32]  # (x, y, z): where that row starts
-    directions: NDArray[np.uint32]  # (rows, samples, fibres)
-    step: NDArray[np.float32]  # (3, 3): from a heading to the voxels moved
-    draws: int
-    min_cosine: float
-    max_steps: int
+    offsets: NDArray[np.uint32]  # (x, y, z): the flat index at which that row starts
+    directions: NDArray[np.uint32]  # (rows, samples, fibres): packed unit vectors
+    step: NDArray[np.float32]  # (3, 3): maps a heading to one step, in voxels
+    draws: int  # how many samples compete at each step
+    min_cosine: float  # the curvature limit between successive steps
+    max_steps: int  # in each direction from the seed
     loop_check: bool
 
 
 class MaskArrays(NamedTuple):
-    """Read by the kernel."""
+    """The content of `Regions`, as the kernel reads it."""
 
-    regions: NDArray[np.uint16]  # (voxels + 1,): flat, of `shape`
-    shape: tuple[int, ...]
-    from_field: NDArray[np.float32]  # (3, 4)
-    effects: NDArray[np.uint8]  # (regions,)
+    regions: NDArray[np.uint16]  # (voxels + 1,): the flat labels, with one spare entry
+    shape: tuple[int, ...]  # the shape of the labels, with their border
+    from_field: NDArray[np.float32]  # (3, 4): from voxels of the orientations to those of the masks
+    effects: NDArray[np.uint8]  # (regions,): values of `MaskEffect`
     in_seed: NDArray[np.uint8]  # (regions,)
-    mark_starts: NDArray[np.int32]  # (regions + 1,): where each one's marks start
-    marks: NDArray[np.int32]
+    mark_starts: NDArray[np.int32]  # (regions + 1,): where each region's part of `marks` starts
+    marks: NDArray[np.int32]  # the targets and waypoints of all the regions, concatenated
     n_targets: int
     n_waypoints: int
 
 
 class PathArrays(NamedTuple):
-    visits: NDArray[np.uint64]  # (voxels or cells,): added to
-    cells: NDArray[np.uint32] | None  # (voxels,): read
-    weighed: bool
+    """The map of streamline counts that the kernel adds to, like probtrackx2's ``fdt_paths``."""
+
+    visits: NDArray[np.uint64]  # (voxels or cells,): the running totals
+    cells: NDArray[np.uint32] | None  # (voxels,): each voxel's index in `visits`, if not its own
+    weighed: bool  # whether a streamline adds its number of steps from the seed, instead of 1
 
 
 class Batch(NamedTuple):
-    """Read by the kernel; see `Tracker.run`."""
+    """The streamlines that one call of the kernel tracks. `Tracker.run` describes the fields."""
 
     seeds: NDArray[np.float32]  # (seeds, 3)
     seed_ids: NDArray[np.uint64]  # (seeds,)
@@ -86,35 +101,41 @@ class Batch(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Written by the kernel."""
+    """The streamline counts, and any recorded points, that one call of the kernel writes."""
 
-    counts: NDArray[np.uint64]  # (seeds, targets): streamlines that arrived
-    steps: NDArray[np.uint64]  # (seeds, targets): the steps that they took to arrive
-    seed_steps: NDArray[np.uint64]  # (seeds, targets): those of them inside the seed mask
-    reached: NDArray[np.uint64]  # (seeds,): streamlines that arrived at any target
-    kept: NDArray[np.uint64]  # (seeds,): those that satisfied the avoid and waypoint masks
-    points: NDArray[np.float32]  # (recorded, most points, 3)
-    lengths: NDArray[np.int32]  # (recorded,)
+    counts: NDArray[np.uint64]  # (seeds, targets): the streamlines that reached each target
+    steps: NDArray[np.uint64]  # (seeds, targets): the total steps that they took to reach it
+    seed_steps: NDArray[np.uint64]  # (seeds, targets): how many of those were in the seed mask
+    reached: NDArray[np.uint64]  # (seeds,): the streamlines that reached any target
+    kept: NDArray[np.uint64]  # (seeds,): the streamlines that satisfied exclusion and waypoints
+    points: NDArray[np.float32]  # (recorded, most points, 3): in voxels of the orientations
+    lengths: NDArray[np.int32]  # (recorded,): each streamline's number of points, 0 if rejected
 
 
-class Tally(NamedTuple):
+class BatchResult(NamedTuple):
+    """The result of tracking one batch of streamlines."""
+
     sums: Sums
-    n_points: int
-    streamlines: list[NDArray[np.float32]]  # if recorded: each kept one, in world mm
+    n_points: int  # the points visited by all the streamlines, including rejected ones
+    streamlines: list[NDArray[np.float32]]  # if recorded: each kept streamline, in world mm
 
 
-class Course:
-    """A direction field and masks in the kernel's layout. Threads share one.
+class TrackerInputs:
+    """Fibre orientations and masks in the kernel's layout. Threads can share one.
 
     Parameters
     ----------
     rows : (x, y, z) array
-        Each voxel's row of `directions`; 0 outside the brain.
+        Each voxel's row of `directions`, or 0 outside the brain.
     affine : (4, 4) array
-        Of `rows`.
+        From the voxels of `rows` to world mm.
     directions : (rows, samples, fibres) array
-        Packed, in world axes. Row 0 is all zeros. Successive samples compete at each step, so
-        they must end with a copy of their first ``draws - 1``.
+        Packed unit vectors in world axes. Row 0 is all zeros. Successive samples compete at each
+        step, so the samples must end with a copy of their first ``draws - 1``.
+    regions : Regions
+        The targets and the other masks, on any grid.
+    settings : TrackingSettings
+        The step length, the curvature limit and the other rules of a step.
     """
 
     def __init__(
@@ -136,7 +157,7 @@ class Course:
         if regions.labels.max() >= len(regions.effects):
             raise ValueError("a region has no effect")
         # Both grids get an empty border, to which the kernel clamps whatever lies outside.
-        self.to_world = affine @ _BORDER
+        self.to_world = affine @ _FROM_PADDED
         self.to_field = np.linalg.inv(self.to_world)
         padded = np.ascontiguousarray(np.pad(rows, 1), np.uint32)
         self.field = FieldArrays(
@@ -149,7 +170,7 @@ class Course:
             settings.max_steps,
             settings.loop_check,
         )
-        to_masks = np.linalg.inv(regions.affine @ _BORDER) @ self.to_world
+        to_masks = np.linalg.inv(regions.affine @ _FROM_PADDED) @ self.to_world
         to_masks[:3, 3] += 0.5  # the kernel takes the floor
         self.masks = MaskArrays(
             np.append(np.pad(regions.labels, 1).ravel(), np.uint16(0)),
@@ -165,17 +186,31 @@ class Course:
 
 
 class Tracker:
-    """Draws streamlines on a course. Each thread needs its own.
+    """Tracks probabilistic streamlines, and sums maps of them over its runs.
 
-    With `paths` it sums, over its runs, the streamlines that pass each voxel of the regions'
-    grid, or with `weigh_paths` the steps that they took to get there. With `cells`, a label for
-    each voxel of that grid, it counts them by label instead. With `routes` it sums, for each
-    target and row of the field, the halves that passed that voxel on their way to that target.
+    Each thread needs its own tracker.
+
+    Parameters
+    ----------
+    inputs : TrackerInputs
+        The fibre orientations and the masks.
+    paths : bool
+        Count the streamlines that pass through each voxel of the regions' grid, in `paths`.
+    weigh_paths : bool
+        Sum the steps that they took to reach the voxel instead, as a correction for distance.
+    cells : (x, y, z) array, optional
+        A label for each voxel of the regions' grid. Streamlines are then counted by label instead
+        of by voxel, and `take_cells` returns the counts.
+    routes : bool
+        Map the pathway to each target. The attribute `routes` is (targets, rows of the
+        orientations), and counts the halves that passed a voxel on their way to a target.
+    record : bool
+        Return the points of each streamline that is kept.
     """
 
     def __init__(
         self,
-        course: Course,
+        inputs: TrackerInputs,
         *,
         paths: bool = False,
         weigh_paths: bool = False,
@@ -183,29 +218,32 @@ class Tracker:
         routes: bool = False,
         record: bool = False,
     ) -> None:
-        self._course, self._record, self._paths = course, record, None
+        self._inputs = inputs
+        self._record = record
+        self._paths: PathArrays | None = None
         if cells is not None:
             cells = np.pad(cells.astype(np.uint32), 1)
-            if cells.shape != course.masks.shape:
+            if cells.shape != inputs.masks.shape:
                 raise ValueError("the cells are not on the regions' grid")
             self._paths = PathArrays(np.zeros(cells.max() + 1, np.uint64), cells.ravel(), False)
         elif paths:
-            visits = np.zeros(np.prod(course.masks.shape), np.uint64)
+            visits = np.zeros(np.prod(inputs.masks.shape), np.uint64)
             self._paths = PathArrays(visits, None, weigh_paths)
-        n_routes = course.masks.n_targets if routes else 0
-        self.routes = np.zeros((n_routes, len(course.field.directions)), np.uint64)
+        n_routes = inputs.masks.n_targets if routes else 0
+        self.routes = np.zeros((n_routes, len(inputs.field.directions)), np.uint64)
         self._kernel = load_kernel("tracker").Tracker(
-            course.field, course.masks, self._paths, self.routes if n_routes else None, record
+            inputs.field, inputs.masks, self._paths, self.routes if n_routes else None, record
         )
 
     @property
     def paths(self) -> NDArray[np.uint64]:
+        """The (x, y, z) map of streamline counts on the regions' grid, summed over all runs."""
         if self._paths is None:
             raise ValueError("this tracker keeps no path map")
-        return self._paths.visits.reshape(self._course.masks.shape)[1:-1, 1:-1, 1:-1]
+        return self._paths.visits.reshape(self._inputs.masks.shape)[1:-1, 1:-1, 1:-1]
 
     def take_cells(self) -> NDArray[np.uint64]:
-        """The streamlines through each cell since the last call, from label 1."""
+        """Return the streamline count of each label of `cells` from 1 up, and reset the counts."""
         assert self._paths is not None
         counts = self._paths.visits[1:].copy()
         self._paths.visits[:] = 0
@@ -222,40 +260,54 @@ class Tracker:
         seed: int,
         jitter: NDArray[np.floating] | None = None,
         first: int = 0,
-    ) -> Tally:
-        """Track `total` streamlines, `per_seed` from each seed, less the first `skip` of all.
+    ) -> BatchResult:
+        """Track a batch of streamlines, and count those that reach each target.
+
+        The streamlines are taken in order, `per_seed` from each seed. The batch leaves out the
+        first `skip` of them and holds the next `total`.
 
         Parameters
         ----------
         seeds : (seeds, 3) array
-            World mm.
+            Positions in world mm.
         seed_ids : (seeds,) array
-            With `seed` and a streamline's number, the key of its random stream.
+            Each seed's id. With `seed` and a streamline's number, it selects the random numbers.
+        per_seed, skip, total : int
+            Numbers of streamlines. `skip` must be less than `per_seed`.
+        seed : int
+            The random seed.
         jitter : (3, 3) array, optional
-            Its columns are the edges, in world mm, of a box round each seed to start in.
+            Its columns are the edges, in world mm, of a box round each seed. Each streamline starts
+            at a random point of that box.
         first : int
             The number of each seed's first streamline.
+
+        Returns
+        -------
+        Tally
+            The counts for each seed and target, and any recorded streamlines.
         """
-        n_seeds, course = len(seeds), self._course
+        n_seeds = len(seeds)
+        inputs = self._inputs
         if len(seed_ids) != n_seeds or skip >= per_seed or skip + total > n_seeds * per_seed:
             raise ValueError("the run does not fit its seeds")
-        counts, steps, seed_steps = np.zeros((3, n_seeds, course.masks.n_targets), np.uint64)
+        counts, steps, seed_steps = np.zeros((3, n_seeds, inputs.masks.n_targets), np.uint64)
         reached, kept = np.zeros((2, n_seeds), np.uint64)
         n_recorded = total if self._record else 0
-        points = np.empty((n_recorded, 2 * (course.field.max_steps + 1), 3), np.float32)
+        points = np.empty((n_recorded, 2 * (inputs.field.max_steps + 1), 3), np.float32)
         lengths = np.zeros(n_recorded, np.int32)
         sums = Sums(counts, steps, seed_steps, reached, kept, points, lengths)
-        starts = _float32(seeds @ course.to_field[:3, :3].T + course.to_field[:3, 3])
-        box = None if jitter is None else _float32(course.to_field[:3, :3] @ jitter)
+        starts = _float32(seeds @ inputs.to_field[:3, :3].T + inputs.to_field[:3, 3])
+        jitter_in_voxels = None if jitter is None else _float32(inputs.to_field[:3, :3] @ jitter)
         ids = np.ascontiguousarray(seed_ids, np.uint64)
-        batch = Batch(starts, ids, box, seed, per_seed, skip, total, first)
+        batch = Batch(starts, ids, jitter_in_voxels, seed, per_seed, skip, total, first)
         n_points = self._kernel.run(batch, sums)
         streamlines = [
-            _float32(line[:length] @ course.to_world[:3, :3].T + course.to_world[:3, 3])
+            _float32(line[:length] @ inputs.to_world[:3, :3].T + inputs.to_world[:3, 3])
             for line, length in zip(points, lengths, strict=True)
             if length
         ]
-        return Tally(sums, n_points, streamlines)
+        return BatchResult(sums, n_points, streamlines)
 
 
 def _float32(array: NDArray[np.floating]) -> NDArray[np.float32]:

@@ -1,4 +1,4 @@
-"""Typed entry to interpolation and separable filters, on (channels, x, y, z) arrays."""
+"""Interpolate and filter (channels, x, y, z) arrays, with the kernels of `_voxels.pyx`."""
 
 import math
 from collections.abc import Sequence
@@ -12,14 +12,15 @@ from ..parallel import in_parts
 from .dispatch import load_kernel
 
 VOTE = 0
-"""In place of an order: the value with most trilinear weight among the eight nearest voxels."""
+"""The interpolation order for labels: the one with most trilinear weight in eight voxels wins."""
 
-_SPLINE_PAD = 3
+_SPLINE_PAD = 3  # voxels; the same as PAD in _voxels.pyx
 # The inverse of the cubic B-spline's own filter, cut where it falls below 1e-5.
 _PREFILTER = np.sqrt(3) * (np.sqrt(3) - 2) ** np.abs(np.arange(-9, 10))
 
 
 def _is_fortran(volumes: NDArray[Any]) -> bool:
+    """Return whether the x axis varies faster in memory than the z axis."""
     return abs(volumes.strides[1]) < abs(volumes.strides[3])
 
 
@@ -27,7 +28,7 @@ def _reversed_axes(volumes: NDArray[Any]) -> NDArray[Any]:
     return volumes.transpose(0, 3, 2, 1)
 
 
-def separable(
+def separable_filter(
     volumes: NDArray[Any],
     weights: Sequence[NDArray[np.floating]],
     *,
@@ -35,14 +36,30 @@ def separable(
     out: NDArray[np.float32] | None = None,
     n_threads: int = 1,
 ) -> NDArray[np.float32]:
-    """Filter along each axis with an odd number of `weights`, mirroring at the faces.
+    """Filter each channel along x, y and z in turn, mirroring the image at its edges.
 
-    With `least`, each voxel takes the least of a neighbour plus its weight, not their weighted sum.
-    `out` must be another array than `volumes`, in C order.
+    Parameters
+    ----------
+    volumes : (channels, x, y, z) array
+    weights : sequence of three arrays
+        The filter for each axis. Each has an odd length.
+    least : bool
+        Take the minimum of each neighbour plus its weight, instead of the weighted sum. This is the
+        step of a distance transform.
+    out : array, optional
+        Where to write the result. It must be in C order, and must not be `volumes`.
+    n_threads : int
+        The result does not depend on it.
+
+    Returns
+    -------
+    (channels, x, y, z) array
     """
     if out is None and _is_fortran(volumes):
-        turned = separable(_reversed_axes(volumes), weights[::-1], least=least, n_threads=n_threads)
-        return _reversed_axes(turned)
+        filtered = separable_filter(
+            _reversed_axes(volumes), weights[::-1], least=least, n_threads=n_threads
+        )
+        return _reversed_axes(filtered)
     out = np.empty(volumes.shape, np.float32) if out is None else out
     if out.shape != volumes.shape or any(len(taps) % 2 == 0 for taps in weights):
         raise ValueError("the output or the weights do not fit the volumes")
@@ -52,8 +69,8 @@ def separable(
     return out
 
 
-def gaussian(sigma: float, reach: float = 4.0) -> NDArray[np.float64]:
-    """The weights of a Gaussian, out to `reach` times its `sigma` in voxels."""
+def gaussian_weights(sigma: float, reach: float = 4.0) -> NDArray[np.float64]:
+    """Return the weights of a Gaussian filter of `sigma` voxels, cut at `reach` sigmas."""
     radius = int(reach * sigma + 0.5)
     weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma, 1e-9)) ** 2)
     return weights / weights.sum()
@@ -69,13 +86,15 @@ def _sample(
     extend: bool,
     n_threads: int,
 ) -> NDArray[np.float32]:
+    """Return (channels, points) values at the indices of `lattice` plus `offsets`, if given."""
     volumes = volumes.astype(np.float32, copy=False)
     if order == 3:
         if _is_fortran(volumes):
-            volumes, to_voxels = _reversed_axes(volumes), to_voxels[2::-1]
+            volumes = _reversed_axes(volumes)
+            to_voxels = to_voxels[2::-1]
         margins = [(0, 0), *[(_SPLINE_PAD, _SPLINE_PAD)] * 3]
         padded = np.pad(np.ascontiguousarray(volumes), margins, "edge" if extend else "constant")
-        volumes = separable(padded, [_PREFILTER / _PREFILTER.sum()] * 3, n_threads=n_threads)
+        volumes = separable_filter(padded, [_PREFILTER / _PREFILTER.sum()] * 3, n_threads=n_threads)
     elif np.abs(volumes.strides[1:]) @ volumes.shape[1:] >= 2**33:  # gathers take 32-bit indices
         volumes = np.ascontiguousarray(volumes)
     out = np.empty((len(volumes), n_points), np.float32)
@@ -95,7 +114,23 @@ def sample_points(
     *,
     extend: bool = False,
 ) -> NDArray[np.float32]:
-    """(channels, n) values at (n, 3) points. Outside is zero, or with `extend` the nearest edge."""
+    """Interpolate an image at a list of points.
+
+    Parameters
+    ----------
+    volumes : (channels, x, y, z) array
+    to_voxels : (4, 4) array
+        The affine from the coordinates of `points` to the voxels of `volumes`.
+    points : (n, 3) array
+    order : int
+        1 for trilinear interpolation, 3 for cubic B-splines, or `VOTE` for labels.
+    extend : bool
+        Whether a point outside the image takes the value of the nearest edge, instead of zero.
+
+    Returns
+    -------
+    (channels, n) array
+    """
     if points.shape[1:] != (3,):
         raise ValueError("points have three coordinates")
     offsets = points.astype(np.float32, copy=False).T
@@ -112,12 +147,36 @@ def sample_lattice(
     extend: bool = False,
     n_threads: int = 1,
 ) -> NDArray[np.float32]:
-    """Values at each index of `shape`, plus its (3, *shape) `displacement`, through `to_voxels`."""
+    """Resample an image onto a grid, through an affine and an optional displacement field.
+
+    Parameters
+    ----------
+    volumes : (channels, x, y, z) array
+    to_voxels : (4, 4) array
+        The affine from the voxels of the new grid to those of `volumes`.
+    shape : tuple of three int
+        The shape of the new grid.
+    order : int
+        1 for trilinear interpolation, 3 for cubic B-splines, or `VOTE` for labels.
+    displacement : (3, *shape) array, optional
+        In voxels of the new grid. It is added to each voxel's index before `to_voxels` is applied.
+    extend : bool
+        Whether a point outside the image takes the value of the nearest edge, instead of zero.
+    n_threads : int
+        The result does not depend on it.
+
+    Returns
+    -------
+    (channels, *shape) array
+    """
     if displacement is not None and displacement.shape != (3, *shape):
         raise ValueError("the displacement is not on the lattice")
-    turned = displacement is None and _is_fortran(volumes)  # reading along memory is much faster
-    if turned:
-        shape, to_voxels = shape[::-1], to_voxels[:, [2, 1, 0, 3]]
+    # Reading voxels in the order of memory is much faster.
+    transposed = displacement is None and _is_fortran(volumes)
+    if transposed:
+        shape = shape[::-1]
+        to_voxels = to_voxels[:, [2, 1, 0, 3]]
     offsets = None if displacement is None else displacement.reshape(3, -1)
     values = _sample(volumes, to_voxels, offsets, shape, math.prod(shape), order, extend, n_threads)
-    return _reversed_axes(values.reshape(-1, *shape)) if turned else values.reshape(-1, *shape)
+    values = values.reshape(-1, *shape)
+    return _reversed_axes(values) if transposed else values

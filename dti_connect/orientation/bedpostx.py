@@ -1,4 +1,8 @@
-"""Convert between an orientation field and the folder of FSL's bedpostx."""
+"""Read and write fibre orientations in the folder layout of FSL's bedpostx.
+
+bedpostx stores each sample as the polar angle theta, the azimuth phi and the volume fraction f,
+in FSL's axes. An `OrientationField` holds unit vectors in world axes.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -7,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError, MissingFileError
-from ..io.files import is_there
+from ..io.files import exists_or_is_link
 from ..io.fsl import fsl_axes
 from ..io.gradients import Gradients, write_bvals_bvecs
 from ..io.nifti import inspect_image, load_mask, read_volumes, save_image
@@ -17,21 +21,26 @@ from ..space.images import Image
 from .cones import summarise_fibres
 from .field import OrientationField
 
-_CHUNK = 20_000
-_OTHER_MAPS = {
+_VOXELS_PER_CHUNK = 20_000
+_BEDPOSTX_MAP_NAMES = {
     "s0": "mean_S0samples",
     "diffusivity": "mean_dsamples",
     "diffusivity_sd": "mean_d_stdsamples",
 }
+"""bedpostx's file name for each of our maps that does not belong to one fibre."""
+
+_MAX_WRITING_THREADS = 3  # each thread holds a whole 4D image in memory
 
 
-def _find(folder: Path, stem: str) -> Path | None:
+def _find_image(folder: Path, stem: str) -> Path | None:
+    """Return the path of the image `stem`, as .nii.gz or .nii, or None if there is none."""
     paths = (folder / f"{stem}{extension}" for extension in (".nii.gz", ".nii"))
-    return next(filter(is_there, paths), None)
+    return next(filter(exists_or_is_link, paths), None)
 
 
-def require_in(folder: Path, stem: str) -> Path:
-    path = _find(folder, stem)
+def require_bedpostx_image(folder: Path, stem: str) -> Path:
+    """Return the path of the image `stem` in a bedpostx folder, or raise `MissingFileError`."""
+    path = _find_image(folder, stem)
     if path is None:
         raise MissingFileError(
             f"{folder} has no {stem}.nii.gz. Give the whole folder of a bedpostx run that finished."
@@ -40,31 +49,44 @@ def require_in(folder: Path, stem: str) -> Path:
 
 
 def is_bedpostx_folder(folder: Path) -> bool:
-    return _find(folder, "merged_th1samples") is not None
+    """Return whether a folder holds bedpostx's samples of the first fibre."""
+    return _find_image(folder, "merged_th1samples") is not None
 
 
 def inspect_bedpostx(folder: Path) -> tuple[Path, list[list[Path]]]:
-    """Check a folder's headers. Return its mask, and each fibre's theta, phi and f files."""
-    mask = require_in(folder, "nodif_brain_mask")
+    """Check from their headers that the files of a bedpostx folder belong together.
+
+    Returns
+    -------
+    mask : Path
+        The brain mask.
+    fibres : list of list of Path
+        For each fibre, the files of its theta, phi and f samples.
+    """
+    mask = require_bedpostx_image(folder, "nodif_brain_mask")
     grid, _ = inspect_image(mask)
-    n_samples = inspect_image(require_in(folder, "merged_th1samples"))[1]
+    n_samples = inspect_image(require_bedpostx_image(folder, "merged_th1samples"))[1]
     fibres: list[list[Path]] = []
-    while _find(folder, f"merged_th{len(fibres) + 1}samples"):
+    while _find_image(folder, f"merged_th{len(fibres) + 1}samples"):
         number = len(fibres) + 1
-        fibres.append([require_in(folder, f"merged_{x}{number}samples") for x in ("th", "ph", "f")])
-        for path in fibres[-1]:
-            found, n_found = inspect_image(path)
-            if not found.matches(grid) or n_found != n_samples:
+        paths = [
+            require_bedpostx_image(folder, f"merged_{kind}{number}samples")
+            for kind in ("th", "ph", "f")
+        ]
+        for path in paths:
+            file_grid, n_file_samples = inspect_image(path)
+            if not file_grid.matches(grid) or n_file_samples != n_samples:
                 raise InputError(
-                    f"{path} has {n_found} samples on a grid of {found.shape}, but the folder's "
-                    f"other files have {n_samples} on {grid.shape}, or lie elsewhere in space. "
-                    "They must all come from one run of bedpostx."
+                    f"{path} has {n_file_samples} samples on a grid of {file_grid.shape}, but the "
+                    f"folder's other files have {n_samples} on {grid.shape}, or lie elsewhere in "
+                    "space. They must all come from one run of bedpostx."
                 )
+        fibres.append(paths)
     return mask, fibres
 
 
-def _read_rows(path: Path, mask: Image) -> NDArray[np.float32]:
-    """(voxels, volumes), without ever holding the whole 4D image."""
+def _read_masked(path: Path, mask: Image) -> NDArray[np.float32]:
+    """Return an image's (voxels, volumes) values in a mask, reading one volume at a time."""
     index = np.ravel_multi_index(np.nonzero(mask.data), mask.data.shape, order="F")
     volumes = [volume.data.ravel(order="F")[index] for volume in read_volumes(path)]
     return np.stack(volumes, axis=1).astype(np.float32, copy=False)
@@ -73,14 +95,20 @@ def _read_rows(path: Path, mask: Image) -> NDArray[np.float32]:
 def read_bedpostx(
     folder: Path, description: dict[str, Any], *, maps: bool, n_threads: int
 ) -> OrientationField:
+    """Read a bedpostx folder as an orientation field.
+
+    `description` is kept as the record of how the fit was made, and may be empty. With `maps`, the
+    summary maps are computed from the samples or read from the folder.
+    """
     mask_file, fibres = inspect_bedpostx(folder)
     mask = load_mask(mask_file)
     to_world = fsl_axes(mask.affine).T
-    directions, fractions = [], []
+    directions = []
+    fractions = []
     for files in fibres:
-        theta, phi, fraction = map_chunks(lambda path: _read_rows(path, mask), files, n_threads)
+        theta, phi, fraction = map_chunks(lambda path: _read_masked(path, mask), files, n_threads)
         packed = np.empty(theta.shape, np.uint32)
-        for rows in slices(len(theta), _CHUNK):
+        for rows in slices(len(theta), _VOXELS_PER_CHUNK):
             packed[rows] = _pack_angles(theta[rows], phi[rows], to_world)
         directions.append(packed)
         fractions.append(np.nan_to_num(fraction).clip(0, 1).astype(np.float16))
@@ -91,36 +119,49 @@ def read_bedpostx(
         description=description or {"Source": "bedpostx", "Fibres": len(fibres)},
     )
     if maps:
-        parts = [
-            summarise_fibres(unpack_directions(field.directions[rows]), field.fractions[rows])
-            for rows in slices(len(field.directions), _CHUNK)
-        ]
-        for name in parts[0]:
-            field.maps[name] = np.concatenate([part[name] for part in parts], dtype=np.float32)
-        for name, stem in _OTHER_MAPS.items():
-            if path := _find(folder, stem):
-                if not inspect_image(path)[0].matches(mask.grid):
-                    raise InputError(f"{path} is not on the grid of {mask_file}. Copy it again.")
-                field.maps[name] = np.nan_to_num(_read_rows(path, mask)[:, 0], posinf=0, neginf=0)
+        _add_summary_maps(field, folder, mask_file)
     return field
+
+
+def _add_summary_maps(field: OrientationField, folder: Path, mask_file: Path) -> None:
+    """Fill `field.maps` with summaries of its samples, and with the folder's S0 and diffusivity."""
+    chunks = [
+        summarise_fibres(unpack_directions(field.directions[rows]), field.fractions[rows])
+        for rows in slices(len(field.directions), _VOXELS_PER_CHUNK)
+    ]
+    for name in chunks[0]:
+        field.maps[name] = np.concatenate([chunk[name] for chunk in chunks], dtype=np.float32)
+    for name, stem in _BEDPOSTX_MAP_NAMES.items():
+        path = _find_image(folder, stem)
+        if path is None:
+            continue
+        grid, _ = inspect_image(path)
+        if not grid.matches(field.mask.grid):
+            raise InputError(
+                f"{path} is not on the grid of {mask_file}. Copy both again from one run of "
+                "bedpostx."
+            )
+        field.maps[name] = np.nan_to_num(_read_masked(path, field.mask)[:, 0], posinf=0, neginf=0)
 
 
 def _pack_angles(
     theta: NDArray[np.float32], phi: NDArray[np.float32], to_world: NDArray[np.float64]
 ) -> NDArray[np.uint32]:
+    """Convert bedpostx's angles, in radians, to packed directions in world axes."""
     # Two zero angles mark a voxel that was not fitted.
     fitted = np.isfinite(theta) & np.isfinite(phi) & ((theta != 0) | (phi != 0))
-    theta, phi = np.where(fitted, theta, 0), np.where(fitted, phi, 0)
+    theta = np.where(fitted, theta, 0)
+    phi = np.where(fitted, phi, 0)
     sine = np.sin(theta)
     vectors = np.stack([sine * np.cos(phi), sine * np.sin(phi), np.cos(theta)], axis=-1)
     return pack_directions(vectors @ to_world) * fitted
 
 
-def _angles(words: NDArray[np.uint32], to_fsl: NDArray[np.float64]) -> NDArray[np.float32]:
-    """(2, voxels, samples) theta and phi."""
-    angles = np.empty((2, *words.shape), np.float32)
-    for rows in slices(len(words), _CHUNK):
-        x, y, z = np.moveaxis(unpack_directions(words[rows]) @ to_fsl.astype(np.float32), -1, 0)
+def _unpack_angles(packed: NDArray[np.uint32], to_fsl: NDArray[np.float64]) -> NDArray[np.float32]:
+    """Convert packed directions to bedpostx's theta and phi: (2, voxels, samples) radians."""
+    angles = np.empty((2, *packed.shape), np.float32)
+    for rows in slices(len(packed), _VOXELS_PER_CHUNK):
+        x, y, z = np.moveaxis(unpack_directions(packed[rows]) @ to_fsl.astype(np.float32), -1, 0)
         angles[:, rows] = np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
     angles[angles == 0] = 1e-6  # probtrackx2 stops at an angle of exactly 0
     return angles
@@ -129,19 +170,20 @@ def _angles(words: NDArray[np.uint32], to_fsl: NDArray[np.float64]) -> NDArray[n
 def write_bedpostx(
     field: OrientationField, gradients: Gradients, folder: Path, n_threads: int
 ) -> None:
-    mask, to_fsl = field.mask, fsl_axes(field.mask.affine)
+    """Write an orientation field and its gradients as a folder that FSL's probtrackx2 can read."""
+    mask = field.mask
+    to_fsl = fsl_axes(field.mask.affine)
 
     def save_all(files: dict[str, NDArray[Any]]) -> None:
         def save(stem: str) -> Path:
             values = files[stem].astype(np.float32, copy=False)
             return save_image(mask.filled(values), folder / f"{stem}.nii.gz")
 
-        # Each thread holds a whole 4D image, so there are never more than three.
-        list(map_chunks(save, files, min(n_threads, 3)))
+        list(map_chunks(save, files, min(n_threads, _MAX_WRITING_THREADS)))
 
-    numbers = range(1, field.directions.shape[2] + 1)
-    for number in numbers:
-        theta, phi = _angles(field.directions[:, :, number - 1], to_fsl)
+    fibre_numbers = range(1, field.directions.shape[2] + 1)
+    for number in fibre_numbers:
+        theta, phi = _unpack_angles(field.directions[:, :, number - 1], to_fsl)
         dyads = field.maps[f"direction{number}"] @ to_fsl
         save_all(
             {
@@ -155,8 +197,10 @@ def write_bedpostx(
                 f"dyads{number}_dispersion": field.maps[f"dispersion{number}"],
             }
         )
-    others = {stem: field.maps[name] for name, stem in _OTHER_MAPS.items() if name in field.maps}
-    total = np.sum([field.maps[f"fraction{number}"] for number in numbers], axis=0)
-    save_all({**others, "mean_fsumsamples": total})
+    other_maps = {
+        stem: field.maps[name] for name, stem in _BEDPOSTX_MAP_NAMES.items() if name in field.maps
+    }
+    total_fraction = np.sum([field.maps[f"fraction{number}"] for number in fibre_numbers], axis=0)
+    save_all({**other_maps, "mean_fsumsamples": total_fraction})
     save_image(mask, folder / "nodif_brain_mask.nii.gz")
     write_bvals_bvecs(gradients, folder / "bvals", folder / "bvecs", mask.affine)

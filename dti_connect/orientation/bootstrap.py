@@ -1,4 +1,7 @@
-"""The cone of uncertainty that repeated acquisitions show (Behrens 2004, section 4.3)."""
+"""Estimate the cone of uncertainty by bootstrapping repeated acquisitions.
+
+The method is that of Behrens 2004, section 4.3.
+"""
 
 from collections.abc import Sequence
 from itertools import chain
@@ -14,36 +17,51 @@ from ..io.scans import Scan, ScanFiles, read_measured_volumes, require_fittable
 from ..kernels.tensors import main_axes
 from .cones import summarise_directions
 
-_SAME_DIRECTION = np.cos(np.radians(3))
+_SAME_DIRECTION_COSINE = np.cos(np.radians(3))
 
 
 def _repeated_volumes(gradients: Gradients, name: str) -> list[NDArray[np.intp]]:
-    """The volumes of each distinct gradient."""
-    alike = (np.abs(gradients.bvecs @ gradients.bvecs.T) > _SAME_DIRECTION) | gradients.unweighted
-    alike &= gradients.shell_numbers == gradients.shell_numbers[:, None]
-    first = alike.argmax(axis=1)
-    groups = [np.flatnonzero(first == volume) for volume in np.unique(first)]
-    if len(fewest := min(groups, key=len)) < 2:
+    """Return the volume indices of each distinct gradient, or raise if one is not repeated."""
+    parallel = np.abs(gradients.bvecs @ gradients.bvecs.T) > _SAME_DIRECTION_COSINE
+    same_gradient = parallel | gradients.unweighted
+    same_gradient &= gradients.shell_numbers == gradients.shell_numbers[:, None]
+    first_match = same_gradient.argmax(axis=1)
+    groups = [np.flatnonzero(first_match == volume) for volume in np.unique(first_match)]
+    smallest_group = min(groups, key=len)
+    if len(smallest_group) < 2:
         raise InputError(
-            f"{name}: volume {fewest[0] + 1} has no repeat. The bootstrap needs each gradient, and "
-            "b=0, at least twice. Give the files of all the repeats."
+            f"{name}: volume {smallest_group[0] + 1} has no repeat. The bootstrap needs each "
+            "gradient, and b=0, at least twice. Give the files of all the repeats."
         )
     return groups
 
 
 def read_repeats(files: Sequence[ScanFiles]) -> Scan:
-    """Join files that lie on one grid, as they are."""
-    grids, tables = zip(*(part.inspect() for part in files), strict=True)
-    for n, part in enumerate(files):
+    """Concatenate repeated acquisitions into one scan, without correcting for motion.
+
+    Parameters
+    ----------
+    files : sequence of ScanFiles
+        Different acquisitions on one grid. Together they hold each gradient at least twice.
+
+    Returns
+    -------
+    Scan
+        The measured volumes of all the files, in order. Derived volumes are left out.
+    """
+    grids, tables = zip(*(acquisition.inspect() for acquisition in files), strict=True)
+    for n, acquisition in enumerate(files):
         if not grids[n].matches(grids[0]):
             raise InputError(
-                f"{part.dwi} and {files[0].dwi} lie on different grids. Register one to the other "
-                "first."
+                f"{acquisition.dwi} and {files[0].dwi} lie on different grids. Register one to "
+                "the other first."
             )
-        if any(part.dwi.samefile(other.dwi) for other in files[:n]):
-            raise InputError(f"{part.dwi} is given twice. A repeat must be another acquisition.")
+        if any(acquisition.dwi.samefile(other.dwi) for other in files[:n]):
+            raise InputError(
+                f"{acquisition.dwi} is given twice. A repeat must be another acquisition."
+            )
     gradients = Gradients.joined([table[~table.derived] for table in tables])
-    name = " with ".join(str(part.dwi) for part in files)
+    name = " with ".join(str(acquisition.dwi) for acquisition in files)
     require_fittable(gradients, name)
     _repeated_volumes(gradients, name)
     volumes = chain.from_iterable(map(read_measured_volumes, files))
@@ -51,27 +69,31 @@ def read_repeats(files: Sequence[ScanFiles]) -> Scan:
 
 
 class Repeats:
-    """Random datasets that take one repeat of each gradient."""
+    """Bootstrap datasets, each of which takes every gradient from a randomly chosen repeat."""
 
     def __init__(self, gradients: Gradients, n_datasets: int, seed: int) -> None:
         self._groups = _repeated_volumes(gradients, "The scan")
-        count = min(map(len, self._groups))
-        slots = [(group, n) for group in self._groups for n in range(len(group) // count)]
-        self.first = np.array([group[n] for group, n in slots])
-        """The volumes of one acquisition."""
+        n_repeats = min(map(len, self._groups))
+        # A slot is a volume of one acquisition. A gradient that each acquisition holds several
+        # times, such as b=0, has several slots.
+        slots = [(group, n) for group in self._groups for n in range(len(group) // n_repeats)]
+        self.first_acquisition = np.array([group[n] for group, n in slots])
+        """The indices of the volumes that make up the first repeat."""
+
+        # The tensor fit is linear in the log signal, so one matrix fits all the datasets at once.
         rng = np.random.default_rng(seed)
         solvers = np.zeros((len(gradients), n_datasets, 6))
         for dataset in range(n_datasets):
             chosen = np.array([rng.choice(group) for group, _ in slots])
-            np.add.at(
-                solvers[:, dataset],
-                chosen,
-                np.linalg.pinv(design_matrix(gradients[chosen])).T[:, :6],
-            )
+            solver = np.linalg.pinv(design_matrix(gradients[chosen])).T[:, :6]
+            np.add.at(solvers[:, dataset], chosen, solver)
         self._solvers = solvers.reshape(len(gradients), -1)
 
     def cones(self, signal: NDArray[np.floating]) -> NDArray[np.floating]:
-        """The 95% cone, in degrees, of the tensor's direction in each of (voxels, volumes)."""
+        """Return each voxel's 95% cone of the principal direction, in degrees.
+
+        `signal` is (voxels, volumes), and holds all the repeats.
+        """
         logs = log_signal(signal)
         for group in self._groups:
             # Draws from n values vary less than a new value would, by (n - 1) / n.

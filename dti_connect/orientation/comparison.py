@@ -1,4 +1,7 @@
-"""Set the cones of the tensor, the stick and the bootstrap side by side, as the thesis does."""
+"""Compare the cones of uncertainty of the tensor, the ball-and-stick model and the bootstrap.
+
+The comparison is that of Behrens 2004, chapter 4.
+"""
 
 from dataclasses import dataclass
 from itertools import combinations
@@ -12,34 +15,40 @@ from ..diffusion.tensor import fit_tensors
 from ..io.scans import Scan, require_fittable
 from ..parallel import Progress, available_cpus, map_chunks, slices
 from ..settings import FitSettings
+from ..space.arguments import AnyImage, as_mask
 from ..space.images import Image
+from .ball_and_stick import sample_ball_and_stick
 from .bootstrap import Repeats
 from .cones import summarise_directions
 from .fitting import usable_voxels
-from .sticks import draw_sticks
-from .tensor_posterior import draw_tensors
+from .tensor_posterior import sample_tensor_posterior
 
-_CHAIN = FitSettings(fibres=1, diffusivity="single", burn_in=500, samples=1000, thinning=2)
+_MCMC_SETTINGS = FitSettings(fibres=1, diffusivity="single", burn_in=500, samples=1000, thinning=2)
 _COHERENT_FA = 0.6
+"""White matter above this FA counts as coherent."""
+_VOXELS_PER_CHUNK = 128
 
 
 def fractional_deviation(a: NDArray[np.floating], b: NDArray[np.floating]) -> NDArray[np.floating]:
+    """Return the absolute difference of two cone angles, as a fraction of their mean."""
     return 2 * np.abs(a - b) / np.maximum(a + b, 1e-12)
 
 
 @dataclass(frozen=True)
 class ConeComparison:
+    """Three estimates of each voxel's cone of uncertainty, and how much they differ."""
+
     cones: dict[str, Image]
-    """95% cones in degrees: ``tensor``, ``sticks`` and ``bootstrap``."""
+    """Maps of the 95% cone in degrees, by method: ``tensor``, ``sticks`` and ``bootstrap``."""
     deviations: dict[str, Image]
-    """The fractional deviation of each pair, such as ``tensor_sticks``."""
+    """Maps of the fractional deviation of each pair of methods, such as ``tensor_sticks``."""
     rows: list[dict[str, Any]]
-    """For each pair, in the mask and in coherent white matter: mean cones and deviations."""
+    """Each pair's mean cones and deviations, in the mask and in coherent white matter."""
 
 
 def compare_cones(
     scan: Scan,
-    mask: Image,
+    mask: AnyImage,
     *,
     random_seed: int = 0,
     n_threads: int | None = None,
@@ -47,17 +56,27 @@ def compare_cones(
 ) -> ConeComparison:
     """Compare the cones of uncertainty in a scan that holds each gradient at least twice.
 
-    The two posteriors see the first repeat only, and the bootstrap 1000 mixtures of the repeats.
+    The posteriors of the tensor and of the ball-and-stick model are sampled by MCMC from the first
+    repeat only. The bootstrap fits a tensor to 1000 random mixtures of the repeats (Behrens 2004).
 
     Parameters
     ----------
-    scan, mask, random_seed, n_threads, progress
-        As for `fit_orientations`.
+    scan : Scan
+        The repeated acquisitions, concatenated.
+    mask : Image or nibabel image
+        The voxels to compare. It may be on any grid, in the scan's world space.
+    random_seed : int
+        The seed of the MCMC and of the bootstrap.
+    n_threads : int, optional
+        By default, all that are available. The result does not depend on it.
+    progress : callable, optional
+        Called with the number of chunks of voxels that are done, and their total.
 
     Returns
     -------
     ConeComparison
-        Maps of ``cones`` and their ``deviations``, and ``rows`` that sum them up.
+        Maps of the 95% ``cones`` in degrees, maps of their fractional ``deviations``, and a
+        summary table in ``rows``.
 
     Raises
     ------
@@ -69,50 +88,67 @@ def compare_cones(
     >>> list(dc.compare_cones(dc.load_scan("dwi.nii.gz"), dc.load_mask("seeds.nii.gz")).cones)
     ['tensor', 'sticks', 'bootstrap']
     """
+    mask = as_mask(mask, "mask")
     require_fittable(scan.gradients, "The scan")
-    repeats = Repeats(scan.gradients, _CHAIN.samples, random_seed)
+    repeats = Repeats(scan.gradients, _MCMC_SETTINGS.samples, random_seed)
     mask = usable_voxels(scan, mask)
-    voxels, ids, once = np.argwhere(mask.data), mask.voxel_ids(), scan.gradients[repeats.first]
+    voxels = np.argwhere(mask.data)
+    voxel_ids = mask.voxel_ids()
+    first_gradients = scan.gradients[repeats.first_acquisition]
 
-    def measure(rows: slice) -> NDArray[np.floating]:
+    def measure_chunk(rows: slice) -> NDArray[np.floating]:
+        """Return (4, voxels): the tensor's, the stick's and the bootstrap's cones, and the FA."""
         signal = scan.image.data[tuple(voxels[rows].T)].astype(np.float32, copy=False)
-        first = np.maximum(signal[:, repeats.first], 1e-6 * signal.max(axis=1, keepdims=True))
-        draws = (
-            draw(first, ids[rows], once, _CHAIN, random_seed)
-            for draw in (draw_tensors, draw_sticks)
-        )
-        cones = [summarise_directions(drawn.directions[:, :, 0])["cone"] for drawn in draws]
+        floor = 1e-6 * signal.max(axis=1, keepdims=True)
+        first_signal = np.maximum(signal[:, repeats.first_acquisition], floor)
+        cones = []
+        for sampler in (sample_tensor_posterior, sample_ball_and_stick):
+            samples = sampler(
+                first_signal, voxel_ids[rows], first_gradients, _MCMC_SETTINGS, random_seed
+            )
+            cones.append(summarise_directions(samples.directions[:, :, 0])["cone"])
         fa = fit_tensors(signal, scan.gradients).fractional_anisotropy
         return np.array([*cones, repeats.cones(signal), fa], np.float32)
 
-    parts, chunks = [], list(slices(len(voxels), 128))
+    chunks = list(slices(len(voxels), _VOXELS_PER_CHUNK))
+    results = []
     with threadpool_limits(1):
-        for part in map_chunks(measure, chunks, n_threads or available_cpus()):
-            parts.append(part)
+        for result in map_chunks(measure_chunk, chunks, n_threads or available_cpus()):
+            results.append(result)
             if progress:
-                progress(len(parts), len(chunks))
-    *values, fa = np.hstack(parts)
-    cones = dict(zip(("tensor", "sticks", "bootstrap"), values, strict=True))
+                progress(len(results), len(chunks))
+    *angles, fa = np.hstack(results)
+    cones = dict(zip(("tensor", "sticks", "bootstrap"), angles, strict=True))
     deviations = {
-        (a, b): fractional_deviation(cones[a], cones[b]) for a, b in combinations(cones, 2)
+        (first, second): fractional_deviation(cones[first], cones[second])
+        for first, second in combinations(cones, 2)
     }
-    rows = [
-        {
-            "region": region,
-            "voxels": int(inside.sum()),
-            "first": a,
-            "second": b,
-            "first_cone": float(cones[a][inside].mean()),
-            "second_cone": float(cones[b][inside].mean()),
-            "mean_deviation": float(deviation[inside].mean()),
-            "median_deviation": float(np.median(deviation[inside])),
-        }
-        for region, inside in (("mask", fa >= 0), ("coherent", fa > _COHERENT_FA))
-        if inside.any()
-        for (a, b), deviation in deviations.items()
-    ]
     return ConeComparison(
         {name: mask.filled(cone) for name, cone in cones.items()},
         {"_".join(pair): mask.filled(deviation) for pair, deviation in deviations.items()},
-        rows,
+        _summary_rows(cones, deviations, fa),
     )
+
+
+def _summary_rows(
+    cones: dict[str, NDArray[np.floating]],
+    deviations: dict[tuple[str, str], NDArray[np.floating]],
+    fa: NDArray[np.floating],
+) -> list[dict[str, Any]]:
+    """Return a table row for each pair of methods, in the mask and in coherent white matter."""
+    regions = {"mask": fa >= 0, "coherent": fa > _COHERENT_FA}
+    return [
+        {
+            "region": region,
+            "voxels": int(inside.sum()),
+            "first": first,
+            "second": second,
+            "first_cone": float(cones[first][inside].mean()),
+            "second_cone": float(cones[second][inside].mean()),
+            "mean_deviation": float(deviation[inside].mean()),
+            "median_deviation": float(np.median(deviation[inside])),
+        }
+        for region, inside in regions.items()
+        if inside.any()
+        for (first, second), deviation in deviations.items()
+    ]

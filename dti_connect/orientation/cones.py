@@ -1,4 +1,4 @@
-"""Summaries of sampled directions."""
+"""Summarise sampled directions by their mean, dispersion and 95% cone of uncertainty."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,36 +7,42 @@ from ..diffusion.tensor import principal_axes
 
 
 def summarise_directions(directions: NDArray[np.floating]) -> dict[str, NDArray[np.floating]]:
-    """Summarise (voxels, samples, 3) unit vectors, whose signs mean nothing.
+    """Return the mean and spread of (voxels, samples, 3) unit vectors, ignoring their signs.
 
     Returns
     -------
     direction : (voxels, 3)
-        The main eigenvector of the mean of v v'.
+        The principal eigenvector of the mean dyadic tensor v v', like bedpostx's ``dyads``.
     dispersion : (voxels,)
-        One minus its eigenvalue.
+        One minus the largest eigenvalue of the mean dyadic tensor.
     cone : (voxels,)
         The angle from `direction`, in degrees, within which 95% of the distribution lies.
     """
     n_samples = directions.shape[1]
     directions = np.ascontiguousarray(directions, float)
-    values, vectors = principal_axes(np.swapaxes(directions, 1, 2) @ directions / n_samples)
-    cosines = np.sort(np.abs(directions @ vectors[:, 0, :, None])[..., 0], axis=1)
+    mean_dyadic = np.swapaxes(directions, 1, 2) @ directions / n_samples
+    eigenvalues, eigenvectors = principal_axes(mean_dyadic)
+    cosines = np.sort(np.abs(directions @ eigenvectors[:, 0, :, None])[..., 0], axis=1)
     # A further draw falls below the k-th of n sorted values with probability k / (n + 1).
     rank = max(0.05 * (n_samples + 1) - 1, 0)
-    below, above = cosines[:, int(rank)], cosines[:, min(int(rank) + 1, n_samples - 1)]
-    edge = below + (rank % 1) * (above - below)
+    below = cosines[:, int(rank)]
+    above = cosines[:, min(int(rank) + 1, n_samples - 1)]
+    cone_cosine = below + (rank % 1) * (above - below)
     return {
-        "direction": vectors[:, 0],
-        "dispersion": np.maximum(1 - values[:, 0], 0),
-        "cone": np.degrees(np.arccos(np.minimum(edge, 1))),
+        "direction": eigenvectors[:, 0],
+        "dispersion": np.maximum(1 - eigenvalues[:, 0], 0),
+        "cone": np.degrees(np.arccos(np.minimum(cone_cosine, 1))),
     }
 
 
 def summarise_fibres(
     directions: NDArray[np.floating], fractions: NDArray[np.floating]
 ) -> dict[str, NDArray[np.floating]]:
-    """Summarise each fibre of (voxels, samples, fibres, 3), under names numbered from 1."""
+    """Return the maps of each fibre, named like ``fraction1``, ``direction1`` and ``cone1``.
+
+    `directions` is (voxels, samples, fibres, 3) and `fractions` is (voxels, samples, fibres). Where
+    a fibre is absent, its direction, dispersion and cone are zero.
+    """
     summaries = {}
     for fibre in range(directions.shape[2]):
         summaries[f"fraction{fibre + 1}"] = fractions[:, :, fibre].mean(axis=1, dtype=np.float32)

@@ -1,4 +1,4 @@
-"""What every source of directions produces, and the tracker consumes."""
+"""The field of fibre orientations, which every model produces and the tracker follows."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,14 +19,17 @@ class OrientationField:
 
     mask: Image
     directions: NDArray[np.uint32]
-    """(voxels, samples, fibres) packed, in world axes. Rows follow ``mask.data`` in C order."""
+    """(voxels, samples, fibres) unit vectors in world axes, as `kernels.packing` packs them.
+
+    The voxels are those of ``mask.data``, in C order.
+    """
     fractions: NDArray[np.float16]
-    """(voxels, samples, fibres) each fibre's share of the signal."""
+    """(voxels, samples, fibres) volume fractions: each fibre's share of the signal."""
     maps: dict[str, NDArray[np.float32]] = field(default_factory=dict)
-    """Summaries, with one row for each voxel."""
+    """Summary maps by name, each with one row for each voxel of the mask."""
     description: dict[str, Any] = field(default_factory=dict)
-    """How the field was made, as JSON values."""
+    """How the orientations were estimated, as JSON values."""
 
     def map(self, name: str) -> Image:
-        """One of `maps` as an image, such as ``direction1``, ``fraction1`` or ``cone1``."""
+        """Return one of `maps` as an image, such as ``direction1``, ``fraction1`` or ``cone1``."""
         return self.mask.filled(self.maps[name])

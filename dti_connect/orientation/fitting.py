@@ -1,4 +1,7 @@
-"""Fit a model to every voxel of a mask, on threads."""
+"""Estimate the fibre orientations in every voxel of a mask, with any of the models.
+
+With the default ball-and-stick model, this is the counterpart of FSL's bedpostx.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,31 +17,41 @@ from ..kernels.dispatch import simd_level
 from ..kernels.packing import pack_directions
 from ..parallel import Progress, available_cpus, map_chunks, slices
 from ..settings import FitSettings
+from ..space.arguments import AnyImage, as_mask, as_optional_mask
 from ..space.images import Image
 from ..space.resampling import resample
+from ..wording import counted
+from .ball_and_stick import sample_ball_and_stick
 from .cones import summarise_fibres
-from .draws import Draws
 from .field import OrientationField
-from .models import choose_model, work_per_voxel
-from .sticks import draw_sticks
-from .tensor_posterior import draw_tensors
+from .models import choose_model, seconds_per_voxel
+from .tensor_posterior import sample_tensor_posterior
+from .voxel_samples import VoxelSamples
 
 _CHUNK_SECONDS = 0.08
+"""Roughly how long a thread should take over one chunk of voxels."""
 _WIDEST_VECTOR = 16
+"""The most voxels that a kernel fits at once, with AVX-512. Chunks are a multiple of this."""
+_MAX_VECTORS_PER_CHUNK = 64
 _CALIBRATION_VOXELS = 20_000
+"""PICo measures the SNR in at most this many voxels."""
 
-_Draw = Callable[[NDArray[np.float32], NDArray[np.int64]], Draws]
-"""From the signal and the ids of some voxels."""
+_Sampler = Callable[[NDArray[np.float32], NDArray[np.int64]], VoxelSamples]
+"""A function that samples orientations, given the signal and the ids of a chunk of voxels."""
 
 
 def usable_voxels(scan: Scan, mask: Image) -> Image:
-    """The mask on the scan's grid, less voxels that hold no signal or are not finite."""
+    """Return the mask on the scan's grid, without voxels whose signal is absent or not finite."""
     inside = resample(mask.with_data(mask.data != 0), scan.image.grid, order=0).data
     data = scan.image.data
     highest = data.max(axis=3)
     finite = np.isfinite(highest) & np.isfinite(data.min(axis=3))
-    if n_broken := np.count_nonzero(inside & ~finite):
-        warn(f"{n_broken:,} voxels of the mask hold NaN or infinite values, and are left out.")
+    n_not_finite = int(np.count_nonzero(inside & ~finite))
+    if n_not_finite:
+        warn(
+            f"The scan has NaN or infinite values in {counted(n_not_finite, 'voxel')} of the mask. "
+            "Such voxels are left out."
+        )
     usable = inside & finite & (highest > 0)
     if not usable.any():
         raise InputError(
@@ -48,72 +61,92 @@ def usable_voxels(scan: Scan, mask: Image) -> Image:
     return Image(usable, scan.image.affine)
 
 
-def _regularised(
+def _regularised_sampler(
     scan: Scan, mask: Image, alpha: float, white_matter: Image | None
-) -> tuple[_Draw, dict[str, Any]]:
+) -> tuple[_Sampler, dict[str, Any]]:
+    """Regularise the whole direction map, and return a sampler that looks directions up in it.
+
+    Outside the white matter, the direction is the tensor's own. Also returns the energy after each
+    iteration, for the fit's description.
+    """
     from .regularisation import TensorImage, regularise
 
-    whole = TensorImage.fit(scan, mask)
-    white = whole.in_white_matter(white_matter)
-    inside, directions = white.mask.data[whole.mask.data], whole.tensors.eigenvectors[:, 0].copy()
-    directions[inside], energies = regularise(white, alpha)
-    ids, fa = whole.mask.voxel_ids(), whole.tensors.fractional_anisotropy
+    brain = TensorImage.fit(scan, mask)
+    white = brain.in_white_matter(white_matter)
+    is_white = white.mask.data[brain.mask.data]
+    directions = brain.tensors.eigenvectors[:, 0].copy()
+    directions[is_white], energies = regularise(white, alpha)
+    ids = brain.mask.voxel_ids()
+    fa = brain.tensors.fractional_anisotropy
 
-    def look_up(_: NDArray[np.float32], voxel_ids: NDArray[np.int64]) -> Draws:
+    def look_up(_: NDArray[np.float32], voxel_ids: NDArray[np.int64]) -> VoxelSamples:
         rows = np.searchsorted(ids, voxel_ids)
-        maps = {"fa": fa[rows], "white_matter": inside[rows].astype(float)}
-        return Draws(directions[rows, None, None], np.ones((len(rows), 1, 1)), maps)
+        maps = {"fa": fa[rows], "white_matter": is_white[rows].astype(float)}
+        return VoxelSamples(directions[rows, None, None], np.ones((len(rows), 1, 1)), maps)
 
     return look_up, {"Energies": [round(energy, 3) for energy in energies]}
 
 
-def _prepare(
+def _prepare_sampler(
     scan: Scan, mask: Image, settings: FitSettings, seed: int, white_matter: Image | None
-) -> tuple[_Draw, dict[str, Any]]:
-    """Do what a model needs the whole scan for, and say what came of it."""
+) -> tuple[_Sampler, dict[str, Any]]:
+    """Return the chosen model's sampler, and the entries that it adds to the fit's description.
+
+    Any step that needs the whole scan, such as PICo's calibration, is done here.
+    """
     if settings.model == "regularised":
-        return _regularised(scan, mask, settings.alpha, white_matter)
+        return _regularised_sampler(scan, mask, settings.alpha, white_matter)
     if settings.model == "pico":
         from .pico import Pico
 
         voxels = np.argwhere(mask.canonical().data)
         voxels = voxels[:: len(voxels) // _CALIBRATION_VOXELS + 1]
-        pico = Pico(scan.image.canonical().data[tuple(voxels.T)], scan.gradients, settings, seed)
+        calibration_signal = scan.image.canonical().data[tuple(voxels.T)]
+        pico = Pico(calibration_signal, scan.gradients, settings, seed)
         return pico.draw, pico.describe()
-    draw = draw_tensors if settings.model == "tensor" else draw_sticks
-    return partial(draw, gradients=scan.gradients, settings=settings, seed=seed), {}
+    sampler = sample_tensor_posterior if settings.model == "tensor" else sample_ball_and_stick
+    return partial(sampler, gradients=scan.gradients, settings=settings, seed=seed), {}
 
 
 def fit_orientations(
     scan: Scan,
-    mask: Image,
+    mask: AnyImage,
     settings: FitSettings | None = None,
     *,
-    white_matter: Image | None = None,
+    white_matter: AnyImage | None = None,
     random_seed: int = 0,
     n_threads: int | None = None,
     progress: Progress | None = None,
 ) -> OrientationField:
     """Sample the fibre directions in each voxel of `mask`.
 
+    By default this fits the ball-and-stick model by MCMC (Behrens 2003 and 2007), as FSL's bedpostx
+    does. The other models are ``tensor`` (Behrens 2004), ``pico`` (Parker and Alexander 2003) and
+    ``regularised`` (Poupon et al. 1999).
+
     Parameters
     ----------
     scan : Scan
-    mask : Image
-        On any grid, in the scan's world space.
-    white_matter : Image, optional
+        The diffusion-weighted volumes and their gradients.
+    mask : Image or nibabel image
+        The voxels to fit. It may be on any grid, in the scan's world space.
+    settings : FitSettings, optional
+        The model, the number of fibres and the lengths of the MCMC.
+    white_matter : Image or nibabel image, optional
         Where the model ``regularised`` acts. By default, where FA exceeds 0.25.
+    random_seed : int
+        The same seed gives the same samples.
     n_threads : int, optional
         By default, all that are available. The result does not depend on it.
     progress : callable, optional
-        Called with the voxels done and their total.
-    settings : FitSettings, optional
-    random_seed : int
+        Called with the number of voxels that are done, and their total.
 
     Returns
     -------
     OrientationField
-        Its ``mask``, and ``map(name)`` for each name in ``maps``.
+        It has a ``mask`` on the scan's grid, and an image ``map(name)`` for each name in ``maps``.
+        Directions are unit vectors in world (RAS+) axes, cones are in degrees, and diffusivities
+        are in mm^2/s.
 
     Raises
     ------
@@ -126,23 +159,31 @@ def fit_orientations(
     >>> dc.fit_orientations(scan, mask).map("direction1").data.shape[3]
     3
     """
+    mask = as_mask(mask, "mask")
+    white_matter = as_optional_mask(white_matter, "white_matter")
     require_fittable(scan.gradients, "The scan")
     settings = choose_model(settings or FitSettings(), scan.gradients)
     mask = usable_voxels(scan, mask)
-    voxels, voxel_ids = np.argwhere(mask.data), mask.voxel_ids()
+    voxels = np.argwhere(mask.data)
+    voxel_ids = mask.voxel_ids()
     shape = (len(voxels), settings.samples, settings.fibres or 1)
-    directions, fractions = np.empty(shape, np.uint32), np.empty(shape, np.float16)
+    directions = np.empty(shape, np.uint32)
+    fractions = np.empty(shape, np.float16)
     with threadpool_limits(1):
-        draw, findings = _prepare(scan, mask, settings, random_seed, white_matter)
+        sampler, model_description = _prepare_sampler(
+            scan, mask, settings, random_seed, white_matter
+        )
 
     def fit_chunk(rows: slice) -> tuple[slice, dict[str, NDArray[np.floating]]]:
         signal = scan.image.data[tuple(voxels[rows].T)].astype(np.float32, copy=False)
-        draws = draw(signal, voxel_ids[rows])
-        directions[rows], fractions[rows] = pack_directions(draws.directions), draws.fractions
-        return rows, draws.maps | summarise_fibres(draws.directions, draws.fractions)
+        samples = sampler(signal, voxel_ids[rows])
+        directions[rows] = pack_directions(samples.directions)
+        fractions[rows] = samples.fractions
+        return rows, samples.maps | summarise_fibres(samples.directions, samples.fractions)
 
-    vectors = _CHUNK_SECONDS / work_per_voxel(scan.gradients, settings) / _WIDEST_VECTOR
-    chunks = slices(len(voxels), _WIDEST_VECTOR * int(np.clip(vectors, 1, 64)))
+    n_vectors = _CHUNK_SECONDS / seconds_per_voxel(scan.gradients, settings) / _WIDEST_VECTOR
+    chunk_size = _WIDEST_VECTOR * int(np.clip(n_vectors, 1, _MAX_VECTORS_PER_CHUNK))
+    chunks = slices(len(voxels), chunk_size)
     maps: dict[str, NDArray[np.float32]] = {}
     with threadpool_limits(1):
         for rows, summaries in map_chunks(fit_chunk, chunks, n_threads or available_cpus()):
@@ -159,8 +200,8 @@ def fit_orientations(
         "Directions": scan.gradients.n_directions,
         "Shells": [round(b) for b in scan.gradients.shells],
         "SIMD": simd_level(),
-        **findings,
+        **model_description,
     }
-    if settings.model == "regularised":  # one direction says nothing of its uncertainty
+    if settings.model == "regularised":  # a single direction has no cone of uncertainty
         del maps["cone1"]
     return OrientationField(mask, directions, fractions, maps, description)

@@ -1,4 +1,8 @@
-"""The noise-based distributions of direction of Parker and Alexander 2003."""
+"""Sample fibre orientations for PICo, the probabilistic index of connectivity.
+
+Each voxel gets one tensor, or two where fibres cross. The samples are scattered about each tensor's
+principal direction by as much as noise would deflect it (Parker and Alexander 2003).
+"""
 
 from typing import Any
 
@@ -10,49 +14,69 @@ from ..errors import warn
 from ..io.gradients import Gradients
 from ..io.scans import require_fittable
 from ..settings import FitSettings
-from .calibration import ANISOTROPIES, calibrate, measure_snr
-from .draws import Draws
-from .harmonics import DIRECTIONS_FOR_ORDER_4, best_shell, classify, diffusivities
+from .calibration import ANISOTROPIES, Calibration, calibrate, measure_snr
+from .harmonics import DIRECTIONS_FOR_ORDER_4, apparent_diffusivities, best_shell, select_orders
 from .mixtures import fit_two_tensors
+from .voxel_samples import VoxelSamples
 
 
 def _keyed_uniforms(voxel_ids: NDArray[np.int64], seed: int, n: int) -> NDArray[np.float64]:
-    """(voxels, n) strictly between 0 and 1, by SplitMix64, so that no voxel depends on another."""
+    """Return (voxels, n) uniform random numbers, strictly between 0 and 1.
 
-    def mixed(key: NDArray[np.uint64], index: NDArray[np.integer]) -> NDArray[np.uint64]:
+    Each voxel has its own SplitMix64 stream, so its numbers do not depend on any other voxel.
+    """
+
+    def derive_key(key: NDArray[np.uint64], index: NDArray[np.integer]) -> NDArray[np.uint64]:
         x = key + (index.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
         x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         return x ^ (x >> np.uint64(31))
 
-    keys = mixed(mixed(np.array([seed], np.uint64), np.array([3])), voxel_ids)
-    return ((mixed(keys[:, None], np.arange(n)) >> np.uint64(12)) + 0.5) / 2**52
+    keys = derive_key(derive_key(np.array([seed], np.uint64), np.array([3])), voxel_ids)
+    return ((derive_key(keys[:, None], np.arange(n)) >> np.uint64(12)) + 0.5) / 2**52
 
 
 class Pico:
-    """A scan's calibration, made from a `sample` of its voxels, and draws from it."""
+    """PICo's noise calibration for one scan, from which `draw` samples fibre orientations.
+
+    `calibration_signal` is the (voxels, volumes) signal of some of the scan's voxels. The SNR is
+    measured in it, unless the settings give one.
+    """
 
     def __init__(
-        self, sample: NDArray[np.floating], gradients: Gradients, settings: FitSettings, seed: int
+        self,
+        calibration_signal: NDArray[np.floating],
+        gradients: Gradients,
+        settings: FitSettings,
+        seed: int,
     ) -> None:
-        self._used = best_shell(gradients)
-        self._gradients, self._settings, self._seed = gradients[self._used], settings, seed
+        self._used_volumes = best_shell(gradients)
+        self._gradients = gradients[self._used_volumes]
+        self._settings = settings
+        self._seed = seed
         require_fittable(self._gradients, "The scan's largest shell")
-        if not self._used.all():
+        if not self._used_volumes.all():
             warn(
-                f"PICo works on one shell, and uses only that of b={self._gradients.shells[0]:.0f}."
+                "The scan has several shells, but PICo works on one. It uses only the shell at "
+                f"b={self._gradients.shells[0]:.0f}."
             )
-        if (n := self._gradients.n_directions) < DIRECTIONS_FOR_ORDER_4:
+        n_directions = self._gradients.n_directions
+        if n_directions < DIRECTIONS_FOR_ORDER_4:
             warn(
-                f"{n} directions are too few to test for crossing fibres (order 4), which needs "
-                f"{DIRECTIONS_FOR_ORDER_4}. PICo uses one tensor in every voxel."
+                f"{n_directions} directions are too few to test for crossing fibres (order 4), "
+                f"which needs {DIRECTIONS_FOR_ORDER_4}. PICo uses one tensor in every voxel."
             )
-        self._snr = settings.snr or measure_snr(sample[:, self._used], self._gradients)
-        self._curves = [
-            calibrate(self._gradients, self._snr, n + 1) for n in range(settings.fibres or 1)
+        self._snr = settings.snr or measure_snr(
+            calibration_signal[:, self._used_volumes], self._gradients
+        )
+        # The first calibration is for voxels of one fibre, and the second for voxels of two.
+        self._calibrations = [
+            calibrate(self._gradients, self._snr, n_fibres)
+            for n_fibres in range(1, (settings.fibres or 1) + 1)
         ]
 
     def describe(self) -> dict[str, Any]:
+        """Return the SNR and the calibration curves as JSON values, for the fit's description."""
         return {
             "SNR": self._snr,
             "Calibration": [
@@ -61,43 +85,61 @@ class Pico:
                     "Degrees": curve.simulated.round(3).tolist(),
                     "Biexponential": curve.coefficients.tolist(),
                 }
-                for curve in self._curves
+                for curve in self._calibrations
             ],
         }
 
-    def _scattered(
-        self, tensors: Tensors, curve: int, uniforms: NDArray[np.float64]
+    def _scatter_directions(
+        self, tensors: Tensors, calibration: Calibration, uniforms: NDArray[np.float64]
     ) -> NDArray[np.float64]:
-        """(voxels, samples, 3): a normal deflection from each axis, towards any side."""
+        """Return (voxels, samples, 3) directions scattered about each tensor's principal direction.
+
+        The deflection is normally distributed, and its azimuth is uniform. Both come from the
+        (voxels, 2, samples) `uniforms`.
+        """
         from scipy.special import ndtri
 
-        sigma = np.radians(self._curves[curve](tensors.fractional_anisotropy))
-        deflection, azimuth = sigma[:, None] * ndtri(uniforms[:, 0]), 2 * np.pi * uniforms[:, 1]
+        sigma = np.radians(calibration(tensors.fractional_anisotropy))
+        deflection = sigma[:, None] * ndtri(uniforms[:, 0])
+        azimuth = 2 * np.pi * uniforms[:, 1]
         sine = np.sin(deflection)
-        local = [np.cos(deflection), sine * np.cos(azimuth), sine * np.sin(azimuth)]
-        return np.stack(local, axis=-1) @ tensors.eigenvectors
+        in_tensor_frame = [np.cos(deflection), sine * np.cos(azimuth), sine * np.sin(azimuth)]
+        return np.stack(in_tensor_frame, axis=-1) @ tensors.eigenvectors
 
-    def draw(self, signal: NDArray[np.float32], voxel_ids: NDArray[np.int64]) -> Draws:
-        signal, gradients, n_fibres = signal[:, self._used], self._gradients, len(self._curves)
-        orders = classify(
-            diffusivities(signal, gradients),
+    def draw(self, signal: NDArray[np.float32], voxel_ids: NDArray[np.int64]) -> VoxelSamples:
+        """Sample the fibre orientations of a chunk of voxels, from its (voxels, volumes) signal."""
+        signal = signal[:, self._used_volumes]
+        gradients = self._gradients
+        n_fibres = len(self._calibrations)
+        orders = select_orders(
+            apparent_diffusivities(signal, gradients),
             gradients.bvecs[~gradients.unweighted],
             2 * n_fibres,
             self._settings.significance,
         )
-        shape = (len(signal), self._settings.samples, n_fibres)
-        uniforms = _keyed_uniforms(voxel_ids, self._seed, 2 * n_fibres * shape[1])
-        uniforms = uniforms.reshape(-1, n_fibres, 2, shape[1])
+        n_samples = self._settings.samples
+        shape = (len(signal), n_samples, n_fibres)
+        uniforms = _keyed_uniforms(voxel_ids, self._seed, 2 * n_fibres * n_samples)
+        uniforms = uniforms.reshape(-1, n_fibres, 2, n_samples)
+
         single = fit_tensors(signal, gradients)
-        directions, fractions = np.zeros((*shape, 3)), np.zeros(shape)
+        directions = np.zeros((*shape, 3))
+        fractions = np.zeros(shape)
         elements = np.zeros((len(signal), n_fibres, 6))
-        directions[:, :, 0] = self._scattered(single, 0, uniforms[:, 0])
-        fractions[:, :, 0], elements[:, 0] = 1, single.elements
-        if (crossing := orders == 4).any():
-            shares, pair = fit_two_tensors(signal[crossing], gradients)
-            fractions[crossing] = shares[:, None]
+        directions[:, :, 0] = self._scatter_directions(
+            single, self._calibrations[0], uniforms[:, 0]
+        )
+        fractions[:, :, 0] = 1
+        elements[:, 0] = single.elements
+
+        crossing = orders == 4
+        if crossing.any():
+            pair_fractions, pair = fit_two_tensors(signal[crossing], gradients)
+            fractions[crossing] = pair_fractions[:, None]
             for k, tensors in enumerate(pair):
-                directions[crossing, :, k] = self._scattered(tensors, 1, uniforms[crossing, k])
+                directions[crossing, :, k] = self._scatter_directions(
+                    tensors, self._calibrations[1], uniforms[crossing, k]
+                )
                 elements[crossing, k] = tensors.elements
         maps = {
             "order": orders.astype(float),
@@ -105,4 +147,4 @@ class Pico:
             "md": single.mean_diffusivity,
             **{f"tensor{k + 1}": elements[:, k] for k in range(n_fibres)},
         }
-        return Draws(directions, fractions, maps)
+        return VoxelSamples(directions, fractions, maps)

@@ -1,4 +1,4 @@
-"""Store an orientation field in a folder, and read either kind of folder back."""
+"""Save fibre orientations to a fit folder, and load them from ours or from FSL's bedpostx."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .._version import __version__
 from ..errors import InputError, MissingFileError
-from ..io.files import PathLike, is_there, require_file, result_folder
+from ..io.files import PathLike, exists_or_is_link, require_file, result_folder
 from ..io.gradients import Gradients
 from ..io.nifti import load_image, load_mask, save_image, stem_of
 from ..io.text import read_record
@@ -17,11 +17,13 @@ from ..parallel import map_chunks
 from .bedpostx import is_bedpostx_folder, read_bedpostx, write_bedpostx
 from .field import OrientationField
 
-FORMAT, FORMAT_VERSION = "dti-connect fit", 1
-RECORD, MASK = "fit.json", "mask.nii.gz"
+FORMAT = "dti-connect fit"
+FORMAT_VERSION = 1
+RECORD = "fit.json"
+MASK = "mask.nii.gz"
 
 
-def save_field(
+def save_orientations(
     field: OrientationField,
     folder: PathLike,
     *,
@@ -29,25 +31,29 @@ def save_field(
     n_threads: int = 1,
     inputs: Iterable[PathLike] = (),
 ) -> Path:
-    """Write a fit folder, which replaces any earlier fit there.
+    """Write fibre orientations to a fit folder, replacing any earlier fit there.
 
     Parameters
     ----------
     field : OrientationField
+        The orientations, from `fit_orientations` or `load_orientations`.
     folder : path
+        The folder to write.
     bedpostx_gradients : Gradients, optional
-        The scan's gradients. With them the folder is laid out as FSL's bedpostx does.
+        The scan's gradients. If they are given, the folder has the layout of FSL's bedpostx.
+    n_threads : int
+        How many images to write at once.
     inputs : paths
         Files that must not be overwritten.
-    n_threads : int
 
     Returns
     -------
     Path
+        The folder.
 
     Examples
     --------
-    >>> dc.save_field(dc.load_field("fit"), "copy").name
+    >>> dc.save_orientations(dc.load_orientations("fit"), "copy").name
     'copy'
     """
     record = {
@@ -73,6 +79,7 @@ def save_field(
 
 
 def _load_samples(path: Path, dtype: type, n_voxels: int) -> NDArray[Any]:
+    """Memory-map a (voxels, samples, fibres) array, and check that it matches the fit's mask."""
     try:
         samples = np.load(require_file(path), mmap_mode="r")
     except InputError:
@@ -87,19 +94,24 @@ def _load_samples(path: Path, dtype: type, n_voxels: int) -> NDArray[Any]:
     return samples
 
 
-def load_field(folder: PathLike, *, maps: bool = True, n_threads: int = 1) -> OrientationField:
-    """Read a folder that `save_field` or FSL's bedpostx wrote.
+def load_orientations(
+    folder: PathLike, *, maps: bool = True, n_threads: int = 1
+) -> OrientationField:
+    """Read fibre orientations from a folder that `save_orientations` or FSL's bedpostx wrote.
 
     Parameters
     ----------
     folder : path
+        The fit folder.
     maps : bool
-        Also read the summaries, which tracking does not need.
+        Whether to read the summary maps too. Tracking does not need them.
     n_threads : int
+        How many of bedpostx's images to read at once.
 
     Returns
     -------
     OrientationField
+        Its directions are in world (RAS+) axes, whichever program wrote the folder.
 
     Raises
     ------
@@ -108,12 +120,12 @@ def load_field(folder: PathLike, *, maps: bool = True, n_threads: int = 1) -> Or
 
     Examples
     --------
-    >>> "cone1" in dc.load_field("fit").maps
+    >>> "cone1" in dc.load_orientations("fit").maps
     True
     """
     folder = Path(folder)
     record = {}
-    if is_there(folder / RECORD):
+    if exists_or_is_link(folder / RECORD):
         record = read_record(folder / RECORD, FORMAT, FORMAT_VERSION)
     if record.get("Layout") != "native":
         if not is_bedpostx_folder(folder):
@@ -125,11 +137,16 @@ def load_field(folder: PathLike, *, maps: bool = True, n_threads: int = 1) -> Or
 
     mask = load_mask(folder / MASK)
     n_voxels = int(mask.data.sum())
-    names = [name for name in record["Files"] if maps and name.endswith(".gz") and name != MASK]
+    map_files = [name for name in record["Files"] if maps and name.endswith(".gz") and name != MASK]
     return OrientationField(
         mask,
         _load_samples(folder / "directions.npy", np.uint32, n_voxels),
         _load_samples(folder / "fractions.npy", np.float16, n_voxels),
-        {stem_of(name): load_image(folder / name).data[mask.data] for name in names},
+        {stem_of(name): load_image(folder / name).data[mask.data] for name in map_files},
         record["Fit"],
     )
+
+
+# These released names mean the field of fibre orientations, and never a fieldmap.
+load_field = load_orientations
+save_field = save_orientations

@@ -1,1 +1,1 @@
-"""From counts of streamlines to parcels and their measures."""
+"""Turn streamline counts into parcels of the seed, and measure those parcels."""

@@ -1,45 +1,56 @@
-"""Parcels found in the connections themselves, with no targets (Behrens 2004, chapter 7)."""
+"""Cluster seed voxels by their connectivity profiles, with no targets (Behrens 2004, chapter 7).
+
+The input corresponds to the matrix of probtrackx2's --omatrix2 (from seeds to a coarse grid of
+cells) or --omatrix1 (from seed to seed).
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from ..errors import InputError, warn
 from ..parallel import slices
 from ..settings import ClusterSettings
+from ..wording import counted
 from .spectral import leading_modes, reorder
 
 MAX_SEEDS = 30_000
-"""Their similarities take 3.4 GiB."""
+"""The similarity matrix of this many seed voxels takes 3.4 GiB."""
 
-_TESTED_SEEDS, _SHUFFLES = 1000, 3
-_ABOVE_SHUFFLED = 1.25
-_PICTURE_SEEDS = 800
+_MIN_SEEDS = 3
+_ROWS_PER_CHUNK = 500
+_SEEDS_IN_SHUFFLE_TEST = 1000
+_N_SHUFFLES = 3
+_MARGIN_OVER_SHUFFLED = 1.25
+"""A matrix has structure if its leading eigenvalue is this many times that of shuffled copies."""
+_SEEDS_IN_PICTURE = 800
 
 
 @dataclass(frozen=True)
 class Clusters:
-    """Rows follow those of the matrix."""
+    """The clusters of a connectivity matrix. A seed is one row of that matrix."""
 
     labels: NDArray[np.int16]
-    """From 1; 0 for a seed that connects to nothing."""
+    """(seeds,) the cluster of each seed, from 1; 0 for a seed that connects to nothing."""
     memberships: NDArray[np.float64]
-    """(seeds, clusters): how near each seed is to each cluster. They are no probabilities."""
+    """(seeds, clusters) how near each seed is to each cluster. These are not probabilities."""
     order: NDArray[np.intp]
-    """The labelled seeds, in spectral order."""
+    """The indices of the labelled seeds, in spectral order."""
     fiedler: NDArray[np.float64]
+    """(seeds,) the Fiedler vector."""
     eigenvalues: NDArray[np.float64]
     structured: bool
     """Whether the matrix has more structure than it has when shuffled."""
     before: NDArray[np.float32]
-    """The similarities of at most 800 evenly spaced seeds, as they came."""
+    """The similarity matrix of at most 800 evenly spaced seeds, in their original order."""
     after: NDArray[np.float32]
-    """The same in spectral order."""
+    """The similarity matrix of at most 800 evenly spaced seeds, in spectral order."""
 
     def summary(self) -> dict[str, Any]:
+        """Return the entries that describe the clustering in a JSON sidecar."""
         return {
             "Clusters": self.memberships.shape[1],
             "Structured": self.structured,
@@ -48,62 +59,107 @@ class Clusters:
 
 
 def require_few_enough(n_seeds: int) -> None:
+    """Raise an InputError if there are too many seed voxels to cluster in memory."""
     if n_seeds > MAX_SEEDS:
         raise InputError(
-            f"There are {n_seeds:,} seeds, and at most {MAX_SEEDS:,} can be clustered. Use a "
+            f"There are {n_seeds:,} seed voxels, and at most {MAX_SEEDS:,} can be clustered. Use a "
             "smaller mask, or one with larger voxels."
         )
 
 
-def _correlations(passed: NDArray[np.bool_]) -> NDArray[np.float32]:
-    """One plus the correlation of each pair of rows. Sums of ones are exact in any order."""
-    n_cells, totals = passed.shape[1], passed.sum(axis=1)
-    ones = passed.astype(np.float32)
-    shared, spread = ones @ ones.T, np.sqrt(np.maximum(totals * (n_cells - totals), 1))
-    for rows in slices(len(shared), 500):
-        products = shared[rows].astype(float) * n_cells - np.outer(totals[rows], totals)
-        shared[rows] = 1 + products / np.outer(spread[rows], spread)
-    return shared
+def _check_matrix(matrix: Any, settings: ClusterSettings) -> None:
+    """Raise an InputError if a sparse connectivity matrix has an unusable shape or values."""
+    n_rows, n_columns = matrix.shape
+    require_few_enough(n_rows)
+    if not (np.isfinite(matrix.data).all() and (matrix.data >= 0).all()):
+        raise InputError("A connectivity matrix must be finite, with no negative value.")
+    if settings.matrix == "seeds" and n_rows != n_columns:
+        raise InputError(
+            f"A seed-to-seed connectivity matrix must be square, but this one is {n_rows} by "
+            f"{n_columns}. If its columns are not seeds, set matrix to 'brain'."
+        )
 
 
-def _symmetric_logarithms(shares: Any, streamlines: int) -> NDArray[np.float32]:
-    logs = shares.astype(np.float32)
-    logs.data = np.log1p(logs.data * streamlines) / 2
-    logs = logs.toarray()
-    for rows in slices(len(logs), 500):
-        both = logs[rows, rows.start :] + logs[rows.start :, rows].T
-        logs[rows, rows.start :], logs[rows.start :, rows] = both, both.T
-    np.fill_diagonal(logs, 0)  # every seed reaches itself
-    return logs
+def _binary_profiles(connected: Any, seeds: NDArray[np.intp]) -> NDArray[np.bool_]:
+    """Return these seeds' rows of a sparse boolean matrix, with only the cells that any reaches."""
+    reached_cells = np.flatnonzero(connected.sum(axis=0))
+    # One empty cell is added, so that the profile of a seed that reaches all cells is not constant.
+    return np.pad(connected[seeds][:, reached_cells].toarray(), [(0, 0), (0, 1)])
 
 
-def _noise_level(
-    similarity: NDArray[np.float32], passed: NDArray[np.bool_] | None
+def _profile_similarity(profiles: NDArray[np.bool_]) -> NDArray[np.float32]:
+    """Return one plus the correlation between each pair of (seeds, cells) binary profiles."""
+    n_cells = profiles.shape[1]
+    totals = profiles.sum(axis=1)
+    ones = profiles.astype(np.float32)
+    # This counts the cells that two seeds share. Sums of ones are exact in any order.
+    similarity = ones @ ones.T
+    spread = np.sqrt(np.maximum(totals * (n_cells - totals), 1))
+    for rows in slices(len(similarity), _ROWS_PER_CHUNK):
+        covariance = similarity[rows].astype(float) * n_cells - np.outer(totals[rows], totals)
+        similarity[rows] = 1 + covariance / np.outer(spread[rows], spread)
+    return similarity
+
+
+def _seed_to_seed_similarity(shares: Any, streamlines: int) -> NDArray[np.float32]:
+    """Return log(1 + streamline count) between each pair of seeds, averaged over both ways."""
+    half_logs = shares.astype(np.float32)
+    half_logs.data = np.log1p(half_logs.data * streamlines) / 2
+    similarity = half_logs.toarray()
+    del half_logs
+    # Add the transpose in place and by chunks, since a second matrix might not fit in memory.
+    for rows in slices(len(similarity), _ROWS_PER_CHUNK):
+        both_ways = similarity[rows, rows.start :] + similarity[rows.start :, rows].T
+        similarity[rows, rows.start :] = both_ways
+        similarity[rows.start :, rows] = both_ways.T
+    np.fill_diagonal(similarity, 0)  # every seed reaches itself
+    return similarity
+
+
+def _leading_eigenvalue(similarity: NDArray[np.float32]) -> float:
+    eigenvalues, _ = leading_modes(similarity, 1)
+    return eigenvalues[0]
+
+
+def _shuffle_test(
+    similarity: NDArray[np.float32], profiles: NDArray[np.bool_] | None
 ) -> tuple[bool, float]:
-    """Whether a sample of the seeds beats itself shuffled, and the eigenvalue of chance."""
+    """Return whether the matrix has structure, and the eigenvalue that chance alone could give.
+
+    A sample of the seeds is compared with shuffled copies of itself. Their `profiles` are shuffled
+    if there are any, and otherwise their similarities.
+    """
     rng = np.random.default_rng(0)
-    chosen = np.sort(rng.permutation(len(similarity))[:_TESTED_SEEDS])
-    sample, upper = similarity[np.ix_(chosen, chosen)], np.triu_indices(len(chosen), 1)
+    chosen = np.sort(rng.permutation(len(similarity))[:_SEEDS_IN_SHUFFLE_TEST])
+    sample = similarity[np.ix_(chosen, chosen)]
+    upper = np.triu_indices(len(chosen), 1)
     chance = 0.0
-    for _ in range(_SHUFFLES):
-        if passed is None:
+    for _ in range(_N_SHUFFLES):
+        if profiles is None:
             shuffled = np.zeros_like(sample)
             shuffled[upper] = rng.permutation(sample[upper])
             shuffled += shuffled.T
         else:
-            shuffled = _correlations(rng.permuted(passed[chosen], axis=1))
-        chance = max(chance, _ABOVE_SHUFFLED * leading_modes(shuffled, 1)[0][0], 1e-5)
-    return bool(leading_modes(sample, 1)[0][0] > chance), chance
+            shuffled = _profile_similarity(rng.permuted(profiles[chosen], axis=1))
+        chance = max(chance, _MARGIN_OVER_SHUFFLED * _leading_eigenvalue(shuffled), 1e-5)
+    return bool(_leading_eigenvalue(sample) > chance), chance
+
+
+def _for_all_seeds(values: NDArray[Any], clustered: NDArray[np.intp], n_seeds: int) -> NDArray[Any]:
+    """Return `values` in the rows of the `clustered` seeds, with zeros for the other seeds."""
+    full = np.zeros((n_seeds, *values.shape[1:]), values.dtype)
+    full[clustered] = values
+    return full
 
 
 def cluster_seeds(matrix: Any, settings: ClusterSettings | None = None) -> Clusters:
-    """Reorder a connectivity matrix and cut it into clusters.
+    """Reorder a connectivity matrix and cut it into clusters (Behrens 2004, chapter 7).
 
     Parameters
     ----------
     matrix : (seeds, cells) array, dense or sparse
-        Shares of streamlines, as `connectivity_matrix` gives them. It is square if the
-        settings' ``matrix`` is ``seeds``.
+        The share of each seed's streamlines that pass through each cell, as `connectivity_matrix`
+        gives it. It is square if the settings' ``matrix`` is ``seeds``.
     settings : ClusterSettings, optional
 
     Returns
@@ -124,49 +180,49 @@ def cluster_seeds(matrix: Any, settings: ClusterSettings | None = None) -> Clust
     """
     from scipy import sparse
 
-    settings, shares = settings or ClusterSettings(), sparse.csr_array(matrix)
-    require_few_enough(shares.shape[0])
-    if not (np.isfinite(shares.data).all() and (shares.data >= 0).all()):
-        raise InputError("A connectivity matrix must be finite, with no negative value.")
+    settings = settings or ClusterSettings()
+    matrix = sparse.csr_array(matrix)
+    _check_matrix(matrix, settings)
     if settings.matrix == "seeds":
-        if shares.shape[0] != shares.shape[1]:
-            raise InputError(f"A matrix from seed to seed is square, and this is {shares.shape}.")
-        used = np.flatnonzero(shares.sum(axis=0) + shares.sum(axis=1) > 2 * shares.diagonal())
+        # A seed that reaches only itself has no connection.
+        clustered = np.flatnonzero(matrix.sum(axis=0) + matrix.sum(axis=1) > 2 * matrix.diagonal())
     else:
-        shares = shares > settings.threshold
-        used = np.flatnonzero(shares.sum(axis=1))
-    if len(used) < max(3, settings.count or 0):
+        matrix = matrix > settings.threshold
+        clustered = np.flatnonzero(matrix.sum(axis=1))
+    if len(clustered) < max(_MIN_SEEDS, settings.count or 0):
         raise InputError(
-            f"Only {len(used)} seeds have any connection, too few to cluster. Check that the seeds "
-            "lie in the brain."
+            f"Connections were found for only {counted(len(clustered), 'seed voxel')}, which is "
+            "too few to cluster. Check that the seeds lie in the brain."
         )
+
     with threadpool_limits(1):
         if settings.matrix == "seeds":
-            passed = None
-            similarity = _symmetric_logarithms(shares[used][:, used], settings.streamlines)
-        else:
-            # One cell that nobody passes keeps a seed that passes all the rest from being constant.
-            passed = np.pad(
-                shares[used][:, np.flatnonzero(shares.sum(axis=0))].toarray(), [(0, 0), (0, 1)]
+            profiles = None
+            similarity = _seed_to_seed_similarity(
+                matrix[clustered][:, clustered], settings.streamlines
             )
-            similarity = _correlations(passed)
-        structured, noise = _noise_level(similarity, passed)
-        found = reorder(similarity, settings.count, noise if structured else np.inf)
+        else:
+            profiles = _binary_profiles(matrix, clustered)
+            similarity = _profile_similarity(profiles)
+        structured, chance_eigenvalue = _shuffle_test(similarity, profiles)
+        spectrum = reorder(similarity, settings.count, chance_eigenvalue if structured else np.inf)
     if not structured:
-        warn("The matrix has no structure beyond chance, so any clusters in it mean nothing.")
+        warn(
+            "The connectivity matrix has no structure beyond chance, so any clusters in it mean "
+            "nothing."
+        )
 
-    def spread(values: ArrayLike) -> NDArray[Any]:
-        full = np.zeros((shares.shape[0], *np.shape(values)[1:]), np.asarray(values).dtype)
-        full[used] = values
-        return full
-
-    shown = np.linspace(0, len(used) - 1, min(len(used), _PICTURE_SEEDS)).astype(int)
+    n_seeds = matrix.shape[0]
+    labels = (spectrum.memberships.argmax(axis=1) + 1).astype(np.int16)
+    shown = np.linspace(0, len(clustered) - 1, min(len(clustered), _SEEDS_IN_PICTURE)).astype(int)
+    shown_in_order = spectrum.order[shown]
     return Clusters(
-        spread((found.memberships.argmax(axis=1) + 1).astype(np.int16)),
-        spread(found.memberships),
-        used[found.order],
-        spread(found.fiedler),
-        found.eigenvalues,
-        structured,
-        *(similarity[np.ix_(rows, rows)] for rows in (shown, found.order[shown])),
+        labels=_for_all_seeds(labels, clustered, n_seeds),
+        memberships=_for_all_seeds(spectrum.memberships, clustered, n_seeds),
+        order=clustered[spectrum.order],
+        fiedler=_for_all_seeds(spectrum.fiedler, clustered, n_seeds),
+        eigenvalues=spectrum.eigenvalues,
+        structured=structured,
+        before=similarity[np.ix_(shown, shown)],
+        after=similarity[np.ix_(shown_in_order, shown_in_order)],
     )

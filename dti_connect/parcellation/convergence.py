@@ -1,54 +1,95 @@
-"""Stop tracking once more streamlines would change neither the parcels nor the zones' totals."""
+"""Stop tracking once more streamlines would change neither the parcels nor the targets' totals."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..settings import SegmentationSettings
 from ..space.images import Image
 from ..tracking.connectivity import Connectivity
-from .parcels import HemisphereCounts, parcellate
+from .parcels import MARGIN_VOXELS, HemisphereCounts, parcellate
 
-_FIRST_ROUND = 125
-_LABELS_ALIKE = 0.99
-_TOTALS_WITHIN, _NEGLIGIBLE = 0.03, 1e-5
-"""A zone's share of all the streamlines has settled within the sum of these: one relative to it,
-and one absolute, so that a zone which nothing reaches does not hold up the rest."""
+_FIRST_ROUND_STREAMLINES = 125
+_MIN_SHARE_OF_LABELS_UNCHANGED = 0.99
+# A target's share of all streamlines has converged if it changes by less than the sum of these two.
+# The absolute one keeps a target that nothing reaches from holding up the rest.
+_RELATIVE_TOLERANCE = 0.03
+_ABSOLUTE_TOLERANCE = 1e-5
 
 
-def doubling_up_to(most: int) -> list[int]:
-    totals = [min(_FIRST_ROUND, most)]
+class _Round(NamedTuple):
+    """What is compared between one round of tracking and the next."""
+
+    labels: NDArray[np.integer]
+    """(seed voxels,) the parcel of each voxel."""
+    target_shares: NDArray[np.floating]
+    """(targets,) the share of all streamlines that reached each target."""
+
+
+def streamlines_per_round(most: int) -> list[int]:
+    """Return the streamlines per seed voxel after each round: 125, 250, 500, ... up to `most`."""
+    totals = [min(_FIRST_ROUND_STREAMLINES, most)]
     while totals[-1] < most:
         totals.append(min(2 * totals[-1], most))
     return totals
 
 
-def counts_of(found: Connectivity, seeds: Image) -> HemisphereCounts:
+def as_hemisphere_counts(tracked: Connectivity, seeds: Image) -> HemisphereCounts:
+    """Return the results of tracking from the mask `seeds` as images, ready for `parcellate`."""
     box = seeds.cropped(seeds.data)
-    scores, reach = box.filled(found.scores), box.filled(found.reach)
-    if found.settings.distance_correction:
-        return HemisphereCounts(seeds, scores, reach, counts=box.filled(found.counts))
-    inside = None if found.seed_distances is None else box.filled(found.seed_distances)
-    return HemisphereCounts(seeds, scores, reach, box.filled(found.distances), None, inside)
+    scores = box.filled(tracked.scores)
+    reach = box.filled(tracked.reach)
+    if tracked.settings.distance_correction:
+        return HemisphereCounts(seeds, scores, reach, counts=box.filled(tracked.counts))
+    in_seed = None if tracked.seed_distances is None else box.filled(tracked.seed_distances)
+    return HemisphereCounts(
+        seeds, scores, reach, distances=box.filled(tracked.distances), seed_distances=in_seed
+    )
+
+
+def _has_converged(previous: _Round, current: _Round) -> bool:
+    if not current.labels.any():
+        return False
+    unchanged = (current.labels == previous.labels)[current.labels > 0]
+    if np.mean(unchanged) < _MIN_SHARE_OF_LABELS_UNCHANGED:
+        return False
+    return np.allclose(
+        previous.target_shares, current.target_shares, _RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE
+    )
 
 
 def first_converged(
     rounds: Iterable[Connectivity], seeds: Image, settings: SegmentationSettings
 ) -> Connectivity:
-    """The first of these growing results that agrees with the one before it, or else the last.
+    """Return the first round of tracking that agrees with the round before it, or else the last.
 
-    Half the streamlines differ from them all about as much as those do from infinitely many.
+    Each round doubles the streamlines. The result of half of them differs from that of all of them
+    about as much as the latter differs from the result of infinitely many.
+
+    Parameters
+    ----------
+    rounds : iterable of Connectivity
+        Cumulative results. If it is lazy, the rounds after convergence are never tracked.
+    seeds : Image
+        The seed mask of one hemisphere.
+    settings : SegmentationSettings
+        How the parcels that are compared are made.
+
+    Returns
+    -------
+    Connectivity
     """
-    seeds, before = seeds.cropped(seeds.data, margin=3), None
-    for found in rounds:
-        labels = parcellate([counts_of(found, seeds)], settings).labels.data[seeds.data]
-        totals = found.counts.mean(axis=0) / found.settings.per_seed
-        if (
-            before
-            and labels.any()
-            and np.mean((labels == before[0])[labels > 0]) >= _LABELS_ALIKE
-            and np.allclose(before[1], totals, _TOTALS_WITHIN, _NEGLIGIBLE)
-        ):
+    seeds = seeds.cropped(seeds.data, margin=MARGIN_VOXELS)
+    previous = None
+    for tracked in rounds:
+        parcels = parcellate([as_hemisphere_counts(tracked, seeds)], settings)
+        current = _Round(
+            labels=parcels.labels.data[seeds.data],
+            target_shares=tracked.counts.mean(axis=0) / tracked.settings.per_seed,
+        )
+        if previous is not None and _has_converged(previous, current):
             break
-        before = labels, totals
-    return found
+        previous = current
+    return tracked

@@ -1,8 +1,18 @@
-"""The parcels of both hemispheres, in a person's space and in the template's."""
+"""Label each seed voxel by the target that it connects to most, as FSL's find_the_biggest does.
+
+Behrens et al. (2003) give each voxel to the target with the largest streamline count. The default
+method (docs/default-method.md) adjusts the counts of each hemisphere first, in these stages:
+
+1. Drop the targets that almost no streamline reaches.
+2. Discount detours: down-weight the streamlines that ran far inside the seed.
+3. Pool: smooth the counts within the seed.
+4. Balance: up-weight the targets that few streamlines reach.
+
+`_hemisphere_proportions` runs the stages, and `winners.py` holds their formulas.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,126 +23,261 @@ from ..space.resampling import resample, smooth, values_at
 from ..space.transforms import Warp
 from .winners import (
     balanced,
-    by_short_exits,
-    gains_of,
+    balancing_gains,
+    discount_by_length_in_seed,
+    discount_by_path_length,
     proportions,
     winner_takes_all,
-    without_detours,
 )
+
+MARGIN_VOXELS = 3
+"""The images of the parcels extend this far beyond the seeds."""
+_SURFACE_SIGMA_VOXELS = 0.7
 
 
 @dataclass(frozen=True)
 class Parcels:
-    """Images on one small grid round the seeds. Parcel k is volume k - 1 of `proportions`."""
+    """The parcels of both hemispheres, as images on one small grid around the seeds.
+
+    The parcel with label k is volume k - 1 of `proportions` and of `raw`.
+    """
 
     labels: Image
     proportions: Image
-    """(x, y, z, parcels): each zone's share of the arrivals, after any pooling and balancing."""
+    """(x, y, z, parcels) each target's share of the counts, after any pooling and balancing."""
     reach: Image
-    """The share of streamlines that reached any zone."""
+    """The share of each voxel's streamlines that reached any target."""
     seeds: Image
     raw: Image
-    """(x, y, z, parcels): each zone's share of the voxel's own arrivals, as in the papers."""
+    """(x, y, z, parcels) each target's share of the voxel's unadjusted counts, as in the papers."""
     gains: NDArray[np.floating]
-    """(parcels,) of the balancing; NaN for a zone that was left out."""
+    """(parcels,) the factor by which balancing up-weighted each target; NaN if it was dropped."""
 
 
 @dataclass(frozen=True)
 class HemisphereCounts:
+    """The results of tracking from the seed of one hemisphere, as images."""
+
     seeds: Image
     scores: Image
-    """(x, y, z, zones) on the lattice of `seeds`."""
+    """(x, y, z, targets) streamline counts, weighted by length if distance correction is on.
+
+    The voxels are aligned with those of `seeds`, but the image may be cropped.
+    """
     reach: Image
+    """The share of each voxel's streamlines that reached any target."""
     distances: Image | None = None
-    """Like `scores`: the mm that those streamlines travelled, summed."""
+    """(x, y, z, targets) the summed length, in mm, of the streamlines that reached each target."""
     counts: Image | None = None
-    """Like `scores`: the streamlines, if the scores are something else."""
+    """(x, y, z, targets) unweighted streamline counts. Given only if `scores` are weighted."""
     seed_distances: Image | None = None
-    """The part of `distances` that lay inside the seed."""
+    """(x, y, z, targets) the part of `distances` that lay inside the seed."""
 
     @property
-    def arrivals(self) -> Image:
+    def streamline_counts(self) -> Image:
+        """Return how many streamlines reached each target, without any distance correction."""
         return self.counts or self.scores
 
 
-def _shares(
-    side: HemisphereCounts, grid: Grid, settings: SegmentationSettings
-) -> tuple[NDArray[np.floating], ...]:
-    """One hemisphere's (x, y, z, zones) proportions, the raw ones, and each zone's gain."""
-    seeds = resample(side.seeds, grid, order=0)
+@dataclass(frozen=True)
+class _HemisphereProportions:
+    """One hemisphere's part of the fields of `Parcels` that have the same names."""
 
-    def rows_of(image: Image) -> NDArray[np.floating]:
-        volumes = np.moveaxis(image.data.reshape(*image.grid.shape, -1), 3, 0)
-        on_grid = (resample(image.with_data(volume), grid, order=0) for volume in volumes)
-        return np.column_stack([volume.data[seeds.data] for volume in on_grid]).astype(np.float32)
+    proportions: NDArray[np.floating]
+    raw: NDArray[np.floating]
+    gains: NDArray[np.floating]
 
-    def pooled(rows: NDArray[np.floating], sigma_mm: float) -> NDArray[np.floating]:
-        return np.column_stack([smooth(seeds.filled(c), sigma_mm).data[seeds.data] for c in rows.T])
 
-    arrivals = rows_of(side.arrivals)
-    totals = arrivals.sum(axis=0, dtype=float)
-    reached = totals >= settings.min_arrivals * totals.mean()
-    scores = (rows_of(side.scores) if side.counts else arrivals) * reached
-    if settings.discount_detours and (travelled := side.seed_distances or side.distances):
-        voxel = grid.voxel_size.min()
-        lengths = pooled(rows_of(travelled), voxel) / np.maximum(pooled(scores, voxel), 1e-9)
-        scores = (by_short_exits if side.seed_distances else without_detours)(scores, lengths)
-    # Pooling counts, not proportions, lets the voxels with most arrivals say most.
+def _at_seed_voxels(image: Image, seeds: Image) -> NDArray[np.floating]:
+    """Return the values of an image with a volume for each target, as (seed voxels, targets)."""
+    volumes = np.moveaxis(image.data.reshape(*image.grid.shape, -1), 3, 0)
+    on_seed_grid = (resample(image.with_data(volume), seeds.grid, order=0) for volume in volumes)
+    return np.column_stack([volume.data[seeds.data] for volume in on_seed_grid]).astype(np.float32)
+
+
+def _well_reached_targets(counts: NDArray[np.floating], min_share: float) -> NDArray[np.bool_]:
+    """Return which targets have a total count of at least `min_share` of the mean target's."""
+    totals = counts.sum(axis=0, dtype=float)
+    return totals >= min_share * totals.mean()
+
+
+def _discount_detours(
+    scores: NDArray[np.floating], hemisphere: HemisphereCounts, seeds: Image
+) -> NDArray[np.floating]:
+    """Down-weight the (seed voxels, targets) scores whose streamlines took a long way round.
+
+    The length inside the seed is used if it was recorded, and otherwise the whole length. With
+    neither, the scores are returned as they are.
+    """
+    summed_lengths = hemisphere.seed_distances or hemisphere.distances
+    if not summed_lengths:
+        return scores
+    voxel_mm = seeds.grid.voxel_size.min()
+    pooled_lengths = _pool(_at_seed_voxels(summed_lengths, seeds), seeds, voxel_mm)
+    mean_lengths = pooled_lengths / np.maximum(_pool(scores, seeds, voxel_mm), 1e-9)
+    if hemisphere.seed_distances:
+        return discount_by_length_in_seed(scores, mean_lengths)
+    return discount_by_path_length(scores, mean_lengths)
+
+
+def _pool(values: NDArray[np.floating], seeds: Image, sigma_mm: float) -> NDArray[np.floating]:
+    """Smooth (seed voxels, targets) values within the seed, with a Gaussian of `sigma_mm`."""
+    columns = [smooth(seeds.filled(column), sigma_mm).data[seeds.data] for column in values.T]
+    return np.column_stack(columns)
+
+
+def _pool_and_balance(
+    scores: NDArray[np.floating], seeds: Image, sigma_mm: float
+) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
+    """Return (seed voxels, targets) scores after pooling and balancing, and each target's gain."""
+    # In square roots, a few voxels with very high counts do not set a target's gain.
+    roots = _pool(np.sqrt(scores), seeds, sigma_mm)
+    balanced_scores = balanced(roots).astype(float) ** 2
+    return balanced_scores, balancing_gains(roots)
+
+
+def _hemisphere_proportions(
+    hemisphere: HemisphereCounts, grid: Grid, settings: SegmentationSettings
+) -> _HemisphereProportions:
+    """Turn one hemisphere's counts into proportions on `grid`, by the stages that are enabled."""
+    seeds = resample(hemisphere.seeds, grid, order=0)
+    counts = _at_seed_voxels(hemisphere.streamline_counts, seeds)
+    scores = _at_seed_voxels(hemisphere.scores, seeds) if hemisphere.counts else counts
+
+    well_reached = _well_reached_targets(counts, settings.min_arrivals)
+    scores = scores * well_reached
+
+    if settings.discount_detours:
+        scores = _discount_detours(scores, hemisphere, seeds)
+
+    # Counts are pooled, not proportions, so that the voxels with most streamlines weigh most.
     if settings.balance_zones:
-        # In square roots, a few voxels with very many arrivals do not set a zone's gain.
-        roots = pooled(np.sqrt(scores), settings.smoothing_mm)
-        scores, gains = balanced(roots).astype(float) ** 2, gains_of(roots)
+        scores, gains = _pool_and_balance(scores, seeds, settings.smoothing_mm)
     else:
-        scores, gains = pooled(scores, settings.smoothing_mm), np.ones(len(totals))
-    shares, raw = (seeds.filled(proportions(rows)).data for rows in (scores, arrivals))
-    return shares, raw, np.where(reached, gains, np.nan)
+        scores = _pool(scores, seeds, settings.smoothing_mm)
+        gains = np.ones(len(well_reached))
+
+    return _HemisphereProportions(
+        proportions=seeds.filled(proportions(scores)).data,
+        raw=seeds.filled(proportions(counts)).data,
+        gains=np.where(well_reached, gains, np.nan),
+    )
 
 
 def parcellate(hemispheres: Sequence[HemisphereCounts], settings: SegmentationSettings) -> Parcels:
-    """Label each seed by its likeliest zone, numbering on from one hemisphere to the next."""
-    seeded = np.logical_or.reduce([side.seeds.data for side in hemispheres])
-    seeds = hemispheres[0].seeds.with_data(seeded).cropped(seeded, margin=3)
-    sides = [_shares(side, seeds.grid, settings) for side in hemispheres]
-    shares, raw, gains = (np.concatenate(parts, axis=-1) for parts in zip(*sides, strict=True))
-    reach = np.maximum.reduce([resample(s.reach, seeds.grid, order=0).data for s in hemispheres])
-    # Shares are stored in single precision, in which 50 of 5000 is just short of 0.01.
-    labels = winner_takes_all(shares) * (reach >= np.float32(settings.min_reach))
-    like = seeds.with_data
-    return Parcels(like(labels), like(shares), like(reach), seeds, like(raw), gains)
+    """Label each seed voxel by the target that it connects to most (Behrens et al. 2003).
+
+    Parameters
+    ----------
+    hemispheres : sequence of HemisphereCounts
+        The tracking results of each hemisphere, left first. Their seed masks share one grid.
+    settings : SegmentationSettings
+        Which stages adjust the counts, and the least reach that a voxel needs to get a label.
+
+    Returns
+    -------
+    Parcels
+        With n targets, the first hemisphere has the labels 1 to n, and the second n + 1 to 2n.
+    """
+    in_any_seed = np.logical_or.reduce([side.seeds.data for side in hemispheres])
+    seeds = hemispheres[0].seeds.with_data(in_any_seed).cropped(in_any_seed, margin=MARGIN_VOXELS)
+
+    sides = [_hemisphere_proportions(side, seeds.grid, settings) for side in hemispheres]
+    adjusted = np.concatenate([side.proportions for side in sides], axis=-1)
+    raw = np.concatenate([side.raw for side in sides], axis=-1)
+    gains = np.concatenate([side.gains for side in sides])
+
+    reach_by_side = [resample(side.reach, seeds.grid, order=0).data for side in hemispheres]
+    reach = np.maximum.reduce(reach_by_side)
+    # Reach is stored in single precision, in which 50 of 5000 is just short of 0.01.
+    labels = winner_takes_all(adjusted) * (reach >= np.float32(settings.min_reach))
+    return Parcels(
+        labels=seeds.with_data(labels),
+        proportions=seeds.with_data(adjusted),
+        reach=seeds.with_data(reach),
+        seeds=seeds,
+        raw=seeds.with_data(raw),
+        gains=gains,
+    )
 
 
 def warp_map(image: Image, parcels: Parcels, warped: Parcels, backward: Warp) -> Image:
-    """Carry a map that lies on `parcels` to their warped counterpart."""
+    """Resample a map of the seed voxels, such as their certainty, onto the warped parcels.
+
+    Parameters
+    ----------
+    image : Image
+        Values from 0 to 1 on the grid of `parcels`, and zero outside their seeds.
+    parcels, warped : Parcels
+        The parcels before and after `warp_parcels`.
+    backward : Warp
+        Maps points (mm) in the space of `warped` to the space of `parcels`.
+
+    Returns
+    -------
+    Image
+        On the grid of `warped`, and zero outside its seeds.
+    """
     points = backward(warped.seeds.grid.points())
-    weight = np.maximum(values_at(parcels.seeds, points), 1e-6)
-    return warped.seeds.with_data(
-        np.minimum(values_at(image, points) / weight, 1) * warped.seeds.data
-    )
+    # Dividing by the interpolated mask keeps the zeros outside the seed from diluting its edge.
+    seed_share = np.maximum(values_at(parcels.seeds, points), 1e-6)
+    values = np.minimum(values_at(image, points) / seed_share, 1)
+    return warped.seeds.with_data(values * warped.seeds.data)
+
+
+def _box_around(points: NDArray[np.floating], grid: Grid) -> Grid:
+    """Return the part of `grid` that holds the (n, 3) points, with a margin where there is room."""
+    box = grid.covering(points, margin=MARGIN_VOXELS)
+    in_box = resample(Image(np.ones(box.shape, bool), box.affine), grid, order=0)
+    whole = Image(np.broadcast_to(False, grid.shape), grid.affine)
+    return whole.cropped(in_box.data).grid
+
+
+def _smooth_seed_mask(
+    seeds: Image, points: NDArray[np.floating], seed_share: NDArray[np.floating]
+) -> NDArray[np.bool_]:
+    """Return which points lie in the seed, after the steps of its voxels are smoothed away.
+
+    Those steps are no part of the anatomy. The seed's volume is, so the smoothed mask is
+    thresholded at the level that keeps it. `seed_share` is the unsmoothed mask at the points.
+    """
+    smoothed = values_at(smooth(seeds, _SURFACE_SIGMA_VOXELS * seeds.grid.voxel_size), points)
+    n_inside = np.count_nonzero(seed_share >= 0.5)
+    highest = np.sort(smoothed[seed_share > 0])[::-1][:n_inside]
+    return (smoothed >= highest.min(initial=1)) & (seed_share > 0)
 
 
 def warp_parcels(parcels: Parcels, grid: Grid, forward: Warp, backward: Warp) -> Parcels:
-    """Carry parcels onto part of `grid`, choosing winners anew from interpolated proportions.
+    """Resample parcels to another space, by interpolating proportions and choosing winners again.
 
-    `forward` maps points of the parcels to the grid's space, and `backward` the other way.
+    Parameters
+    ----------
+    parcels : Parcels
+    grid : Grid
+        The grid of the other space, usually the template's.
+    forward, backward : Warp
+        `forward` maps points (mm) of the parcels to the other space, and `backward` the other way.
+
+    Returns
+    -------
+    Parcels
+        On the part of `grid` that surrounds the seeds.
     """
-    whole = Image(np.broadcast_to(False, grid.shape), grid.affine)
-    box = grid.covering(forward(parcels.seeds.true_points()), margin=3)
-    inside = resample(Image(np.ones(box.shape, bool), box.affine), grid, order=0)
-    box = whole.cropped(inside.data).grid
+    box = _box_around(forward(parcels.seeds.true_points()), grid)
     points = backward(box.points())
-    weight = values_at(parcels.seeds, points)
-    # The steps of the voxels on the seed's surface are no part of the anatomy. Its volume is, so
-    # the smoothed surface is cut at the level that keeps that.
-    surface = values_at(smooth(parcels.seeds, 0.7 * parcels.seeds.grid.voxel_size), points)
-    levels = np.sort(surface[weight > 0])[::-1][: np.count_nonzero(weight >= 0.5)]
-    seeds = (surface >= levels.min(initial=1)) & (weight > 0)
-    shares, raw = (
-        proportions(values_at(image, points)) * seeds[..., None]
-        for image in (parcels.proportions, parcels.raw)
-    )
-    labelled = values_at(parcels.labels.with_data(parcels.labels.data > 0), points) >= weight / 2
-    labels, like = winner_takes_all(shares) * labelled, partial(Image, affine=box.affine)
+    seed_share = values_at(parcels.seeds, points)
+    seeds = _smooth_seed_mask(parcels.seeds, points, seed_share)
+
+    adjusted = proportions(values_at(parcels.proportions, points)) * seeds[..., None]
+    raw = proportions(values_at(parcels.raw, points)) * seeds[..., None]
+    labelled_share = values_at(parcels.labels.with_data(parcels.labels.data > 0), points)
+    labels = winner_takes_all(adjusted) * (labelled_share >= seed_share / 2)
     warped = Parcels(
-        like(labels), like(shares), like(weight), like(seeds), like(raw), parcels.gains
+        labels=Image(labels, box.affine),
+        proportions=Image(adjusted, box.affine),
+        reach=Image(seed_share, box.affine),  # a placeholder, since warp_map needs warped parcels
+        seeds=Image(seeds, box.affine),
+        raw=Image(raw, box.affine),
+        gains=parcels.gains,
     )
     return replace(warped, reach=warp_map(parcels.reach, parcels, warped, backward))

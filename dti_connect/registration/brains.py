@@ -1,4 +1,4 @@
-"""Make images of brains ready to be aligned."""
+"""Prepare brain-extracted images for registration: downsample, scale and mask out lesions."""
 
 import numpy as np
 from scipy import ndimage
@@ -6,74 +6,135 @@ from scipy import ndimage
 from ..space.images import Grid, Image, rotation_of
 from ..space.morphology import dilate, is_clipped
 from ..space.resampling import blurred_for, resample
-from .levels import Pair, in_view
+from .levels import ImagePair, in_view
+
+_TEMPLATE_BRAIN_MM3 = 1.8e6
+_HUMAN_VOXEL_MM = 2.0
+_SMALLEST_VOXEL_MM = 0.1
 
 
-def lattice_of(image: Image, size: float) -> Grid:
-    """Cubic voxels on the image's axes, squared up: ITK's files can hold no shear."""
+def working_voxel_mm(brain: Image) -> float:
+    """Return the voxel size at which to register a brain: 2 mm, or less for a much smaller brain.
+
+    Parameters
+    ----------
+    brain : Image
+        An (x, y, z) mask or image that is zero outside the brain.
+
+    Returns
+    -------
+    float
+        The size in mm. It is 2 for a brain with over a third of the template's volume. For smaller
+        ones it is in proportion to the brain's linear size, down to 0.1.
+    """
+    relative_volume = np.count_nonzero(brain.data) * brain.grid.voxel_volume / _TEMPLATE_BRAIN_MM3
+    if relative_volume > 1 / 3:
+        return _HUMAN_VOXEL_MM
+    scaled_mm = _HUMAN_VOXEL_MM * float(np.cbrt(relative_volume))
+    return max(round(scaled_mm, 1), _SMALLEST_VOXEL_MM)
+
+
+def isotropic_lattice(image: Image, voxel_mm: float) -> Grid:
+    """Return a grid of one cubic voxel on an image's axes, to be extended by `Grid.covering`.
+
+    The axes are made exactly perpendicular, because ITK's files cannot hold a shear.
+    """
     affine = image.canonical().affine.copy()
-    affine[:3, :3] = size * rotation_of(affine)
+    affine[:3, :3] = voxel_mm * rotation_of(affine)
     return Grid((1, 1, 1), affine)
 
 
-def box_round(brain: Image) -> np.ndarray:
-    """(8, 3) corners."""
+def bounding_box_corners(brain: Image) -> np.ndarray:
+    """Return the (8, 3) world positions of the corners of the box around the positive voxels."""
     return brain.cropped(brain.data > 0).grid.corners()
 
 
-def coarse_brain(brain: Image, size: float) -> Image:
-    """The brain at working resolution, scaled to about 1, with a margin. A cut face is extended."""
+def coarse_brain(brain: Image, voxel_mm: float) -> Image:
+    """Return a brain resampled to this voxel size, with a margin, and scaled so tissue is near 1.
+
+    Where the field of view truncates the brain, the last slice is repeated outwards.
+    """
     brain = brain.canonical()
-    grid = lattice_of(brain, size).covering(box_round(brain), margin=6)
-    near = brain.cropped(brain.data > 0, margin=int(2 * size / brain.grid.voxel_size.min()) + 1)
-    coarse = resample(blurred_for(near, size), grid, extend=is_clipped(brain)).data
-    return Image(coarse / np.percentile(coarse[coarse > 0.1 * coarse.max()], 90), grid.affine)
+    grid = isotropic_lattice(brain, voxel_mm).covering(bounding_box_corners(brain), margin=6)
+    blur_margin = int(2 * voxel_mm / brain.grid.voxel_size.min()) + 1
+    cropped = brain.cropped(brain.data > 0, margin=blur_margin)
+    coarse = resample(blurred_for(cropped, voxel_mm), grid, extend=is_clipped(brain)).data
+    brightness = np.percentile(coarse[coarse > 0.1 * coarse.max()], 90)
+    return Image(coarse / brightness, grid.affine)
 
 
-def outline_of(coarse: Image) -> Image:
+def coarse_brain_mask(coarse: Image) -> Image:
+    """Return the brain mask of an image that `coarse_brain` has made."""
     return coarse.with_data(coarse.data > 0.1)
 
 
-def painted_over(image: Image, lesion: Image | None) -> Image:
-    """With the lesion filled from its surroundings, so that nothing in it can draw an alignment."""
-    if (
-        not lesion
-        or not (inside := (resample(lesion, image.grid).data > 0) & (image.data > 0)).any()
-    ):
+def with_lesion_filled(image: Image, lesion: Image | None) -> Image:
+    """Fill in a lesion from the tissue around it, so that it cannot attract a registration.
+
+    Parameters
+    ----------
+    image : Image
+        The (x, y, z) image. It is not changed.
+    lesion : Image or None
+        The lesion mask, on any grid.
+
+    Returns
+    -------
+    Image
+        A filled copy, or `image` itself if no lesion covers any of its positive voxels.
+    """
+    if not lesion:
         return image
-    painted = image.with_data(image.data.astype(np.float32))
-    box, hole = painted.cropped(inside, 4), image.with_data(inside).cropped(inside, 4).data
-    nearest = ndimage.distance_transform_edt(
+    in_lesion = (resample(lesion, image.grid).data > 0) & (image.data > 0)
+    if not in_lesion.any():
+        return image
+    filled = image.with_data(image.data.astype(np.float32))
+    box = filled.cropped(in_lesion, margin=4)  # a view, so writing to it changes `filled`
+    hole = image.with_data(in_lesion).cropped(in_lesion, margin=4).data
+    nearest_tissue = ndimage.distance_transform_edt(
         hole | (box.data <= 0), box.grid.voxel_size, return_distances=False, return_indices=True
     )
-    filled = ndimage.gaussian_filter(box.data[tuple(nearest)], 3)
-    box.data[hole] = filled[hole]
-    return painted
+    from_surroundings = ndimage.gaussian_filter(box.data[tuple(nearest_tissue)], 3)
+    box.data[hole] = from_surroundings[hole]
+    return filled
 
 
-def _round(lesion: Image, grid: Grid) -> Image:
-    """With a margin for the blur of its edge, and for how far a warp may move it."""
-    size = float(grid.voxel_size[0])
-    return dilate(Image(resample(blurred_for(lesion, size), grid).data > 0.1, grid.affine), size)
+def _lesion_with_margin(lesion: Image, grid: Grid) -> Image:
+    """Return a lesion mask on `grid`, enlarged for its blurred edge and for a warp's movement."""
+    voxel_mm = float(grid.voxel_size[0])
+    on_grid = resample(blurred_for(lesion, voxel_mm), grid)
+    return dilate(Image(on_grid.data > 0.1, grid.affine), voxel_mm)
 
 
 def pair_of_brains(
     fixed: Image,
     moving: Image,
-    size: float,
+    voxel_mm: float,
     n_threads: int = 1,
     *,
     fixed_lesion: Image | None = None,
     moving_lesion: Image | None = None,
-) -> Pair:
-    """Nothing is matched in a lesion, or beyond a face of an image that cuts through the brain."""
-    small = coarse_brain(painted_over(fixed, fixed_lesion), size)
-    region = dilate(outline_of(small), 3 * size)
+) -> ImagePair:
+    """Return two brain-extracted images at this voxel size, ready to be registered.
+
+    Lesion voxels are excluded from the registration's cost function. Where the field of view of
+    either image truncates the brain, the missing part is ignored.
+    """
+    coarse_fixed = coarse_brain(with_lesion_filled(fixed, fixed_lesion), voxel_mm)
+    grid = coarse_fixed.grid
+    region = dilate(coarse_brain_mask(coarse_fixed), 3 * voxel_mm)
     if fixed_lesion:
-        region = region.with_data(region.data & ~_round(fixed_lesion, small.grid).data)
+        region = region.with_data(region.data & ~_lesion_with_margin(fixed_lesion, grid).data)
     if is_clipped(fixed):
-        region = region.with_data(region.data * in_view(fixed.grid, small.grid, np.eye(4)))
-    view = moving.grid if is_clipped(moving) else None
-    moving = coarse_brain(painted_over(moving, moving_lesion), size)
-    ignored = moving_lesion and _round(moving_lesion, moving.grid)
-    return Pair(small, moving, region, view, n_threads=n_threads, moving_ignored=ignored)
+        region = region.with_data(region.data * in_view(fixed.grid, grid, np.eye(4)))
+
+    coarse_moving = coarse_brain(with_lesion_filled(moving, moving_lesion), voxel_mm)
+    ignored = _lesion_with_margin(moving_lesion, coarse_moving.grid) if moving_lesion else None
+    return ImagePair(
+        fixed=coarse_fixed,
+        moving=coarse_moving,
+        region=region,
+        moving_view=moving.grid if is_clipped(moving) else None,
+        n_threads=n_threads,
+        moving_ignored=ignored,
+    )

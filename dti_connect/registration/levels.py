@@ -1,4 +1,4 @@
-"""Two images to align, seen at one resolution."""
+"""Hold a pair of images to be registered, and measure their similarity at one resolution."""
 
 from dataclasses import dataclass
 
@@ -10,76 +10,90 @@ from ..kernels.voxels import sample_lattice
 from ..space.images import Affine, Grid, Image
 from ..space.resampling import blurred_for, resample
 
-_WINDOW_RADIUS = 3
-_NOISE = 0.02
-"""Contrast below this share of the tissue's brightness says little."""
+_WINDOW_RADIUS_VOXELS = 3
+_NOISE_LEVEL = 0.02
+"""Local contrast below this fraction of the tissue's brightness counts for little."""
 
 
 @dataclass(frozen=True)
-class Pair:
-    """Each image is scaled so that its tissue is near 1."""
+class ImagePair:
+    """A fixed and a moving image to be registered, each scaled so that its tissue is near 1."""
 
     fixed: Image
     moving: Image
     region: Image
-    """The part of the fixed image to match."""
+    """The mask, or weights, of the part of the fixed image that the cost function covers."""
     moving_view: Grid | None = None
-    """If the moving image cuts through the brain: its grid, beyond which nothing is matched."""
+    """The moving image's field of view, if that truncates the brain. What is beyond is ignored."""
     any_sign: bool = False
-    """The contrasts differ, and may be opposite in places."""
+    """Whether negative local correlation is a match too, as for images of different contrast."""
     n_threads: int = 1
     moving_ignored: Image | None = None
-    """A part of the moving image that has no counterpart, such as a lesion."""
+    """The mask of a part of the moving image that has no counterpart, such as a lesion."""
 
-    def usable(self, grid: Grid, affine: Affine) -> NDArray[np.float32]:
-        """On a grid of the fixed image: 1 where `affine` leads to something that may be matched."""
-        weight = np.ones(grid.shape, np.float32)
+    def valid_weights(self, grid: Grid, affine: Affine) -> NDArray[np.float32]:
+        """Return weights on a fixed-image grid: 1 where `affine` leads to valid moving voxels.
+
+        They are 0 beyond the moving image's field of view, and in its ignored part.
+        """
+        weights = np.ones(grid.shape, np.float32)
         if self.moving_view:
-            weight *= in_view(self.moving_view, grid, affine)
+            weights *= in_view(self.moving_view, grid, affine)
         if self.moving_ignored:
-            weight *= 1 - resample(self.moving_ignored.moved(np.linalg.inv(affine)), grid).data
-        return weight
+            weights *= 1 - resample(self.moving_ignored.moved(np.linalg.inv(affine)), grid).data
+        return weights
 
 
 def in_view(view: Grid, grid: Grid, affine: Affine) -> NDArray[np.float32]:
-    """On `grid`: 1 where `affine` leads into the view, fading to 0 at its outermost voxels."""
-    inner = np.pad(np.ones(np.maximum(np.subtract(view.shape, 2), 1), np.float32), 1)
+    """Return weights on `grid` that are 1 where `affine` leads into the field of view `view`.
+
+    They fade to 0 at the outermost voxels of that field of view.
+    """
+    inner_shape = np.maximum(np.subtract(view.shape, 2), 1)
+    inner = np.pad(np.ones(inner_shape, np.float32), 1)
     return resample(Image(inner, np.linalg.inv(affine) @ view.affine), grid).data
 
 
 class Level:
-    """`affine` is the best map so far from fixed points to moving ones."""
+    """A pair of images at one resolution of a coarse-to-fine registration.
 
-    def __init__(self, pair: Pair, size_mm: float, affine: Affine) -> None:
-        self.grid, self.n_threads = pair.fixed.grid.with_voxel_size(size_mm), pair.n_threads
-        fixed, moving = (blurred_for(image, 1.25 * size_mm) for image in (pair.fixed, pair.moving))
+    `affine` is the best map so far from fixed points to moving ones. It decides which voxels count.
+    """
+
+    def __init__(self, pair: ImagePair, voxel_mm: float, affine: Affine) -> None:
+        self.grid = pair.fixed.grid.with_voxel_size(voxel_mm)
+        self.n_threads = pair.n_threads
+        fixed = blurred_for(pair.fixed, 1.25 * voxel_mm)
+        moving = blurred_for(pair.moving, 1.25 * voxel_mm)
         self._moving = np.ascontiguousarray(moving.data, np.float32)[None]
-        self._to_voxels = np.linalg.inv(moving.affine)
-        weight = resample(blurred_for(pair.region, size_mm), self.grid).data
-        weight = weight * pair.usable(self.grid, affine)
+        self._world_to_moving = np.linalg.inv(moving.affine)
+        weights = resample(blurred_for(pair.region, voxel_mm), self.grid).data
+        weights = weights * pair.valid_weights(self.grid, affine)
         self._correlation = LocalCorrelation(
             resample(fixed, self.grid, extend=True).data,
-            weight,
-            _WINDOW_RADIUS,
-            _NOISE**2,
+            weights,
+            _WINDOW_RADIUS_VOXELS,
+            _NOISE_LEVEL**2,
             any_sign=pair.any_sign,
             n_threads=pair.n_threads,
         )
-        self.n_voxels = max(float(weight.sum(dtype=float)), 1)
+        self.n_voxels = max(float(weights.sum(dtype=float)), 1)
+        """The total weight of the voxels that count."""
 
-    def match(
+    def similarity(
         self, affine: Affine, displacement: NDArray[np.float32] | None = None
     ) -> tuple[float, NDArray[np.float32]]:
-        """The score from -1 to 1, and the (3, x, y, z) force on each voxel of the grid.
+        """Return the squared local correlation (signed, from -1 to 1), and its gradient.
 
-        Each moves by its `displacement`, in voxels, and then by `affine`.
+        Each voxel of the grid is moved by its (3, x, y, z) `displacement` in voxels, and then by
+        `affine`. The (3, x, y, z) gradient is with respect to that displacement.
         """
-        moved = sample_lattice(
+        resampled = sample_lattice(
             self._moving,
-            self._to_voxels @ affine @ self.grid.affine,
+            self._world_to_moving @ affine @ self.grid.affine,
             self.grid.shape,
             displacement=displacement,
             extend=True,
             n_threads=self.n_threads,
         )
-        return self._correlation(moved[0])
+        return self._correlation(resampled[0])

@@ -1,1 +1,1 @@
-"""Pictures and pages for people to read."""
+"""The HTML reports, with their pictures, charts, QC summary and methods paragraph."""

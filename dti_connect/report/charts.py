@@ -1,4 +1,4 @@
-"""Charts, drawn without pyplot so that no display and no global state is needed."""
+"""Draw the reports' charts as PNG, without pyplot so that no display or global state is needed."""
 
 import io
 import logging
@@ -11,43 +11,57 @@ from numpy.typing import NDArray
 
 from ..anatomy.zones import PALETTE, SIDES
 from ..parcellation.clusters import Clusters
+from ..wording import counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_LOG_AXIS_RATIO = 5
+"""Values get a logarithmic axis if the largest is more than this multiple of the smallest."""
+_MANY_DOTS = 100
+_MAX_TICK_LABELS = 25
+
 
 def new_figure(width: float, height: float) -> "Figure":
-    """Sizes are in inches."""
-    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it frets about a read-only home
+    """Return an empty Matplotlib figure of this size in inches."""
+    # Matplotlib logs a warning on import if the home folder is read-only.
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
     from matplotlib.figure import Figure
 
     return Figure((width, height), dpi=110, layout="constrained")
 
 
 def as_png(figure: "Figure") -> bytes:
+    """Return a figure as the bytes of a PNG file."""
     buffer = io.BytesIO()
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of missing glyphs
+    # Matplotlib warns of each character in a user's names that its font lacks.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         figure.savefig(buffer, format="png", metadata={"Software": None})
     return buffer.getvalue()
 
 
 def matrix_chart(clusters: Clusters) -> bytes:
-    """The matrix before and after reordering, and the Fiedler vector: the thesis's Fig. 7.5."""
+    """Draw the similarity matrix before and after spectral reordering, and the Fiedler vector.
+
+    This is Fig. 7.5 of Behrens's thesis (2004).
+    """
     figure = new_figure(10, 3.5)
     before, after, vector = figure.subplots(1, 3)
-    n = len(clusters.order)
+    n_seeds = len(clusters.order)
     for axes, matrix, title in (
-        (before, clusters.before, "Similarity of the seeds"),
+        (before, clusters.before, "Similarity between seed voxels"),
         (after, clusters.after, "After spectral reordering"),
     ):
-        axes.imshow(matrix, cmap="cividis", extent=(0, n, n, 0), interpolation="nearest")
+        axes.imshow(
+            matrix, cmap="cividis", extent=(0, n_seeds, n_seeds, 0), interpolation="nearest"
+        )
         axes.set_title(title)
     colours = [PALETTE[(label - 1) % len(PALETTE)] for label in clusters.labels[clusters.order]]
-    vector.scatter(range(n), clusters.fiedler[clusters.order], c=colours, s=4)
+    vector.scatter(range(n_seeds), clusters.fiedler[clusters.order], c=colours, s=4)
     count = clusters.memberships.shape[1]
     vector.set(
-        title=f"{count} clusters" if clusters.structured else "No structure beyond chance",
-        xlabel="seeds, reordered",
+        title=counted(count, "cluster") if clusters.structured else "No structure beyond chance",
+        xlabel="seed voxels, reordered",
         ylabel="Fiedler vector",
         yticks=[],
     )
@@ -55,52 +69,73 @@ def matrix_chart(clusters: Clusters) -> bytes:
 
 
 def census_chart(rows: Sequence[Mapping[str, Any]]) -> bytes:
-    """Each kind of site against the weight of the data: Poupon's Fig. 4."""
+    """Plot the number of sites of each kind against alpha, the weight of the data.
+
+    This is Fig. 4 of Poupon et al. (1999). The last of `rows` has the counts without
+    regularisation.
+    """
     figure = new_figure(7, 4)
-    axes, (*weighed, plain) = figure.subplots(), rows
-    for kind, colour in zip((key for key in plain if key != "alpha"), PALETTE, strict=False):
-        counts = [row[kind] for row in weighed]
-        axes.semilogx([row["alpha"] for row in weighed], counts, "o-", color=colour, label=kind)
-        axes.axhline(plain[kind], color=colour, linestyle=":")
-    axes.set(xlabel="alpha (dotted: no regularisation)", ylabel="sites", ylim=(0, None))
+    axes = figure.subplots()
+    *regularised, unregularised = rows
+    alphas = [row["alpha"] for row in regularised]
+    kinds = [key for key in unregularised if key != "alpha"]
+    for kind, colour in zip(kinds, PALETTE, strict=False):
+        counts = [row[kind] for row in regularised]
+        axes.semilogx(alphas, counts, "o-", color=colour, label=kind)
+        axes.axhline(unregularised[kind], color=colour, linestyle=":")
+    axes.set(xlabel="alpha (dotted: no regularisation)", ylabel="number of sites", ylim=(0, None))
     figure.legend(loc="outside right upper", frameon=False)
     return as_png(figure)
 
 
+def _plot_outlier_slices(
+    axes: Any, outliers: Sequence[tuple[int, int]], rows: Sequence[Mapping[str, str]]
+) -> None:
+    """Mark each (volume, slice) outlier, and shade the volumes that were rejected."""
+    volumes, slices = zip(*outliers, strict=True)
+    axes.scatter(volumes, slices, 12, "black", marker="s")
+    axes.set(xlabel="volume", ylabel="outlier slice", ylim=(-1, None))
+    for volume, row in enumerate(rows, 1):
+        if row["left_out"] == "1":
+            axes.axvspan(volume - 0.5, volume + 0.5, color=PALETTE[5], alpha=0.4, linewidth=0)
+
+
 def motion_chart(rows: Sequence[Mapping[str, str]]) -> bytes:
-    lost = [
+    """Plot each volume's translation, rotation and outlier slices from ``motion.tsv``."""
+    outliers = [
         (volume, int(index))
         for volume, row in enumerate(rows, 1)
         for index in row.get("lost_slice_indices", "").split(",")
         if index.isdecimal()
     ]
     figure = new_figure(10, 2.2)
-    moved, turned, *slices = figure.subplots(1, 2 + bool(lost), sharex=True)
-    for axes in slices:
-        axes.scatter(*zip(*lost, strict=True), 12, "black", marker="s")
-        axes.set(xlabel="volume", ylabel="lost slice", ylim=(-1, None))
-        for volume in (n for n, row in enumerate(rows, 1) if row["left_out"] == "1"):
-            axes.axvspan(volume - 0.5, volume + 0.5, color=PALETTE[5], alpha=0.4, linewidth=0)
+    panels = figure.subplots(1, 3 if outliers else 2, sharex=True)
+    translation, rotation = panels[:2]
+    if outliers:
+        _plot_outlier_slices(panels[2], outliers, rows)
     volumes = range(1, len(rows) + 1)
     for axis, colour in zip("xyz", PALETTE, strict=False):
-        moved.plot(volumes, [float(row[f"trans_{axis}"]) for row in rows], color=colour, label=axis)
-        turned.plot(volumes, np.degrees([float(row[f"rot_{axis}"]) for row in rows]), color=colour)
-    for axes, label in ((moved, "shift, mm"), (turned, "turn, degrees")):
-        limit = max(1, *np.abs(axes.get_ylim()))  # so that a still head looks still
+        millimetres = [float(row[f"trans_{axis}"]) for row in rows]
+        radians = [float(row[f"rot_{axis}"]) for row in rows]
+        translation.plot(volumes, millimetres, color=colour, label=axis)
+        rotation.plot(volumes, np.degrees(radians), color=colour)
+    for axes, label in ((translation, "translation, mm"), (rotation, "rotation, degrees")):
+        limit = max(1, *np.abs(axes.get_ylim()))  # at least 1, so that a still head looks still
         axes.set(xlabel="volume", ylabel=label, ylim=(-limit, limit))
     figure.legend(loc="outside right upper", frameon=False)
     return as_png(figure)
 
 
-def _logarithmic(axes: Any, values: NDArray[np.floating]) -> None:
+def _use_log_axis(axes: Any, values: NDArray[np.floating]) -> None:
+    """Make the x axis logarithmic, with a linear part near zero if any value is not positive."""
     from matplotlib import ticker
 
-    low, high = values[values > 0].min(), values.max()
+    low = values[values > 0].min()
+    high = values.max()
     if values.min() > 0:
         axes.set(xscale="log", xlim=(low / 1.25, 1.25 * high))
-        axes.xaxis.set_major_locator(
-            ticker.LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,))
-        )
+        ticks_in_decade = (1, 2, 5) if high < 100 * low else (1,)
+        axes.xaxis.set_major_locator(ticker.LogLocator(subs=ticks_in_decade))
     else:
         axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(low)), linscale=0.5)
         axes.set_xlim(-0.2 * low, 1.25 * high)
@@ -111,37 +146,40 @@ def _logarithmic(axes: Any, values: NDArray[np.floating]) -> None:
 def measure_chart(
     by_parcel: Mapping[tuple[str, str], Sequence[float]], colours: Mapping[str, str], label: str
 ) -> bytes:
-    """A dot for each scan, by zone and hemisphere. Unlike values get a logarithmic axis."""
-    every = np.array([value for values in by_parcel.values() for value in values])
-    positive = every[every > 0]
+    """Plot one measure with a dot for each scan, a row for each target and a panel for each side.
+
+    `by_parcel` has the values by (target, hemisphere), and `colours` the colour of each target.
+    Values that span a wide range get a logarithmic axis.
+    """
+    all_values = np.array([value for values in by_parcel.values() for value in values])
+    positive = all_values[all_values > 0]
     figure = new_figure(10, 1 + 0.42 * min(len(colours), 60))
     rng = np.random.default_rng(0)
     for axes, side in zip(figure.subplots(1, 2, sharex=True, sharey=True), SIDES, strict=True):
-        for row, (zone, colour) in enumerate(colours.items()):
-            if not (values := by_parcel.get((zone, side))):
+        for row, (target, colour) in enumerate(colours.items()):
+            values = by_parcel.get((target, side))
+            if not values:
                 continue
             heights = row + rng.uniform(-0.25, 0.25, len(values))
-            few = len(values) < 100
-            axes.scatter(
-                values, heights, 24 if few else 4, colour, edgecolors="0.3", linewidths=0.4 * few
-            )
+            is_crowded = len(values) >= _MANY_DOTS
+            dot_size = 4 if is_crowded else 24
+            edge_width = 0.0 if is_crowded else 0.4
+            axes.scatter(values, heights, dot_size, colour, edgecolors="0.3", linewidths=edge_width)
             axes.plot([np.median(values)] * 2, [row - 0.4, row + 0.4], color="black")
-        if len(positive) and positive.max() > 5 * positive.min():
-            _logarithmic(axes, every)
+        if len(positive) and positive.max() > _LOG_AXIS_RATIO * positive.min():
+            _use_log_axis(axes, all_values)
         axes.set_yticks(range(len(colours)), [name[:30] for name in colours], parse_math=False)
-        axes.set(
-            title=SIDES[side].title(),
-            xlabel=label,
-            ylim=(len(colours) - 0.5, -0.5),
-        )
+        axes.set(title=SIDES[side].title(), xlabel=label, ylim=(len(colours) - 0.5, -0.5))
     return as_png(figure)
 
 
-def pairs_chart(overlaps: NDArray[np.floating], people: Sequence[str]) -> bytes:
+def pairs_chart(overlaps: NDArray[np.floating], participants: Sequence[str]) -> bytes:
+    """Draw the (participants, participants) matrix of overlaps as a heat map."""
     figure = new_figure(6.5, 5.2)
     axes = figure.subplots()
     figure.colorbar(axes.imshow(overlaps, vmin=0, vmax=1), label="overlap by pair (OBP)")
-    named = range(0, len(people), len(people) // 25 + 1)
-    axes.set_xticks(named, [people[n] for n in named], rotation=90)
-    axes.set_yticks(named, [people[n] for n in named])
+    ticks = range(0, len(participants), len(participants) // _MAX_TICK_LABELS + 1)
+    names = [participants[n] for n in ticks]
+    axes.set_xticks(ticks, names, rotation=90)
+    axes.set_yticks(ticks, names)
     return as_png(figure)

@@ -1,4 +1,4 @@
-"""The parcels' colours, as viewers read them."""
+"""Write the parcels' colours as lookup tables for image viewers."""
 
 import re
 from pathlib import Path
@@ -8,16 +8,24 @@ from ..io.files import write_text
 
 
 def write_colour_tables(scheme: Scheme, folder: Path) -> list[Path]:
-    """One table each for FSLeyes, FreeView and ITK-SNAP. They suit the parcels and the targets."""
-    fsleyes, freeview, snap = [], ["0 Unknown 0 0 0 0"], ['0 0 0 0 0 0 0 "Clear Label"']
-    for row in scheme.parcels() if scheme.data_driven else scheme.regions():
-        index, colour = row["index"], bytes.fromhex(row["color"][1:])
+    """Write a lookup table each for FSLeyes, FreeView and ITK-SNAP, and return the three files.
+
+    The same table colours the label image of the parcels and that of the targets.
+    """
+    fsleyes = []
+    freeview = ["0 Unknown 0 0 0 0"]
+    itksnap = ['0 0 0 0 0 0 0 "Clear Label"']
+    rows = scheme.parcels() if scheme.data_driven else scheme.regions()
+    for row in rows:
+        index = row["index"]
         name = re.sub(r'[\s"#]+', "_", row["name"])
-        whole = " ".join(map(str, colour))
-        fsleyes.append(f"{index} {' '.join(f'{part / 255:.4f}' for part in colour)} {name}")
-        freeview.append(f"{index} {name} {whole} 0")
-        snap.append(f'{index} {whole} 1 1 1 "{name}"')
-    tables = {"fsleyes.lut": fsleyes, "freeview.txt": freeview, "itksnap.label": snap}
+        channels = bytes.fromhex(row["color"][1:])
+        rgb_integers = " ".join(map(str, channels))
+        rgb_fractions = " ".join(f"{channel / 255:.4f}" for channel in channels)
+        fsleyes.append(f"{index} {rgb_fractions} {name}")
+        freeview.append(f"{index} {name} {rgb_integers} 0")
+        itksnap.append(f'{index} {rgb_integers} 1 1 1 "{name}"')
+    tables = {"fsleyes.lut": fsleyes, "freeview.txt": freeview, "itksnap.label": itksnap}
     return [
         write_text(folder / f"seg-{scheme.name}_{ending}", "\n".join(lines) + "\n")
         for ending, lines in tables.items()

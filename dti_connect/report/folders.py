@@ -1,7 +1,9 @@
-"""Write what `cluster`, `fascicles` and `cones` find, for those commands and their interfaces."""
+"""Write the result folders of the commands `cluster`, `fascicles` and `cones`.
+
+The Nipype interfaces of those commands write the same folders.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +16,17 @@ from ..io.nifti import save_image
 from ..io.tables import write_table
 from ..io.tractograms import save_streamlines
 from ..orientation.comparison import ConeComparison
-from ..orientation.field import OrientationField
-from ..parcellation.clusters import Clusters, cluster_seeds, require_few_enough
-from ..settings import ClusterSettings, TrackingSettings
-from ..space.images import Affine, Image
+from ..parcellation.seed_clustering import SeedClustering
+from ..space.images import Image
 from ..space.resampling import resample
 from ..tracking.fascicles import SITE_KINDS, Fascicles
-from ..tracking.matrices import connectivity_matrix
 from .charts import census_chart, matrix_chart
 
 FORMAT_VERSION = 1
 
 
-def _stamped(kind: str, record: Mapping[str, Any]) -> dict[str, Any]:
+def _with_format(kind: str, record: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a record, preceded by the name and version of its format and of the software."""
     return {
         "Format": f"dti-connect {kind}",
         "FormatVersion": FORMAT_VERSION,
@@ -35,55 +35,39 @@ def _stamped(kind: str, record: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _front_to_back(clusters: Clusters, seeds: Image) -> Clusters:
-    """Number the clusters by their place, so that the numbers are alike from scan to scan."""
-    y, count = seeds.true_points()[:, 1], clusters.memberships.shape[1]
-    sizes, sums = (np.bincount(clusters.labels, w, count + 1)[1:] for w in (None, y))
-    order = np.argsort(-sums / np.maximum(sizes, 1), kind="stable")
-    numbers = np.append(0, np.argsort(order) + 1).astype(np.int16)
-    return replace(
-        clusters, labels=numbers[clusters.labels], memberships=clusters.memberships[:, order]
-    )
-
-
-def cluster_into(
-    folder: Path,
-    field: OrientationField,
-    seeds: Image,
-    to_scan: Affine,
-    wanted: ClusterSettings,
-    settings: TrackingSettings,
-    inputs: Iterable[PathLike] = (),
-    **options: Any,
-) -> Clusters:
-    """Track, cluster and write. `options` go to `connectivity_matrix`."""
+def save_clusters(
+    clustering: SeedClustering, folder: Path, inputs: Iterable[PathLike] = ()
+) -> None:
+    """Write the clusters, their connectivity matrix and its picture into a result folder."""
     from scipy import sparse
 
-    require_few_enough(int(seeds.data.sum()))
-    settings, in_scan = settings.changed(streamlines=wanted.streamlines), seeds.moved(to_scan)
-    matrix = connectivity_matrix(field, in_scan, settings, cell_mm=wanted.cells, **options)
-    clusters = _front_to_back(cluster_seeds(matrix, wanted), seeds)
+    clusters = clustering.clusters
+    seeds = clustering.seeds
     record = {
-        "Settings": wanted.model_dump(exclude={"enabled"}),
-        "Tracking": settings.model_dump(),
-        "RandomSeed": options["random_seed"],
+        "Settings": clustering.settings.model_dump(exclude={"enabled"}),
+        "Tracking": clustering.tracking.model_dump(),
+        "RandomSeed": clustering.random_seed,
     }
-    record = _stamped("clusters", record | clusters.summary())
-    sizes = np.bincount(clusters.labels, minlength=clusters.memberships.shape[1] + 1)[1:]
-    place = np.zeros(len(clusters.labels), np.int32)
-    place[clusters.order] = np.arange(1, len(clusters.order) + 1)
+    record = _with_format("clusters", record | clusters.summary())
+    voxel_counts = np.bincount(clusters.labels, minlength=clusters.memberships.shape[1] + 1)[1:]
+    rank = np.zeros(len(clusters.labels), np.int32)
+    rank[clusters.order] = np.arange(1, len(clusters.order) + 1)
     with result_folder(folder, "cluster.json", record, inputs) as staging:
         save_image(seeds.filled(clusters.labels), staging / "dseg.nii.gz")
         save_image(seeds.filled(clusters.fiedler), staging / "fiedler.nii.gz")
-        save_image(seeds.filled(place), staging / "order.nii.gz")
+        save_image(seeds.filled(rank), staging / "order.nii.gz")
         rows = [
-            {"index": n + 1, "name": f"cluster{n + 1}", "color": default_color(n), "volume_mm3": v}
-            for n, v in enumerate(sizes * seeds.grid.voxel_volume)
+            {
+                "index": n + 1,
+                "name": f"cluster{n + 1}",
+                "color": default_color(n),
+                "volume_mm3": volume,
+            }
+            for n, volume in enumerate(voxel_counts * seeds.grid.voxel_volume)
         ]
         write_table(staging / "dseg.tsv", rows)
-        sparse.save_npz(staging / "matrix.npz", matrix, compressed=False)
+        sparse.save_npz(staging / "matrix.npz", clustering.matrix, compressed=False)
         write_bytes(staging / "matrix.png", matrix_chart(clusters))
-    return clusters
 
 
 def save_fascicles(
@@ -95,20 +79,26 @@ def save_fascicles(
     record: Mapping[str, Any],
     inputs: Iterable[PathLike] = (),
 ) -> None:
-    """Images go on the grid of `like`. `region` is the input of a propagation, if there is one."""
+    """Write the fascicles, their sites and their directions into a result folder.
+
+    Images are saved on the grid of `like`. If there is a `region`, the white matter that is reached
+    by propagating from it is saved too. `census` has the counts of sites for each regularisation
+    weight, or is empty.
+    """
     images = {"sites": fascicles.sites(), "white_matter": fascicles.mask}
     if region:
-        images["reached"], images["endings"] = fascicles.propagate(region)
-    chains = fascicles.chains()
-    record = _stamped(
-        "fascicles", {**record, "Sites": fascicles.census(), "Fascicles": len(chains)}
+        reached, endings = fascicles.propagate(region)
+        images |= {"reached": reached, "endings": endings}
+    streamlines = fascicles.chains()
+    record = _with_format(
+        "fascicles", {**record, "Sites": fascicles.census(), "Fascicles": len(streamlines)}
     )
     with result_folder(folder, "fascicles.json", record, inputs) as staging:
         for name, image in images.items():
             save_image(resample(image, like.grid, order=0), staging / f"{name}.nii.gz")
         directions = fascicles.mask.filled(fascicles.directions).oriented_like(like.affine)
         save_image(directions, staging / "direction.nii.gz")
-        save_streamlines(chains, like.grid, staging / "fascicles.tck")
+        save_streamlines(streamlines, like.grid, staging / "fascicles.tck")
         kinds = [{"index": n, "name": kind} for n, kind in enumerate(SITE_KINDS, 1)]
         write_table(staging / "sites.tsv", kinds)
         if census:
@@ -117,10 +107,14 @@ def save_fascicles(
 
 
 def save_cones(
-    found: ConeComparison, folder: Path, record: Mapping[str, Any], inputs: Iterable[PathLike] = ()
+    comparison: ConeComparison,
+    folder: Path,
+    record: Mapping[str, Any],
+    inputs: Iterable[PathLike] = (),
 ) -> None:
-    with result_folder(folder, "cones.json", _stamped("cones", record), inputs) as staging:
-        for prefix, images in (("cone", found.cones), ("deviation", found.deviations)):
+    """Write each method's cone of uncertainty, and the maps and table of their deviations."""
+    with result_folder(folder, "cones.json", _with_format("cones", record), inputs) as staging:
+        for prefix, images in (("cone", comparison.cones), ("deviation", comparison.deviations)):
             for name, image in images.items():
                 save_image(image, staging / f"{prefix}_{name}.nii.gz")
-        write_table(staging / "deviation.tsv", found.rows)
+        write_table(staging / "deviation.tsv", comparison.rows)

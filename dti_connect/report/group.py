@@ -1,9 +1,9 @@
-"""The group report."""
+"""Write the group's HTML report: flagged scans, statistics, the atlas and reproducibility."""
 
 import csv
 import io
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +15,11 @@ from ..anatomy.default_atlas import template_file
 from ..cohort.stack import Stack, load_stack
 from ..derivatives.atlases import read_atlas
 from ..derivatives.comparisons import ALPHA
-from ..derivatives.ledger import Ledger
-from ..derivatives.outputs import OF_ATLAS, OF_VOXELS, beside, group_table
+from ..derivatives.ledger import Failure, Ledger
+from ..derivatives.outputs import ATLAS_OUTPUTS, VOXELWISE_OUTPUTS, companion_file, group_table
 from ..io.naming import entities_of
 from ..io.nifti import load_image, load_labels, load_volume, read_volumes
-from ..io.tables import MISSING, read_own_table, read_table
+from ..io.tables import MISSING, read_output_table, read_table
 from ..io.text import read_mapping
 from ..space.images import Image
 from ..space.resampling import resample
@@ -31,177 +31,225 @@ from .pages import write_page
 from .scenes import Scene
 from .slices import AXIAL, Picture, rgb
 
-_CHARTED = {"connection": "connection", "path_fa": "FA along the path", "volume_mm3": "volume, mm³"}
-_REPEATED = ("connection", "path_fa", "common_fa", "path_md", "raw_volume_mm3")
+_CHARTED_MEASURES = {
+    "connection": "connection (fraction of streamlines that reach the target)",
+    "path_fa": "FA along the pathway",
+    "volume_mm3": "parcel volume, mm³",
+}
+"""The measures that get a chart, each with the label of its axis."""
+_ICC_PREFIXES = {
+    "connection": "connection_",
+    "path_fa": "path_fa_",
+    "common_fa": "common_fa_",
+    "path_md": "path_md_",
+    "raw_volume_mm3": "raw_volume_mm3_",
+    "volume_mm3": "",
+}
+"""The measures whose test-retest reliability is shown, each with its prefix in ``icc.tsv``."""
+_MAX_SUBGROUP_ATLASES = 20
+_PALETTE_COLOURS = 255
+"""A PNG palette has 256 entries, of which the first is kept for the transparent background."""
 
 
-def _pair_matrix(path: Path, people: Sequence[str]) -> NDArray[np.floating]:
-    """The overlap of each two people, averaged over the hemispheres. The table can be huge."""
-    place = {name: n for n, name in enumerate(people)}
-    sums, counts = np.zeros((2, len(people), len(people)))
+def _pair_matrix(path: Path, participants: Sequence[str]) -> NDArray[np.floating]:
+    """Return the overlap of each two participants, averaged over the hemispheres.
+
+    `path` is ``pairs.tsv``, which is read a row at a time because it can be huge.
+    """
+    index_of = {name: n for n, name in enumerate(participants)}
+    sums = np.zeros((len(participants), len(participants)))
+    counts = np.zeros_like(sums)
     with path.open(encoding="utf-8", newline="") as file:
         for row in csv.DictReader(file, delimiter="\t"):
             if row["design"] == "between_people" and row["obp_unweighted"] != "n/a":
-                pair = tuple(place[row[key].partition("_")[0]] for key in ("first", "second"))
-                sums[pair] += float(row["obp_unweighted"])
-                counts[pair] += 1
-    return (sums + sums.T) / np.where(counts + counts.T, counts + counts.T, np.nan)
+                first = index_of[row["first"].partition("_")[0]]
+                second = index_of[row["second"].partition("_")[0]]
+                sums[first, second] += float(row["obp_unweighted"])
+                counts[first, second] += 1
+    symmetric_counts = counts + counts.T
+    return (sums + sums.T) / np.where(symmetric_counts, symmetric_counts, np.nan)
 
 
-def _same_slices(
-    stack: Stack, scene: Scene, colours: NDArray[np.floating]
-) -> tuple[Any, list[bytes]]:
-    """One background, and each result's labels as a tiny transparent picture to lay over it."""
-    background = scene.near(200).cut(AXIAL, scene.centre[2]).grey(scene.anatomy, scene.white)
-    cut = scene.near(100).cut(AXIAL, scene.centre[2])
-    columns = cut.sample(stack.image(np.arange(1, len(stack.voxels) + 1)))
-    # A palette has 256 entries, and there are never more distinct colours.
-    palette, entry = np.unique(
+def _label_overlays(stack: Stack, scene: Scene, colours: NDArray[np.floating]) -> list[bytes]:
+    """Return each result's labels in one axial slice, as a tiny PNG with a clear background."""
+    canvas = scene.close_up(100).slice_at(AXIAL, scene.centre[2])
+    # Each pixel gets the number of its voxel in the stack, counted from 1, or 0 if it has none.
+    voxel_of_pixel = canvas.sample(stack.image(np.arange(1, len(stack.voxels) + 1)))
+    # A scheme may have more parcels than a palette has entries, but never more distinct colours.
+    palette, colour_of_parcel = np.unique(
         np.rint(255 * colours[1:]).astype(np.uint8), axis=0, return_inverse=True
     )
-    entries, pictures = np.append(0, entry.ravel() % 255 + 1).astype(np.uint8), []
+    entry_of_label = np.append(0, colour_of_parcel.ravel() % _PALETTE_COLOURS + 1).astype(np.uint8)
+    overlays = []
     for labels in stack.labels:
-        picture, buffer = Pillow.fromarray(entries[np.append(0, labels)[columns]]), io.BytesIO()
-        picture.putpalette(bytes(3) + palette[:255].tobytes())
+        label_of_pixel = np.append(0, labels)[voxel_of_pixel]
+        picture = Pillow.fromarray(entry_of_label[label_of_pixel])
+        picture.putpalette(bytes(3) + palette[:_PALETTE_COLOURS].tobytes())
+        buffer = io.BytesIO()
         picture.save(buffer, "PNG", transparency=0)
-        pictures.append(buffer.getvalue())
-    return background.picture(), pictures
+        overlays.append(buffer.getvalue())
+    return overlays
 
 
 def _significant_voxels(
-    logp_files: Sequence[Path], parcels: Sequence[dict[str, str]], scene: Scene, inside: Image
+    logp_files: Sequence[Path], parcels: Sequence[dict[str, str]], scene: Scene, mask: Image
 ) -> dict[str, Picture]:
     """Return a picture of each parcel that has significant voxels in a contrast, by its caption."""
     pictures: dict[str, Picture] = {}
     for path in logp_files:
-        contrast = read_mapping(beside(path, ".json"))["Contrast"]
+        contrast = read_mapping(companion_file(path, ".json"))["Contrast"]
         for parcel, volume in zip(parcels, read_volumes(path), strict=True):
-            found = resample(volume, inside.grid, 0).data > -np.log10(ALPHA)
-            if found.any():
-                caption = f"{parcel['name']}: {counted(found.sum(), 'voxel')}"
-                caption += f", {contrast}" * (len(logp_files) > 1)
-                mask = inside.with_data(found)
-                pictures |= scene.each_at_its_peak({caption: mask.with_data(1.0 * found)}, mask)
+            is_significant = resample(volume, mask.grid, 0).data > -np.log10(ALPHA)
+            if not is_significant.any():
+                continue
+            caption = f"{parcel['name']}: {counted(is_significant.sum(), 'voxel')}"
+            if len(logp_files) > 1:
+                caption += f", {contrast}"
+            values = mask.with_data(1.0 * is_significant)
+            pictures |= scene.peak_slices({caption: values}, mask.with_data(is_significant))
     return pictures
 
 
-def _measure_charts(rows: Sequence[dict[str, str]], colours: dict[str, str]) -> list[bytes]:
-    charts = []
-    for measure, label in _CHARTED.items():
+def _measure_charts(rows: Sequence[dict[str, str]], colours: dict[str, str]) -> dict[str, bytes]:
+    """Return a chart of each main measure that the rows of ``measures.tsv`` have, by its name."""
+    charts = {}
+    for measure, label in _CHARTED_MEASURES.items():
         values: dict[tuple[str, str], list[float]] = defaultdict(list)
-        for row in (row for row in rows if row[measure] != MISSING):
-            values[row["zone"], row["hemisphere"]].append(float(row[measure]))
+        for row in rows:
+            if row[measure] != MISSING:
+                values[row["zone"], row["hemisphere"]].append(float(row[measure]))
         if values:
-            charts.append(measure_chart(values, colours, label))
+            charts[measure] = measure_chart(values, colours, label)
     return charts
 
 
-def _atlas_pictures(
-    dseg: Path, stack: Stack, others: Sequence[Path], files: Sequence[Path]
-) -> dict[str, Any]:
-    record, rows = read_mapping(beside(dseg, ".json")), read_table(beside(dseg, ".tsv"), ["zone"])
-    inside = stack.image(np.ones(len(stack.voxels), bool))
-    colours = rgb([row["color"] for row in rows])
+def _template_scene(record: Mapping[str, Any], mask: Image) -> Scene:
+    """Return the scene of an atlas over its template, or over black if that file is gone."""
     template = Path(record["Settings"]["anatomy"]["template"] or template_file())
-    scene = Scene(
-        load_volume(template) if template.exists() else inside.with_data(0.0 * inside.data), inside
-    )
-    labels = resample(load_labels(dseg), inside.grid, 0)
-    labelled = labels.with_data(labels.data > 0)
-    stem = str(dseg).removesuffix("dseg.nii.gz")
-    agreement = resample(load_volume(stem + OF_ATLAS["agreement"].pattern), inside.grid, 0)
-    zones: dict[str, Image] = {}
-    if labelled.data.any():
-        frequency = read_atlas(dseg).frequency
-        both = frequency.data.reshape(*frequency.grid.shape, 2, -1).sum(axis=3)
-        for row, volume in zip(rows, np.moveaxis(both, 3, 0), strict=False):
-            if volume.any():
-                zones[row["zone"]] = resample(frequency.with_data(volume), inside.grid, 0)
-    background, slices = _same_slices(stack, scene, colours)
-    paths = (path for path in files if path.name.endswith(OF_ATLAS["paths"].pattern))
-    logp = [path for path in files if path.name.endswith(OF_VOXELS["logp"].pattern)]
+    background = load_volume(template) if template.exists() else mask.with_data(0.0 * mask.data)
+    return Scene(background, mask)
+
+
+def _probability_maps(
+    dseg: Path, parcels: Sequence[dict[str, str]], mask: Image
+) -> dict[str, Image]:
+    """Return the atlas's map of each target, with both hemispheres in one, unless it is empty."""
+    frequency = read_atlas(dseg).frequency
+    by_target = frequency.data.reshape(*frequency.grid.shape, 2, -1).sum(axis=3)
+    # The first half of the parcels, the left hemisphere's, names each target once.
     return {
-        "paths": next((scene.paths(load_image(path), colours) for path in paths), None),
-        "voxelwise": _significant_voxels(logp, rows, scene, inside) if logp else None,
-        "space": entities_of(dseg)["tpl"],
-        "proportions": read_mapping(stem + "probseg.json")["Proportions"],
-        "threshold": record["Threshold"],
-        "legend": {row["zone"]: row["color"] for row in rows},
-        "planes": scene.planes(labels, colours),
-        "mosaic": scene.mosaic(labels, colours),
-        "zones": scene.each_at_its_peak(zones, inside),
-        "agreement": scene.shaded(
-            agreement.with_data(agreement.data / len(record["Participants"])), labelled
-        ),
-        "groups": {
-            entities_of(path)["atlas"]: scene.planes(load_labels(path), colours)
-            for path in others[:20]
-        },
-        "background": background,
-        "slices": slices,
+        parcel["zone"]: resample(frequency.with_data(volume), mask.grid, 0)
+        for parcel, volume in zip(parcels, np.moveaxis(by_target, 3, 0), strict=False)
+        if volume.any()
     }
 
 
-def _section(out_dir: Path, record_file: Path, stack_file: Path) -> dict[str, Any]:
-    record, scheme = read_mapping(record_file), entities_of(record_file)["seg"]
+def _describe_atlas(files: Sequence[Path], stack: Stack) -> dict[str, Any]:
+    """Return the pictures in template space and their details, from a group run's files."""
+
+    def ending_in(ending: str) -> list[Path]:
+        return [path for path in files if path.name.endswith(ending)]
+
+    dseg, *subgroup_dsegs = ending_in("_dseg.nii.gz")  # the whole cohort's atlas comes first
+    record = read_mapping(companion_file(dseg, ".json"))
+    parcels = read_table(companion_file(dseg, ".tsv"), ["zone"])
+    colours = rgb([row["color"] for row in parcels])
+    mask = stack.image(np.ones(len(stack.voxels), bool))
+    scene = _template_scene(record, mask)
+    labels = resample(load_labels(dseg), mask.grid, 0)
+    labelled = labels.with_data(labels.data > 0)
+    stem = str(dseg).removesuffix("dseg.nii.gz")
+    n_agreeing = resample(load_volume(stem + ATLAS_OUTPUTS["agreement"].pattern), mask.grid, 0)
+    agreement = n_agreeing.with_data(n_agreeing.data / len(record["Participants"]))
+    probability_maps = _probability_maps(dseg, parcels, mask) if labelled.data.any() else {}
+    pathway_files = ending_in(ATLAS_OUTPUTS["paths"].pattern)
+    logp_files = ending_in(VOXELWISE_OUTPUTS["logp"].pattern)
+    return {
+        "paths": scene.paths(load_image(pathway_files[0]), colours) if pathway_files else None,
+        "voxelwise": _significant_voxels(logp_files, parcels, scene, mask) if logp_files else None,
+        "space": entities_of(dseg)["tpl"],
+        "proportions": read_mapping(stem + "probseg.json")["Proportions"],
+        "threshold": record["Threshold"],
+        "legend": {row["zone"]: row["color"] for row in parcels},
+        "planes": scene.planes(labels, colours),
+        "mosaic": scene.mosaic(labels, colours),
+        "targets": scene.peak_slices(probability_maps, mask),
+        "agreement": scene.heat_map(agreement, labelled),
+        "groups": {
+            entities_of(path)["atlas"]: scene.planes(load_labels(path), colours)
+            for path in subgroup_dsegs[:_MAX_SUBGROUP_ATLASES]
+        },
+        # All the scans' overlays share one background, which keeps the page small.
+        "background": scene.anatomy_slice(AXIAL, scene.centre[2], 200).picture(),
+        "overlays": _label_overlays(stack, scene, colours),
+    }
+
+
+def _describe_scheme(out_dir: Path, record_file: Path, stack_file: Path) -> dict[str, Any]:
+    """Return the text, tables and pictures of one scheme's section of the page."""
+    record = read_mapping(record_file)
+    scheme = entities_of(record_file)["seg"]
 
     def table(name: str) -> list[dict[str, str]]:
-        return read_own_table(
-            out_dir / group_table(name, scheme),
-            ["zone" if name in ("icc", "comparison", "deviations") else "scan"],
-        )
+        required_column = "zone" if name in ("icc", "comparison", "deviations") else "scan"
+        return read_output_table(out_dir / group_table(name, scheme), [required_column])
 
-    files = [out_dir / name for name in record["Files"]]
-    cohort, *others = (path for path in files if path.name.endswith("_dseg.nii.gz"))
-    atlas, quality = (
-        _atlas_pictures(cohort, load_stack(stack_file), others, files),
-        table("quality"),
-    )
+    atlas = _describe_atlas([out_dir / name for name in record["Files"]], load_stack(stack_file))
+    quality = table("quality")
     effects = None
     if compared := record.get("Comparison"):
         effects = describe_effects(compared, table("comparison"), table("wide"), atlas["legend"])
     deviations = None
     if against_controls := record.get("Deviations"):
         deviations = describe_deviation_table(against_controls, table("deviations"))
-    people = list(dict.fromkeys(scan.partition("_")[0] for scan in record["Scans"]))
-    overlap = table("overlap")
-    pairs = (
-        _pair_matrix(out_dir / group_table("pairs", scheme), people) if len(people) > 1 else None
-    )
+    participants = list(dict.fromkeys(scan.partition("_")[0] for scan in record["Scans"]))
+    overlap = [row for row in table("overlap") if row["n_results"] != "1"]
+    pairs = None
+    parcels = []
+    if len(participants) > 1:
+        overlaps = _pair_matrix(out_dir / group_table("pairs", scheme), participants)
+        pairs = pairs_chart(overlaps, participants)
+        parcels = [row for row in table("parcels") if row["design"] == "between_people"]
     return {
         "scheme": scheme,
-        "people": people,
+        "participants": participants,
         "record": record,
         "atlas": atlas,
-        "scans": list(zip(quality, atlas["slices"], strict=False)),
+        "scans": list(zip(quality, atlas["overlays"], strict=False)),
         "n_warned": sum(row["n_warnings"] not in ("0", "n/a") for row in quality),
         "flagged": [row for row in quality if row["flags"] != "none"],
         "effects": effects,
         "deviations": deviations,
         "measures": _measure_charts(table("measures"), atlas["legend"]),
-        "pairs": None if pairs is None else pairs_chart(pairs, people),
-        "overlap": sorted((r for r in overlap if r["n_results"] != "1"), key=lambda r: r["design"]),
-        "parcels": [
-            r for r in table("parcels") if r["design"] == "between_people" and len(people) > 1
-        ],
+        "pairs": pairs,
+        "overlap": sorted(overlap, key=lambda row: row["design"]),
+        "parcels": parcels,
         "icc": [row for row in table("icc") if row["n_people"] != "0"],
-        "repeated": {measure: f"{measure}_" for measure in _REPEATED} | {"volume_mm3": ""},
+        "icc_prefixes": _ICC_PREFIXES,
     }
 
 
+def _is_excluded(failure: Failure, exclusions: Sequence[str]) -> bool:
+    """Return whether a failed scan has all the BIDS entities of any exclusion."""
+    entities = entities_of(Path(failure.scan)).items()
+    return any(entities >= entities_of(Path(name)).items() for name in exclusions)
+
+
 def write_group_report(out_dir: Path, pools: Sequence[tuple[Path, Path]]) -> Path:
-    """`pools` holds, for each scheme, its record in ``group/`` and its stack."""
-    ledger, sections = Ledger(out_dir), [_section(out_dir, *pool) for pool in pools]
-    excluded = [entities_of(Path(name)).items() for name in sections[0]["record"]["Excluded"]]
+    """Write ``group.html``, with a section for each scheme, and return its path.
+
+    For each scheme, `pools` has its ``group/seg-<scheme>_group.json`` and the file of its stack.
+    """
+    ledger = Ledger(out_dir)
+    sections = [_describe_scheme(out_dir, record, stack) for record, stack in pools]
+    exclusions = sections[0]["record"]["Excluded"]
     return write_page(
         ledger.report_of("group"),
         "group.html",
         title="Group",
         sections=sections,
         failures=[
-            f
-            for f in ledger.failures()
-            if not any(entities_of(Path(f.scan)).items() >= name for name in excluded)
+            failure for failure in ledger.failures() if not _is_excluded(failure, exclusions)
         ],
         reports={path.stem for path in out_dir.glob("sub-*.html")},
     )

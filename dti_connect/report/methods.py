@@ -1,12 +1,13 @@
-"""A methods paragraph, from the record of what was really done."""
+"""Write the methods paragraph of a report, from the sidecar's record of what was run."""
 
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..anatomy.thalamus import is_thalamic, seeks_limbic_routes
+from ..anatomy.thalamus import has_limbic_target, is_thalamic
 from ..anatomy.zones import Scheme
+from ..wording import counted, listed
 
 Record = Mapping[str, Any]
 
@@ -38,106 +39,141 @@ REFERENCES = {
     "striatum using diffusion-weighted MRI and positron emission tomography. Cerebral Cortex 24, "
     "1165-1177.",
 }
+_UNCHANGED_GRADIENTS = {"none", "unclear", "not checked", "no directions"}
+"""The outcomes of the gradient check that leave the directions as they were given."""
+_DRAWN_MASK = re.compile(r"_label-(?!GM_|CSF_|L_)(?![a-zA-Z0-9]*[Ll]esion)")
+"""Matches the file name of a hand-drawn region, but not that of a tissue map or a lesion."""
 
 
-def _preparation(record: Record) -> Iterator[str]:
-    fit, names = record["Fit"], " ".join(Path(path).name for path in record.get("Inputs", []))
-    if "Directions" in fit:
-        shells = " and ".join(map(str, fit["Shells"]))
-        yield f"The scan had {fit['Directions']} distinct directions at b = {shells} s/mm²."
-    if "desc-preproc" in names:
-        yield "It had been preprocessed by another tool."
-    for fix in set(record["GradientFixes"]) - {"none", "unclear", "not checked", "no directions"}:
-        yield f"Its gradient directions were corrected ({fix})."
-    if record["Motion"]:
+def _file_names(record: Record, key: str) -> str:
+    """Return the names of the files that the record lists under `key`, joined by spaces."""
+    return " ".join(Path(path).name for path in record.get(key, []))
+
+
+def _describe_motion_correction(motion: Record) -> Iterator[str]:
+    if motion:
         yield "Head motion and eddy currents were corrected by affine registration of each volume."
-    if "LostSlices" in (motion := record["Motion"]):
+    if "LostSlices" in motion:
         yield (
-            f"Slices that had lost their signal ({motion['LostShare']:.1%}) were replaced by what "
-            "the other volumes predicted (Andersson et al. 2016)."
+            f"Slices with signal dropout ({motion['LostShare']:.1%} of all slices) were replaced "
+            "by predictions from the other volumes (Andersson et al. 2016)."
         )
-    if motion.get("VolumesLeftOut"):
-        yield f"{motion['VolumesLeftOut']} volume(s) were beyond repair, and were left out."
-    if method := record["Distortion"].get("Method"):
-        source = "a gradient-echo field map"
+    if n_rejected := motion.get("VolumesLeftOut"):
+        yield f"The analysis excluded {counted(n_rejected, 'volume')} that could not be repaired."
+
+
+def _describe_distortion_correction(distortion: Record) -> Iterator[str]:
+    if method := distortion.get("Method"):
+        source = "a gradient-echo fieldmap"
         if method == "reversed pair":
             source = "images of opposite phase encoding (Andersson et al. 2003)"
-        yield f"EPI distortion and its effect on intensity were corrected by {source}."
-    elif record["Distortion"].get("Applied"):
         yield (
-            "EPI distortion was corrected by registration to the anatomy along the "
-            "phase-encoding axis."
+            f"Susceptibility distortion and its effect on intensity were corrected using {source}."
         )
-    if (
-        sigma := record["Settings"]["preparation"]["denoise_voxels"]
-    ) and "bedpost" not in names.lower():
-        yield f"It was denoised by edge-preserving smoothing (sigma {sigma:g} voxels)."
+    elif distortion.get("Applied"):
+        yield (
+            "Susceptibility distortion was corrected by registration to the structural image "
+            "along the phase-encoding axis."
+        )
 
 
-def _refinements(record: Record, *, is_drawn: bool) -> Iterator[str]:
-    """Records of version 0.1 have none of these settings."""
-    masking, scheme = record["Settings"]["masking"], Scheme.model_validate(record["Scheme"])
+def _describe_preprocessing(record: Record) -> Iterator[str]:
+    """Yield the sentences on the acquisition, its corrections and its denoising."""
+    fit = record["Fit"]
+    input_names = _file_names(record, "Inputs")
+    if "Directions" in fit:
+        shells = listed([str(bvalue) for bvalue in fit["Shells"]])
+        yield (
+            f"The diffusion scan had {fit['Directions']} distinct gradient directions at "
+            f"b = {shells} s/mm²."
+        )
+    if "desc-preproc" in input_names:
+        yield "The scan had been preprocessed by another tool."
+    for fix in sorted(set(record["GradientFixes"]) - _UNCHANGED_GRADIENTS):
+        yield f"The gradient directions were corrected ({fix})."
+    yield from _describe_motion_correction(record["Motion"])
+    yield from _describe_distortion_correction(record["Distortion"])
+    sigma = record["Settings"]["preparation"]["denoise_voxels"]
+    if sigma and "bedpost" not in input_names.lower():
+        yield f"The scan was denoised by edge-preserving smoothing (sigma {sigma:g} voxels)."
+
+
+def _describe_mask_refinements(record: Record, *, has_drawn_masks: bool) -> Iterator[str]:
+    """Yield the sentences on what is special to the masks of the striatum or the thalamus."""
+    masking = record["Settings"]["masking"]
+    scheme = Scheme.model_validate(record["Scheme"])
     if scheme.name == "striatum":
-        yield "The zones followed a functional division of the striatum (Tziortzi et al. 2014)."
+        yield "The targets followed a functional division of the striatum (Tziortzi et al. 2014)."
     if record["Settings"]["anatomy"]["template"] or not is_thalamic(scheme):
         return
+    # Records of version 0.1 lack the settings geniculates and block_limbic_routes.
     if masking.get("geniculates"):
-        seed = "any seed that had not been drawn" if is_drawn else "the seed"
+        seed = "any seed that had not been drawn by hand" if has_drawn_masks else "the seed"
         yield f"The geniculate bodies were added to {seed} by their positions (Bürgel et al. 2006)."
-    is_blocking = masking["block_false_routes"] and masking.get("block_limbic_routes")
-    if is_blocking and not seeks_limbic_routes(scheme):
+    blocks_limbic_routes = masking["block_false_routes"] and masking.get("block_limbic_routes")
+    if blocks_limbic_routes and not has_limbic_target(scheme):
         yield (
-            "The fornix, the stria terminalis, the amygdala and all but the tail of the "
-            "hippocampus were barriers."
+            "Streamlines were not allowed through the fornix, the stria terminalis, the amygdala "
+            "or the hippocampus, except for its tail."
         )
 
 
-def _anatomy(record: Record, space: str) -> Iterator[str]:
+def _describe_label_source(anatomy: Record, anatomy_names: str) -> str:
+    """Return a phrase that names where the seed and the targets came from."""
+    if anatomy["atlases"]:
+        n_atlases = len(anatomy["atlases"])
+        return f"a majority vote of {n_atlases} registered atlases (Traynor et al. 2010)"
+    if anatomy["labels"]:
+        return f"the label image {Path(anatomy['labels']).name}"
+    if "aparc" in anatomy_names:
+        return "FreeSurfer's labels (Desikan et al. 2006)"
+    return "the Harvard-Oxford atlas (Desikan et al. 2006)"
+
+
+def _describe_anatomy(record: Record, space: str) -> Iterator[str]:
+    """Yield the sentences on the registration to the template, and on the masks."""
     anatomy = record["Settings"]["anatomy"]
-    names = " ".join(Path(path).name for path in record.get("Anatomy", []))
+    anatomy_names = _file_names(record, "Anatomy")
     image = "The structural image"
     if record["OwnSpace"] == "dwiref":
-        image = "A T1-like image drawn from diffusivity and anisotropy"
-    how = "with ANTs SyN (Avants et al. 2008)"
+        image = "A T1-like image synthesised from diffusivity and anisotropy"
+    method = "with ANTs SyN (Avants et al. 2008)"
     if anatomy.get("registration") == "builtin":
-        how = "by a greedy diffeomorphic maximisation of their local correlation"
-    yield f"{image} was registered to the {space} template {how}."
-    if anatomy["atlases"]:
-        source = (
-            f"a majority vote of {len(anatomy['atlases'])} registered atlases (Traynor et al. 2010)"
-        )
-    elif anatomy["labels"]:
-        source = f"the label image {Path(anatomy['labels']).name}"
-    elif "aparc" in names:
-        source = "FreeSurfer's labels (Desikan et al. 2006)"
-    else:
-        source = "the Harvard-Oxford atlas (Desikan et al. 2006)"
-    if re.search(r"_label-(?!GM_|CSF_|L_)(?![a-zA-Z0-9]*[Ll]esion)", names):
-        source += ", except where masks had been drawn"
-    yield f"The seed and the cortical zones came from {source}."
-    yield from _refinements(record, is_drawn=source.endswith("drawn"))
+        method = "by greedy diffeomorphic registration that maximised their local correlation"
+    yield f"{image} was registered to the {space} template {method}."
+    source = _describe_label_source(anatomy, anatomy_names)
+    has_drawn_masks = bool(_DRAWN_MASK.search(anatomy_names))
+    if has_drawn_masks:
+        source += ", except where masks had been drawn by hand"
+    yield f"The seed region and the cortical targets came from {source}."
+    yield from _describe_mask_refinements(record, has_drawn_masks=has_drawn_masks)
     if any(name.endswith("_desc-lesion_mask.nii.gz") for name in record["Files"]):
-        yield "A lesion mask was left out of the registrations and of the tissue classes."
+        yield (
+            "Lesion voxels were excluded from the cost functions of the registrations and from "
+            "the tissue classes."
+        )
 
 
-def _model(fit: Record) -> str:
+def _describe_model(fit: Record) -> str:
+    """Return the sentence on how the fibre orientations were estimated."""
     if "Settings" not in fit:
-        return "Fibre directions had been sampled by FSL's bedpostx (Behrens et al. 2007)."
+        return "Fibre orientations had been sampled by FSL's bedpostx (Behrens et al. 2007)."
     model = fit["Settings"]
-    chain = (
-        f"by Markov chain Monte Carlo ({model['samples']} samples after {model['burn_in']} sweeps)"
+    by_mcmc = (
+        f"by Markov chain Monte Carlo ({model['samples']} samples after a burn-in of "
+        f"{model['burn_in']} iterations)"
     )
     if model["model"] == "tensor":
-        return f"The posterior of the diffusion tensor was sampled {chain} (Behrens 2004)."
+        return f"The posterior of the diffusion tensor was sampled {by_mcmc} (Behrens 2004)."
     if model["model"] == "regularised":
         return (
-            f"The white matter's principal directions were regularised with a weight of "
+            "The principal diffusion directions in white matter were regularised with a weight of "
             f"{model['alpha']:g} (Poupon et al. 1999)."
         )
     if model["model"] == "pico":
         tensors = "one tensor" if model["fibres"] == 1 else "one or two tensors"
         return (
-            f"Each voxel was given {tensors}, with their uncertainty calibrated at an SNR "
+            f"Each voxel was fitted with {tensors}, with their uncertainty calibrated at an SNR "
             f"of {fit['SNR']:g} (Parker and Alexander 2003)."
         )
     sticks = "one stick (Behrens et al. 2003)"
@@ -145,79 +181,116 @@ def _model(fit: Record) -> str:
         sticks = f"up to {model['fibres']} sticks (Behrens et al. 2007)"
     if model["diffusivity"] == "gamma":
         sticks += " and a gamma distribution of diffusivities (Jbabdi et al. 2012)"
-    return f"A model of a ball with {sticks} was sampled {chain}."
+    return f"A ball-and-stick model with {sticks} was sampled {by_mcmc}."
 
 
-def _tracking(settings: Record, streamlines: str) -> str:
+def _describe_tracking(settings: Record, streamline_count: str) -> str:
+    """Return the sentences on the tractography and its termination and exclusion masks."""
     tracking = settings["tracking"]
-    how = f"{streamlines} probabilistic streamlines were drawn"
+    streamlines = f"{streamline_count} probabilistic streamlines were tracked"
     steps = f"{tracking['step_mm']:g} mm"
     if tracking["deterministic"]:
-        how = "One deterministic streamline was drawn through the interpolated tensors"
-        how += " (Parker and Alexander 2003)"
+        streamlines = (
+            "One deterministic streamline was tracked through the interpolated tensors "
+            "(Parker and Alexander 2003)"
+        )
     elif tracking["draws"] > 1:
-        steps += f", each following the straightest of {tracking['draws']} samples"
-    barred = "a ventricle"
+        steps += f", each following the straightest of {tracking['draws']} sampled orientations"
+    excluded = "the other hemisphere or a ventricle"
     if settings["masking"]["block_false_routes"]:
-        barred = "any fluid or a barrier such as the brain stem"
+        excluded = "the other hemisphere, CSF or another exclusion region such as the brain stem"
     return (
-        f"{how} from each seed voxel, in steps of {steps}. They ended in cortex, and halves that "
-        f"entered the other hemisphere or {barred} were discarded."
+        f"{streamlines} from each seed voxel, in steps of {steps}. Streamlines ran in both "
+        "directions from the seed and terminated in the cortex. Either direction was discarded if "
+        f"it entered {excluded}."
     )
 
 
-def _labelling(record: Record) -> Iterator[str]:
-    settings, scheme = record["Settings"], record["Scheme"]
-    if scheme.get("data_driven"):
-        clusters = settings["clusters"]
-        yield _tracking(settings, f"{clusters['streamlines']:,}")
-        matrix = (
-            f"Binarised connections to a {clusters['cell_mm']:g} mm grid were cross-correlated"
-            if clusters["matrix"] == "brain"
-            else "The logarithm of the seed-to-seed matrix was made symmetric"
-        )
-        count = clusters["count"] or "as many as the largest gap in its eigenvalues showed"
+def _describe_clustering(settings: Record) -> Iterator[str]:
+    """Yield the sentences on a parcellation into data-driven clusters."""
+    clusters = settings["clusters"]
+    yield _describe_tracking(settings, f"{clusters['streamlines']:,}")
+    matrix = "The logarithm of the seed-to-seed matrix was made symmetric"
+    if clusters["matrix"] == "brain":
+        matrix = f"Binarised connections to a {clusters['cell_mm']:g} mm grid were cross-correlated"
+    count = "the number of clusters that the largest gap in its eigenvalues indicated"
+    if clusters["count"]:
+        count = counted(clusters["count"], "cluster")
+    yield f"{matrix}, and the result was spectrally reordered (Behrens 2004) and cut into {count}."
+
+
+def _describe_count_adjustments(settings: Record) -> Iterator[str]:
+    """Yield a sentence on how the streamline counts were weighted, smoothed and balanced."""
+    segmentation = settings["segmentation"]
+    adjustments = []
+    if settings["tracking"]["distance_correction"]:
+        adjustments.append("weighted by path length")
+    elif segmentation["discount_detours"]:
+        adjustments.append("down-weighted for the distance run inside the seed region")
+    if sigma := segmentation["smoothing_mm"]:
+        adjustments.append(f"smoothed over neighbouring voxels (sigma {sigma:g} mm)")
+    if segmentation["balance_zones"]:
+        adjustments.append("balanced between targets")
+    if adjustments:
+        yield f"Streamline counts were {listed(adjustments)}."
+
+
+def _describe_parcellation(record: Record) -> Iterator[str]:
+    """Yield the sentences on a parcellation by connections to targets."""
+    settings = record["Settings"]
+    scheme = record["Scheme"]
+    requested = settings["tracking"]["streamlines"]
+    left, right = record["Quality"].get("Streamlines", {"L": requested, "R": requested}).values()
+    count = f"{left:,}" if left == right else f"{left:,} (left) or {right:,} (right)"
+    yield _describe_tracking(settings, count)
+    if max(left, right) < requested and not settings["tracking"]["deterministic"]:
         yield (
-            f"{matrix}, and the result was spectrally reordered (Behrens 2004) and cut "
-            f"into clusters: {count}."
+            "The number of streamlines had been doubled until the parcels and the total count of "
+            "each target converged."
         )
-        return
-    asked = settings["tracking"]["streamlines"]
-    left, right = record["Quality"].get("Streamlines", {"L": asked, "R": asked}).values()
-    yield _tracking(settings, f"{left:,}" if left == right else f"{left:,} (left) or {right:,}")
-    if max(left, right) < asked and not settings["tracking"]["deterministic"]:
-        yield "That number was doubled until the parcels and the zones' totals had converged."
-    parcels, by_length = settings["segmentation"], settings["tracking"]["distance_correction"]
-    steps = {
-        "weighed by path length": by_length,
-        "discounted for detours": parcels["discount_detours"] and not by_length,
-        f"pooled over neighbours (sigma {parcels['smoothing_mm']:g} mm)": parcels["smoothing_mm"],
-        "balanced between zones": parcels["balance_zones"],
-    }
-    if done := [text for text, used in steps.items() if used]:
-        yield f"Counts were {' and '.join(filter(None, [', '.join(done[:-1]), done[-1]]))}."
-    least = ""
-    if parcels["min_reach"]:
-        least = f" if at least {parcels['min_reach']:.0%} of its streamlines reached one"
+    yield from _describe_count_adjustments(settings)
+    condition = ""
+    if min_reach := settings["segmentation"]["min_reach"]:
+        condition = f", provided that at least {min_reach:.0%} of its streamlines reached a target"
     yield (
-        f"Each voxel took the label of the likeliest of {len(scheme['zones'])} zones "
-        f"({scheme['name']}){least} (Behrens et al. 2003)."
+        f"Each seed voxel was labelled with the most probable of {len(scheme['zones'])} targets "
+        f"({scheme['name']}){condition} (Behrens et al. 2003)."
     )
-    if any(name.endswith(f"seg-{scheme['name']}_paths.nii.gz") for name in record["Files"]):
-        if settings["masking"]["block_false_routes"]:
-            yield "Streamlines also ended in white matter with under a quarter of the usual fibre."
+
+
+def _describe_pathway_measures(record: Record) -> Iterator[str]:
+    """Yield the sentences on the measures of the pathways, if the result has any."""
+    pathway_ending = f"seg-{record['Scheme']['name']}_paths.nii.gz"
+    if not any(name.endswith(pathway_ending) for name in record["Files"]):
+        return
+    if record["Settings"]["masking"]["block_false_routes"]:
         yield (
-            "A zone's connection was the share of all streamlines that reached it, with no "
-            "weighting. Tensor measures of the scan before any denoising were averaged along "
-            "those streamlines, by their density, in the white matter outside the seed."
+            "Streamlines also terminated in deep white matter whose fibre volume fraction was "
+            "under a quarter of the median."
         )
+    yield (
+        "The connection to each target was the unweighted fraction of all streamlines that reached "
+        "it. Tensor measures, from the scan before any denoising, were averaged along those "
+        "streamlines in the white matter outside the seed, weighted by streamline density."
+    )
 
 
 def describe_methods(record: Record, space: str) -> str:
-    opening = f"Connectivity parcels were computed with dti-connect {record['SoftwareVersion']}."
-    sentences = [opening, *_preparation(record), *_anatomy(record, space), _model(record["Fit"])]
-    return " ".join([*sentences, *_labelling(record)])
+    """Return the methods paragraph for a result's sidecar. `space` names the template."""
+    sentences = [
+        f"Connectivity parcels were computed with dti-connect {record['SoftwareVersion']}.",
+        *_describe_preprocessing(record),
+        *_describe_anatomy(record, space),
+        _describe_model(record["Fit"]),
+    ]
+    if record["Scheme"].get("data_driven"):
+        sentences.extend(_describe_clustering(record["Settings"]))
+    else:
+        sentences.extend(_describe_parcellation(record))
+        sentences.extend(_describe_pathway_measures(record))
+    return " ".join(sentences)
 
 
 def references_in(text: str) -> list[str]:
+    """Return the full reference of each work that a methods paragraph cites."""
     return [f"{name}. {rest}" for name, rest in REFERENCES.items() if f"({name})" in text]

@@ -1,4 +1,4 @@
-"""Fill a template. Everything that goes in is escaped, and pictures go inside the page."""
+"""Render an HTML report from a Jinja template, with all text escaped and all pictures embedded."""
 
 import base64
 import math
@@ -10,17 +10,19 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from .._version import __version__
 from ..io.files import write_text
-from .slices import Picture, encoded
+from ..wording import counted
+from .slices import Picture, as_jpeg
 
 
 def _embedded(picture: Picture | bytes) -> str:
-    content = picture if isinstance(picture, bytes) else encoded(picture)
+    """Return a picture, or the bytes of a PNG or JPEG file, as a ``data:`` URL."""
+    content = picture if isinstance(picture, bytes) else as_jpeg(picture)
     kind = "png" if content.startswith(b"\x89PNG") else "jpeg"
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
 def _number(value: Any, digits: int = 2, scale: float = 1) -> str:
-    """A table's cell, which may be text or ``n/a``."""
+    """Return a cell times `scale` with so many decimals, or ``n/a`` if it is not a number."""
     try:
         return "n/a" if math.isnan(float(value)) else f"{scale * float(value):.{digits}f}"
     except (TypeError, ValueError):
@@ -33,6 +35,7 @@ def _significant(cell: str, digits: int) -> str:
 
 
 def write_page(path: Path, template: str, **content: Any) -> Path:
+    """Fill the named template with `content`, write it to `path`, and return that path."""
     environment = Environment(
         loader=PackageLoader(__package__),
         autoescape=True,
@@ -41,11 +44,11 @@ def write_page(path: Path, template: str, **content: Any) -> Path:
         lstrip_blocks=True,
     )
     environment.filters |= {
+        "counted": counted,
         "embedded": _embedded,
         "number": _number,
         "quoted": quote,
         "significant": _significant,
     }
-    return write_text(
-        path, environment.get_template(template).render(version=__version__, **content)
-    )
+    page = environment.get_template(template).render(version=__version__, **content)
+    return write_text(path, page)

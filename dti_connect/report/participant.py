@@ -1,16 +1,18 @@
-"""A participant's report, made from the derivatives alone."""
+"""Write a participant's HTML report, using only the files in the output folder."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import Image as Pillow
 
-from ..cohort.stack import read_stack
+from ..cohort.stack import Stack, read_stack
 from ..derivatives.ledger import Ledger
-from ..derivatives.outputs import beside
+from ..derivatives.outputs import companion_file
 from ..derivatives.results import Result, find_results
 from ..io.itk import read_affine
 from ..io.nifti import load_image, load_labels, load_mask, load_volume
@@ -21,156 +23,195 @@ from .charts import motion_chart
 from .colour_tables import write_colour_tables
 from .methods import describe_methods, references_in
 from .pages import write_page
+from .qc_summary import qc_warnings
 from .scenes import Scene
-from .slices import rgb
-from .verdict import concerns
+from .slices import Picture, rgb
+
+_MAX_RESULTS_IN_FULL = 3
+_MAX_RESULTS_WITH_REGISTRATION = 12
+_N_SEED_LABELS = 2
+"""The left and the right seed are the last labels in the image of targets and seeds."""
+
+_GRADIENT_CHECKS = {
+    "none": "The gradient directions passed the check of fibre coherence, and were not changed.",
+    "unclear": "The check of fibre coherence could not confirm the gradient directions.",
+    "not checked": "The gradient directions were not checked.",
+    "no directions": "One of the scan's files has only b=0 volumes, so no directions to check.",
+}
 
 
 class _Detail(IntEnum):
-    """How many pictures a result gets. With many results it falls, to keep the page under 5 MB."""
+    """How many pictures a result gets. Many results get fewer each, to keep the page under 5 MB."""
 
     PARCELS = 0
     REGISTRATION = 1
     ALL = 2
 
     @classmethod
-    def of(cls, number: int, total: int) -> "_Detail":
-        return cls.ALL if total <= 3 or number == 0 else cls(total <= 12)
+    def for_result(cls, index: int, n_results: int) -> "_Detail":
+        """Return the detail of the result at this index. The first always gets every picture."""
+        if index == 0 or n_results <= _MAX_RESULTS_IN_FULL:
+            return cls.ALL
+        return cls.REGISTRATION if n_results <= _MAX_RESULTS_WITH_REGISTRATION else cls.PARCELS
 
 
-_GRADIENT_CHECKS = {
-    "none": "Fibres are most coherent with the gradient directions as they were given.",
-    "unclear": "Fibre coherence could not confirm the gradient directions.",
-    "not checked": "The gradient directions were not checked.",
-    "no directions": "One file has only b=0 volumes.",
-}
+class _Anatomy(NamedTuple):
+    """An anatomical reference, with the label image and the colours of its targets and seeds."""
+
+    scene: Scene
+    regions: Image
+    colours: NDArray[np.floating]
 
 
-def _diffusion_pictures(
-    result: Result, scene: Scene, targets: Image, colours: Any, detail: _Detail
-) -> dict[str, Any]:
-    """FA and directions lie in the scan's space, and are shown in the anatomy's."""
-    fa_file = next(map(result.file, filter(result.has, ("fa", "stick_fa"))), None)
-    if not (fa_file and result.has("direction")):
+def _read_anatomy(brain_file: Path, regions_file: Path) -> _Anatomy:
+    regions = load_labels(regions_file)
+    rows = read_table(companion_file(regions_file, ".tsv"), ["color"])
+    seeds = regions.with_data(regions.data > len(rows) - _N_SEED_LABELS)
+    colours = rgb([row["color"] for row in rows])
+    return _Anatomy(Scene(load_volume(brain_file), seeds), regions, colours)
+
+
+def _diffusion_pictures(result: Result, anatomy: _Anatomy, detail: _Detail) -> dict[str, Picture]:
+    """Draw FA, the b=0 images and the fibre orientations, moved to the anatomical reference."""
+    fa_ports = [port for port in ("fa", "stick_fa") if result.has(port)]
+    if not (fa_ports and result.has("direction")):
         return {}
-    to_scan = read_affine(result.file("transform"))
-    fa = load_image(fa_file).moved(np.linalg.inv(to_scan))
-    directions = load_image(result.file("direction")).moved(np.linalg.inv(to_scan))
-    directions = directions.with_data(directions.data @ rotation_of(to_scan).astype(np.float32))
-    pictures = {"on_fa": scene.outlined(fa, targets, colours)}
+    scene = anatomy.scene
+    anatomy_to_scan = read_affine(result.file("transform"))
+    scan_to_anatomy = np.linalg.inv(anatomy_to_scan)
+    fa = load_image(result.file(fa_ports[0])).moved(scan_to_anatomy)
+    directions = load_image(result.file("direction")).moved(scan_to_anatomy)
+    # The vectors are rows, so multiplying on the right applies the inverse rotation.
+    rotation = rotation_of(anatomy_to_scan).astype(np.float32)
+    directions = directions.with_data(directions.data @ rotation)
+    pictures = {"on_fa": scene.outlined(fa, anatomy.regions, anatomy.colours)}
     if result.has("unweighted"):
-        unweighted = load_image(result.file("unweighted")).moved(np.linalg.inv(to_scan))
-        pictures["unwarping"] = scene.unwarping(unweighted)
-    if detail < _Detail.ALL:
-        return pictures
-    return pictures | {
-        "colour_fa": scene.colour_fa(fa, directions),
-        "fibres": scene.fibres(fa, directions),
+        b0_images = load_image(result.file("unweighted")).moved(scan_to_anatomy)
+        pictures["unwarping"] = scene.unwarping(b0_images)
+    if detail == _Detail.ALL:
+        pictures["colour_fa"] = scene.colour_fa(fa, directions)
+        pictures["fibres"] = scene.fibres(fa, directions)
+    return pictures
+
+
+def _proportion_maps(result: Result, stack: Stack) -> dict[str, Image]:
+    """Return each target's map of proportions, with both hemispheres in one, unless it is empty."""
+    targets = result.scheme.zones
+    by_parcel = np.vstack([matrix.toarray() for matrix in stack.shares])
+    by_target = by_parcel.reshape(2, len(targets), -1).sum(axis=0)
+    return {
+        target.name: stack.image(proportions)
+        for target, proportions in zip(targets, by_target, strict=True)
+        if proportions.any()
     }
 
 
-class _Sections:
-    """Each result's part of the page. A person's results share their anatomy."""
+def _qc_pictures(result: Result, anatomy: _Anatomy, mask: Image) -> dict[str, Any]:
+    """Draw the maps of reach and certainty, the head motion, and the targets on the anatomy."""
+    scene = anatomy.scene
+    pictures: dict[str, Any] = {}
+    for port in ("reach", "certainty"):
+        values = resample(load_volume(result.file(port)), mask.grid, 0)
+        pictures[port] = scene.heat_map(values, mask)
+    motion_file = result.file("motion")
+    if result.record["Motion"] and motion_file.exists():
+        pictures["motion"] = motion_chart(read_table(motion_file, ["framewise_displacement"]))
+    pictures["on_anatomy"] = scene.outlined(scene.anatomy, anatomy.regions, anatomy.colours)
+    return pictures
 
-    def __init__(self) -> None:
-        self._anatomy = cache(self._read_anatomy)
 
-    @staticmethod
-    def _read_anatomy(brain: Path, regions: Path) -> tuple[Scene, Image, Any]:
-        targets, rows = load_labels(regions), read_table(beside(regions, ".tsv"), ["color"])
-        seeds = targets.with_data(targets.data > len(rows) - 2)
-        return Scene(load_volume(brain), seeds), targets, rgb([row["color"] for row in rows])
-
-    def _pictures(self, result: Result, detail: _Detail) -> dict[str, Any]:
-        scene, targets, zone_colours = self._anatomy(*result.anatomy_images())
-        scheme, (dseg, probseg) = result.scheme, result.images(own_space=True)
-        colours = rgb([row["color"] for row in scheme.parcels()])
-        stack = read_stack([dseg], [probseg] if detail == _Detail.ALL else [])
-        labels = stack.image(stack.labels[0])
-        pictures: dict[str, Any] = {"planes": scene.planes(labels, colours)}
-        if detail and not scheme.data_driven:
-            pictures |= _diffusion_pictures(result, scene, targets, zone_colours, detail)
-        if detail and result.has("paths"):
-            lesion = load_mask(result.file("lesion")) if result.has("lesion") else None
-            pictures["paths"] = scene.paths(load_image(result.file("paths")), colours, lesion)
-        if detail < _Detail.ALL:
-            return pictures
-        shares = np.vstack([matrix.toarray() for matrix in stack.shares])
-        shares = shares.reshape(2, len(scheme.zones), -1).sum(axis=0)
-        inside = stack.image(np.ones(len(stack.voxels), bool))
-        maps = {
-            zone.name: stack.image(row)
-            for zone, row in zip(scheme.zones, shares, strict=True)
-            if row.any()
-        }
-        pictures |= {
-            "mosaic": scene.mosaic(labels, colours),
-            "zones": scene.each_at_its_peak(maps, inside),
-        }
-        if scheme.data_driven:
-            files = result.file("left_matrix"), result.file("right_matrix")
-            return pictures | {
-                "matrices": [Pillow.open(path).convert("RGB") for path in files if path.exists()]
-            }
-        for kind in ("reach", "certainty"):
-            pictures[kind] = scene.shaded(
-                resample(load_volume(result.file(kind)), inside.grid, 0), inside
-            )
-        if result.record["Motion"] and (motion := result.file("motion")).exists():
-            pictures["motion"] = motion_chart(read_table(motion, ["framewise_displacement"]))
-        pictures["on_anatomy"] = scene.outlined(scene.anatomy, targets, zone_colours)
+def _pictures(result: Result, anatomy: _Anatomy, detail: _Detail) -> dict[str, Any]:
+    """Draw all of a result's pictures, under the names that the template uses."""
+    scene = anatomy.scene
+    scheme = result.scheme
+    dseg, probseg = result.images(own_space=True)
+    colours = rgb([row["color"] for row in scheme.parcels()])
+    stack = read_stack([dseg], [probseg] if detail == _Detail.ALL else [])
+    labels = stack.image(stack.labels[0])
+    pictures: dict[str, Any] = {"planes": scene.planes(labels, colours)}
+    if detail == _Detail.PARCELS:
         return pictures
 
-    def describe(self, result: Result, detail: _Detail) -> dict[str, Any]:
-        record, scheme = result.record, result.scheme
-        methods, parcels = describe_methods(record, result.template_space), scheme.parcels()
-        rows = [
-            row | {"color": parcel["color"]}
-            for row, parcel in zip(result.stats(), parcels, strict=True)
-        ]
-        rows = [row for row in rows if float(row["volume_mm3"]) or not scheme.data_driven]
-        return {
-            "name": result.name,
-            "scheme": scheme.name,
-            "space": result.template_space,
-            "concerns": concerns(result),
-            "anatomy": [Path(path).name for path in record.get("Anatomy", [])[:1]],
-            "quality": record["Quality"],
-            "motion": record["Motion"],
-            "distortion": record["Distortion"],
-            "field": record.get("FieldMap", {}),
-            "gradients": [
-                _GRADIENT_CHECKS.get(
-                    fix, f"The gradient directions were wrong, and were corrected: {fix}."
-                )
-                for fix in dict.fromkeys(record["GradientFixes"])
-            ],
-            "legend": {row["zone"]: row["color"] for row in rows},
-            "rows": rows,
-            "has_strengths": rows and rows[0].get("connection", MISSING) != MISSING,
-            "has_lesion": result.has("lesion"),
-            "methods": methods,
-            "references": references_in(methods),
-            "pictures": self._pictures(result, detail),
-        }
+    if not scheme.data_driven:
+        pictures |= _diffusion_pictures(result, anatomy, detail)
+    if result.has("paths"):
+        lesion = load_mask(result.file("lesion")) if result.has("lesion") else None
+        pictures["paths"] = scene.paths(load_image(result.file("paths")), colours, lesion)
+    if detail == _Detail.REGISTRATION:
+        return pictures
+
+    mask = stack.image(np.ones(len(stack.voxels), bool))
+    pictures["mosaic"] = scene.mosaic(labels, colours)
+    pictures["targets"] = scene.peak_slices(_proportion_maps(result, stack), mask)
+    if scheme.data_driven:
+        files = [result.file("left_matrix"), result.file("right_matrix")]
+        pictures["matrices"] = [Pillow.open(path).convert("RGB") for path in files if path.exists()]
+    else:
+        pictures |= _qc_pictures(result, anatomy, mask)
+    return pictures
+
+
+def _describe_result(
+    result: Result, detail: _Detail, read_anatomy: Callable[[Path, Path], _Anatomy]
+) -> dict[str, Any]:
+    """Return the text, tables and pictures of one result's section of the page."""
+    record = result.record
+    scheme = result.scheme
+    methods = describe_methods(record, result.template_space)
+    rows = [
+        row | {"color": parcel["color"]}
+        for row, parcel in zip(result.stats(), scheme.parcels(), strict=True)
+    ]
+    if scheme.data_driven:
+        rows = [row for row in rows if float(row["volume_mm3"])]
+    return {
+        "name": result.name,
+        "scheme": scheme.name,
+        "space": result.template_space,
+        "warnings": qc_warnings(result),
+        "anatomy": [Path(path).name for path in record.get("Anatomy", [])[:1]],
+        "quality": record["Quality"],
+        "motion": record["Motion"],
+        "distortion": record["Distortion"],
+        "fieldmap": record.get("FieldMap", {}),
+        "gradients": [
+            _GRADIENT_CHECKS.get(
+                fix, f"The gradient directions were wrong, and were corrected: {fix}."
+            )
+            for fix in dict.fromkeys(record["GradientFixes"])
+        ],
+        "legend": {row["zone"]: row["color"] for row in rows},
+        "rows": rows,
+        "has_connections": rows and rows[0].get("connection", MISSING) != MISSING,
+        "has_lesion": result.has("lesion"),
+        "methods": methods,
+        "references": references_in(methods),
+        "pictures": _pictures(result, read_anatomy(*result.anatomy_images()), detail),
+    }
 
 
 def write_participant_report(out_dir: Path, participant: str) -> Path:
-    """Report on all of a participant's results and failures. `participant` has its ``sub-``."""
+    """Write the report of all a participant's results and failures, and return its path.
+
+    `participant` includes the prefix, as in ``sub-01``. The colour lookup tables of the results'
+    schemes are written too.
+    """
     ledger = Ledger(out_dir)
-    failures, results = ledger.failures(participant), find_results(out_dir, participant)
-    failed = {failure.scan for failure in failures}
-    shown = [result for result in results if result.name not in failed]
+    failures = ledger.failures(participant)
+    results = find_results(out_dir, participant)
+    failed_scans = {failure.scan for failure in failures}
+    shown = [result for result in results if result.name not in failed_scans]
     for scheme in {result.scheme for result in shown}:
         write_colour_tables(scheme, out_dir / "colours")
-    sections = _Sections()
+    read_anatomy = cache(_read_anatomy)  # a participant's results share their anatomy
     return write_page(
         ledger.report_of(participant),
         "participant.html",
         title=participant,
         failures=failures,
-        earlier=failed & {result.name for result in results},
+        failed_with_old_results=failed_scans & {result.name for result in results},
         results=[
-            sections.describe(result, _Detail.of(n, len(shown))) for n, result in enumerate(shown)
+            _describe_result(result, _Detail.for_result(index, len(shown)), read_anatomy)
+            for index, result in enumerate(shown)
         ],
     )

@@ -1,4 +1,7 @@
-"""Slices through images, in world axes. The person's left is on the left, and is marked."""
+"""Draw slices through images, in world (RAS+) axes.
+
+The participant's left is on the left of each picture (the neurological convention), and is marked.
+"""
 
 import io
 from collections.abc import Sequence
@@ -13,32 +16,41 @@ from PIL import ImageDraw, ImageFont
 from ..space.images import Image
 from ..space.resampling import values_at
 
-SAGITTAL, CORONAL, AXIAL = range(3)
-_IN_PLANE = {SAGITTAL: [1, 2], CORONAL: [0, 2], AXIAL: [0, 1]}
+# Each plane is numbered by the world axis that it is perpendicular to.
+SAGITTAL = 0
+CORONAL = 1
+AXIAL = 2
+_IN_PLANE_AXES = {SAGITTAL: [1, 2], CORONAL: [0, 2], AXIAL: [0, 1]}
+"""The world axes that run across and up the picture of each plane."""
+_GAP_PIXELS = 4
+_MIN_FA_FOR_LINE = 0.2
+_LINE_COLOUR = "#f0e442"
 
 Picture = Pillow.Image
 
 
 def rgb(colours: Sequence[str]) -> NDArray[np.floating]:
-    """(1 + colours, 3) from 0 to 1, with black first for the label 0."""
-    return np.array([[0, 0, 0], *(list(bytes.fromhex(c[1:])) for c in colours)], np.float32) / 255
+    """Return hex colours as a (1 + colours, 3) lookup table from 0 to 1, with black for label 0."""
+    channels = [list(bytes.fromhex(colour[1:])) for colour in colours]
+    return np.array([[0, 0, 0], *channels], np.float32) / 255
 
 
-def heat(values: NDArray[np.floating]) -> NDArray[np.floating]:
-    """Viridis, from 0 to 1, which reads alike with any colour vision."""
+def viridis(values: NDArray[np.floating]) -> NDArray[np.floating]:
+    """Return the RGB colours of values from 0 to 1, on a scale that suits colour-blind readers."""
     from matplotlib import colormaps
 
     return colormaps["viridis"](values.clip(0, 1))[..., :3]
 
 
 def edges_of(labels: NDArray[Any]) -> NDArray[np.bool_]:
+    """Return a mask of the labelled pixels that have a neighbour with another value."""
     differs = [labels != np.roll(labels, step, axis) for step in (1, -1) for axis in (0, 1)]
     return np.logical_or.reduce(differs) & (labels > 0)
 
 
 @dataclass(frozen=True)
 class View:
-    """A box in world mm, and the pixels across its widest side."""
+    """A field of view: a box in world mm, and the number of pixels across its widest side."""
 
     low: NDArray[np.floating]
     high: NDArray[np.floating]
@@ -46,110 +58,140 @@ class View:
 
     @classmethod
     def around(cls, points: NDArray[np.floating], margin: float, pixels: int) -> "View":
-        """`margin` is a share of the widest side."""
-        low, high = points.min(axis=0), points.max(axis=0)
-        extra = max(margin * (high - low).max(), 1)
-        return cls(low - extra, high + extra, pixels)
+        """Return the box around (n, 3) points, padded by a fraction `margin` of its widest side."""
+        low = points.min(axis=0)
+        high = points.max(axis=0)
+        padding_mm = max(margin * (high - low).max(), 1)
+        return cls(low - padding_mm, high + padding_mm, pixels)
 
     @property
-    def mm(self) -> float:
+    def pixel_mm(self) -> float:
+        """Return the width of a pixel in mm."""
         return float((self.high - self.low).max() / self.pixels)
 
-    def cut(self, plane: int, position: float) -> "Slice":
-        across, up = _IN_PLANE[plane]
-        columns, rows = (
-            np.arange(self.low[a], self.high[a], self.mm) + self.mm / 2 for a in (across, up)
-        )
+    def _pixel_centres(self, axis: int) -> NDArray[np.floating]:
+        return np.arange(self.low[axis], self.high[axis], self.pixel_mm) + self.pixel_mm / 2
+
+    def slice_at(self, plane: int, position: float) -> "Slice":
+        """Return a black slice in this plane, at a world coordinate in mm."""
+        across, up = _IN_PLANE_AXES[plane]
+        columns = self._pixel_centres(across)
+        rows = self._pixel_centres(up)
         points = np.full((len(rows), len(columns), 3), position, np.float32)
-        points[..., across], points[..., up] = columns, rows[::-1, None]
+        points[..., across] = columns
+        points[..., up] = rows[::-1, None]  # a picture's first row is its top
         return Slice(plane, position, points)
 
 
 class Slice:
-    """A canvas; each method paints on it and returns it."""
+    """An RGB canvas in one plane. The painting methods return it, so that they can be chained.
+
+    `points` has the (rows, columns, 3) world coordinates of the pixels, in mm.
+    """
 
     def __init__(self, plane: int, position: float, points: NDArray[np.float32]) -> None:
-        self.plane, self.position, self.points = plane, position, points
+        self.plane = plane
+        self.position = position
+        self.points = points
         self.pixels = np.zeros(points.shape, np.float32)
 
     def sample(self, image: Image, order: int = 0) -> NDArray[Any]:
+        """Return an image's value at each pixel, by nearest neighbour (0) or trilinearly (1)."""
         return values_at(image, self.points, order)
 
     def grey(self, image: Image, white: float) -> "Slice":
+        """Paint an image in greyscale, from black at 0 to white at the intensity `white`."""
         self.pixels[:] = (self.sample(image, 1) / white).clip(0, 1)[..., None]
         return self
 
     def paint(self, where: NDArray[Any], colours: ArrayLike, opacity: float = 1.0) -> "Slice":
+        """Blend in colours by `where`, a (rows, columns) mask or array of weights from 0 to 1."""
         self.pixels += opacity * where[..., None] * (np.asarray(colours, np.float32) - self.pixels)
         return self
 
     def fill(self, labels: Image, colours: NDArray[np.floating], opacity: float = 0.9) -> "Slice":
-        found = self.sample(labels).astype(int)
-        return self.paint(found > 0, colours[found], opacity)
+        """Paint each labelled region in its colour from a lookup table made by `rgb`."""
+        pixel_labels = self.sample(labels).astype(int)
+        return self.paint(pixel_labels > 0, colours[pixel_labels], opacity)
 
     def outline(self, labels: Image, colours: NDArray[np.floating]) -> "Slice":
-        found = self.sample(labels).astype(int)
-        return self.paint(edges_of(found), colours[found])
+        """Outline each labelled region in its colour from a lookup table made by `rgb`."""
+        pixel_labels = self.sample(labels).astype(int)
+        return self.paint(edges_of(pixel_labels), colours[pixel_labels])
 
-    def project(
+    def max_projection(
         self, points: NDArray[np.floating], values: NDArray[np.floating], size_mm: float
     ) -> NDArray[np.floating]:
-        """(rows, columns, n): the largest of (points, n) values along each line of sight."""
-        axes = _IN_PLANE[self.plane]
-        low = self.points[-1, 0, axes]
-        shape = np.ceil((self.points[0, -1, axes] - low) / size_mm).astype(int) + 2
-        cells = np.rint((points[:, axes] - low) / size_mm).astype(int).clip(0, shape - 1)
-        largest = np.zeros((*shape, 1, values.shape[1]), np.float32)
-        np.maximum.at(largest[:, :, 0], tuple(cells.T), values.astype(np.float32))
-        at = np.pad((self.points[..., axes] - low) / size_mm, [(0, 0), (0, 0), (0, 1)])
-        return values_at(Image(largest, np.eye(4)), at)
+        """Return the (rows, columns, n) maximum intensity projection of (points, n) values.
 
-    def shade(self, values: Image, inside: Image) -> "Slice":
-        return self.paint(self.sample(inside) > 0, heat(self.sample(values)))
+        The points are binned in cells of `size_mm`, which are then interpolated to the pixels.
+        """
+        axes = _IN_PLANE_AXES[self.plane]
+        bottom_left = self.points[-1, 0, axes]
+        top_right = self.points[0, -1, axes]
+        shape = np.ceil((top_right - bottom_left) / size_mm).astype(int) + 2
+        cells = np.rint((points[:, axes] - bottom_left) / size_mm).astype(int).clip(0, shape - 1)
+        maxima = np.zeros((*shape, 1, values.shape[1]), np.float32)
+        np.maximum.at(maxima[:, :, 0], tuple(cells.T), values.astype(np.float32))
+        # The cells form an image of one slice, so each pixel gets a third coordinate of 0.
+        pixels_in_cells = (self.points[..., axes] - bottom_left) / size_mm
+        pixels_in_cells = np.pad(pixels_in_cells, [(0, 0), (0, 0), (0, 1)])
+        return values_at(Image(maxima, np.eye(4)), pixels_in_cells)
+
+    def heat_map(self, values: Image, mask: Image) -> "Slice":
+        """Paint values from 0 to 1 in viridis colours, inside a mask."""
+        return self.paint(self.sample(mask) > 0, viridis(self.sample(values)))
 
     def picture(self, caption: str | None = None) -> Picture:
+        """Return the slice with its sides marked, and a caption that defaults to its position."""
         picture = Pillow.fromarray(np.rint(255 * self.pixels.clip(0, 1)).astype(np.uint8))
         width, height = picture.size
-        draw, font = ImageDraw.Draw(picture), ImageFont.load_default(13)
-        first, last = "PA" if self.plane == SAGITTAL else "LR"
-        place = f"{'xyz'[self.plane]} = {round(self.position)}" if caption is None else caption
-        for text, at, anchor in (
-            (first, (3, height // 2), "lm"),
-            (last, (width - 3, height // 2), "rm"),
-            (place, (3, height - 3), "ld"),
+        draw = ImageDraw.Draw(picture)
+        font = ImageFont.load_default(13)
+        left_mark, right_mark = "PA" if self.plane == SAGITTAL else "LR"
+        if caption is None:
+            caption = f"{'xyz'[self.plane]} = {round(self.position)}"
+        for text, position, anchor in (
+            (left_mark, (3, height // 2), "lm"),
+            (right_mark, (width - 3, height // 2), "rm"),
+            (caption, (3, height - 3), "ld"),
         ):
-            draw.text(at, text, "white", font, anchor, stroke_width=2, stroke_fill="black")
+            draw.text(position, text, "white", font, anchor, stroke_width=2, stroke_fill="black")
         return picture
 
-    def needles(self, directions: Image, strength: Image, spacing: int = 9) -> Picture:
-        """The picture, with a line along the fibre at every so many pixels."""
-        picture, grid = self.picture(), (slice(spacing // 2, None, spacing),) * 2
-        vectors, lengths = (values_at(i, self.points[grid], 0) for i in (directions, strength))
+    def picture_with_fibres(self, directions: Image, fa: Image, spacing: int = 9) -> Picture:
+        """Return the picture with a line along the fibre every `spacing` pixels, in high FA."""
+        picture = self.picture()
+        first = spacing // 2
+        points = self.points[first::spacing, first::spacing]
+        vectors = values_at(directions, points, 0)
         draw = ImageDraw.Draw(picture)
-        for row, column in np.argwhere(lengths > 0.2):
-            dx, dy = 0.55 * spacing * vectors[row, column, _IN_PLANE[self.plane]]
-            x, y = spacing // 2 + spacing * column, spacing // 2 + spacing * row
-            draw.line((x - dx, y + dy, x + dx, y - dy), "#f0e442")
+        for row, column in np.argwhere(values_at(fa, points, 0) > _MIN_FA_FOR_LINE):
+            dx, dy = 0.55 * spacing * vectors[row, column, _IN_PLANE_AXES[self.plane]]
+            x = first + spacing * column
+            y = first + spacing * row
+            draw.line((x - dx, y + dy, x + dx, y - dy), _LINE_COLOUR)  # a picture's y runs down
         return picture
 
 
 def tiled(pictures: Sequence[Picture], columns: int | None = None) -> Picture:
+    """Return pictures side by side on black, in rows of `columns` or else all in one row."""
     columns = columns or len(pictures)
     rows = [pictures[start : start + columns] for start in range(0, len(pictures), columns)]
-    height = max(picture.height for picture in pictures) + 4
-    sheet = Pillow.new(
-        "RGB", (max(sum(p.width + 4 for p in row) for row in rows) - 4, height * len(rows) - 4)
-    )
+    tallest = max(picture.height for picture in pictures)
+    row_height = tallest + _GAP_PIXELS
+    widest_row = max(sum(picture.width + _GAP_PIXELS for picture in row) for row in rows)
+    sheet = Pillow.new("RGB", (widest_row - _GAP_PIXELS, row_height * len(rows) - _GAP_PIXELS))
     for number, row in enumerate(rows):
         x = 0
         for picture in row:
-            sheet.paste(picture, (x, number * height + (height - 4 - picture.height) // 2))
-            x += picture.width + 4
+            sheet.paste(picture, (x, number * row_height + (tallest - picture.height) // 2))
+            x += picture.width + _GAP_PIXELS
     return sheet
 
 
-def encoded(picture: Picture) -> bytes:
-    """JPEG, with colour at full resolution so that outlines stay sharp."""
+def as_jpeg(picture: Picture) -> bytes:
+    """Return a picture as JPEG, with colour at full resolution so that outlines stay sharp."""
     buffer = io.BytesIO()
     picture.save(buffer, "JPEG", quality=82, subsampling=0, optimize=True)
     return buffer.getvalue()

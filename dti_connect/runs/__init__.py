@@ -1,1 +1,1 @@
-"""Taking a cohort to its results: what is current, locks, failures and records."""
+"""Run the participant or group level: find what is out of date, compute it, and record it."""

@@ -1,7 +1,8 @@
-"""The group level: choose the results to pool, and run their graph."""
+"""The group level: choose and check the participant results to pool, and run the group workflow."""
 
 import warnings
-from dataclasses import fields
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,119 +10,224 @@ from ..anatomy.zones import load_scheme
 from ..cohort.measures import choose_measures
 from ..derivatives.designs import Analyses, Designs, read_designs
 from ..derivatives.ledger import Failure, Ledger
-from ..derivatives.pooling import pool_results, unmet_request, without
+from ..derivatives.pooling import describe_unmet_setting, pool_results, without_excluded
 from ..derivatives.provenance import checksums
 from ..derivatives.results import Result, find_results
 from ..derivatives.scan_table import tabulate_scans
 from ..errors import DataWarning, InputError, warn
 from ..inputs.discovery import choose_labels
-from ..inputs.people import (
+from ..inputs.participant_tables import (
+    ParticipantTable,
     read_dictionaries,
     read_exclusions,
-    read_people,
+    read_participant_table,
     read_sessions,
     session_tables,
-    split_by,
+    split_into_groups,
 )
-from ..io.files import is_there, require_file
+from ..io.files import exists_or_is_link, require_file
 from ..io.naming import entities_of
 from ..settings import Settings
-from .run import Outcome, Request, Run, Show, logger
+from ..wording import counted, listed
+from .monitor import ShowProgress, logger
+from .run import Outcome, Request, Run
 
-if TYPE_CHECKING:  # Nipype is imported once the results have passed their checks
+if TYPE_CHECKING:  # Nipype is imported only once the results have passed their checks
     from ..engines.plan import Plan
     from ..workflows.group import Pool
     from .preview import Preview
 
 _ANALYSIS_FLAGS = tuple(field.name for field in fields(Analyses))
+_METADATA_PATTERNS = ("participants.*", "sessions.*", "sub-*/sub-*_sessions.tsv")
+_MOST_NAMED = 3
 
 
-def _selected(request: Request, settings: Settings, out_dir: Path) -> list[Result]:
-    results, zones = find_results(out_dir), request.zones
-    if zones or settings.masking.zones != Settings().masking.zones:
-        names = {result.record["Scheme"]["name"] for result in results}
-        wanted = {zones if zones in names else load_scheme(settings.masking.zones).name}
-        wanted |= {settings.clusters.scheme} if settings.clusters.enabled else set()
-        results = [result for result in results if result.record["Scheme"]["name"] in wanted]
-    for key, asked in (("sub", request.participant_label), ("ses", request.session_label)):
-        if asked and results:
-            labels = [entities_of(result.sidecar).get(key, "") for result in results]
-            chosen = choose_labels(asked, set(labels) - {""}, f"{key}-", out_dir)
-            results = [
-                result for result, label in zip(results, labels, strict=True) if label in chosen
-            ]
-    return results
+@dataclass(frozen=True)
+class _Cohort:
+    """Who is in the study, according to the BIDS dataset and ``--exclude``."""
+
+    metadata_files: dict[str, str]
+    """The paths of participants.tsv and the JSON dictionaries that exist, by workflow input."""
+    table: ParticipantTable
+    """The rows of participants.tsv by participant. It is empty if there is no such file."""
+    exclusions: list[str]
+    """The participants and scans that the user has excluded."""
+    participants: list[str]
+    """Everyone who has a row in participants.tsv or a folder in the dataset."""
 
 
-def _pools(request: Request, settings: Settings, ledger: Ledger) -> list["Pool"]:
-    table = request.bids_dir / "participants.tsv"
-    found = {"participants": table, "participants_json": table.with_suffix(".json")}
-    found["sessions_json"] = request.bids_dir / "sessions.json"
-    analyses = Analyses(**{name: getattr(request, name) for name in _ANALYSIS_FLAGS})
-    measures = choose_measures(request.measures)
-    files = {
-        key: str(require_file(path).absolute()) for key, path in found.items() if is_there(path)
+def _read_cohort(request: Request) -> _Cohort:
+    """Read the dataset's list of participants, and the user's exclusions."""
+    candidates = {
+        "participants": request.bids_dir / "participants.tsv",
+        "participants_json": request.bids_dir / "participants.json",
+        "sessions_json": request.bids_dir / "sessions.json",
     }
-    people, exclusions = read_people(files.get("participants")), read_exclusions(request.exclude)
-    expected = sorted(
-        {*people, *(path.name for path in request.bids_dir.glob("sub-*") if path.is_dir())}
-    )
-    results = without(_selected(request, settings, ledger.out_dir), exclusions, expected)
+    metadata_files = {
+        input_name: str(require_file(path).absolute())
+        for input_name, path in candidates.items()
+        if exists_or_is_link(path)
+    }
+    table = read_participant_table(metadata_files.get("participants"))
+    exclusions = read_exclusions(request.exclude)
+    folder_names = [path.name for path in request.bids_dir.glob("sub-*") if path.is_dir()]
+    return _Cohort(metadata_files, table, exclusions, sorted({*table, *folder_names}))
+
+
+def _filter_by_scheme(results: list[Result], request: Request, settings: Settings) -> list[Result]:
+    """Return the results of the zone scheme that the user chose, or all if none was chosen."""
+    if not request.zones and settings.masking.zones == Settings().masking.zones:
+        return results
+    available = {result.record["Scheme"]["name"] for result in results}
+    if request.zones in available:
+        wanted = {request.zones}
+    else:
+        wanted = {load_scheme(settings.masking.zones).name}
+    if settings.clusters.enabled:
+        wanted.add(settings.clusters.scheme)
+    return [result for result in results if result.record["Scheme"]["name"] in wanted]
+
+
+def _filter_by_label(
+    results: list[Result], entity: str, requested: Sequence[str], out_dir: Path
+) -> list[Result]:
+    """Return the results whose ``sub`` or ``ses`` label was requested, or all if none was."""
+    if not requested or not results:
+        return results
+    labels = [entities_of(result.sidecar).get(entity, "") for result in results]
+    chosen = choose_labels(requested, set(labels) - {""}, f"{entity}-", out_dir)
+    return [result for result, label in zip(results, labels, strict=True) if label in chosen]
+
+
+def _select_results(
+    request: Request, settings: Settings, out_dir: Path, cohort: _Cohort
+) -> list[Result]:
+    """Return the participant results to pool, or raise `InputError` if there are none."""
+    results = _filter_by_scheme(find_results(out_dir), request, settings)
+    results = _filter_by_label(results, "sub", request.participant_label, out_dir)
+    results = _filter_by_label(results, "ses", request.session_label, out_dir)
+    results = without_excluded(results, cohort.exclusions, cohort.participants)
     if not results:
         raise InputError(
             f"{request.out_dir} holds no participant result to pool. Run the participant level "
             "first."
         )
-    names = {result.name for result in results}
-    for failure in (failure for failure in ledger.failures() if failure.scan in names):
-        warn(f"The last run of {failure.scan} failed, so its result is from an earlier one.")
-    if unmet := unmet_request(results, settings):
+    return results
+
+
+def _warn_of_outdated_results(results: list[Result], settings: Settings, ledger: Ledger) -> None:
+    """Warn of results whose latest run failed, or that were made with other settings."""
+    scans = {result.name for result in results}
+    for failure in ledger.failures():
+        if failure.scan in scans:
+            warn(
+                f"The latest run of {failure.scan} failed, so the group level uses its result from "
+                "an earlier run."
+            )
+    if difference := describe_unmet_setting(results, settings):
         warn(
-            f"The results were not made with the settings given here: {unmet}. Run the "
+            f"The results were not made with the settings given here: {difference}. Run the "
             "participant level with them first."
         )
-    by_scheme = pool_results(results, allow_mixed=request.allow_mixed_settings)
 
+
+def _require_images(results: Sequence[Result]) -> None:
+    """Raise an error if any image that belongs to one of the results is missing."""
+    for result in results:
+        for path in (*result.images(), result.raw_proportions()):
+            if path:
+                require_file(path)
+
+
+def _missing_participants(request: Request, cohort: _Cohort, included: list[str]) -> list[str]:
+    """Return the participants who should have a result, but have none."""
+    if request.participant_label:
+        return []
+    return sorted(set(cohort.participants) - {*included, *cohort.exclusions})
+
+
+def _warn_of_unlisted_participants(cohort: _Cohort, included: list[str], table_path: Path) -> None:
+    """Warn of participants who have a result, but no row in participants.tsv."""
+    unlisted = [participant for participant in included if participant not in cohort.table]
+    if cohort.table and unlisted:
+        warn(
+            f"{table_path} does not list {listed(unlisted, _MOST_NAMED)}. Add a row for every "
+            "participant who has a result."
+        )
+
+
+def _read_statistical_designs(
+    analyses: Analyses, cohort: _Cohort, results: Sequence[Result], session_files: list[Path]
+) -> Designs:
+    """Return the designs of ``--compare`` and ``--deviations``, for whichever was requested."""
+    sessions = read_sessions(session_files)  # a faulty table is an error even with no test
+    if not (analyses.compare or analyses.deviations):
+        return Designs()
+    files = cohort.metadata_files
+    dictionary = read_dictionaries([files.get("sessions_json"), files.get("participants_json")])
+    return read_designs(tabulate_scans(results, cohort.table, sessions), analyses, dictionary)
+
+
+def _build_pool(
+    request: Request,
+    settings: Settings,
+    cohort: _Cohort,
+    results: Sequence[Result],
+    analyses: Analyses,
+    measures: Sequence[str],
+) -> "Pool":
+    """Return everything that the group workflow needs for the results of one zone scheme."""
     from ..workflows.group import Pool
 
-    pools = []
-    for pool in by_scheme:
-        for path in (image for r in pool for image in (*r.images(), r.raw_proportions()) if image):
-            require_file(path)
-        included = sorted({result.participant for result in pool})
-        missing = sorted({*expected} - {*included, *exclusions})
-        if request.participant_label:
-            missing = []
-        if missing:
-            warn(
-                f"{len(missing)} of the people have no {pool[0].scheme.name} result, such as "
-                f"{missing[0]}."
-            )
-        if unlisted := [person for person in included if people and person not in people]:
-            warn(f"{table} does not list {len(unlisted)} of the people, such as {unlisted[0]}.")
-        groups = split_by(request.group_by, people, included, table) if request.group_by else {}
-        provenance: dict[str, Any] = {
-            "Scans": [result.name for result in pool],
-            "Excluded": exclusions,
-            "MixedSettingsAllowed": request.allow_mixed_settings,
-        }
-        tables = session_tables(request.bids_dir, included)
-        sessions = read_sessions(tables)
-        designs = Designs()
-        if analyses.compare or analyses.deviations:
-            dictionary = read_dictionaries(map(files.get, ("sessions_json", "participants_json")))
-            designs = read_designs(tabulate_scans(pool, people, sessions), analyses, dictionary)
-        provenance |= designs.record(settings.group.permutations)
-        of_people = {**files, "sessions": list(map(str, tables)), "missing": missing}
-        pools.append(Pool(pool, groups, of_people, provenance, designs, measures))
-    return pools
+    _require_images(results)
+    included = sorted({result.participant for result in results})
+    missing = _missing_participants(request, cohort, included)
+    if missing:
+        warn(
+            f"There is no {results[0].scheme.name} result for "
+            f"{counted(len(missing), 'participant')} ({listed(missing, _MOST_NAMED)}). Run the "
+            "participant level for them, or leave them out with --exclude."
+        )
+    table_path = request.bids_dir / "participants.tsv"
+    _warn_of_unlisted_participants(cohort, included, table_path)
+
+    groups = {}
+    if request.group_by:
+        groups = split_into_groups(request.group_by, cohort.table, included, table_path)
+    session_files = session_tables(request.bids_dir, included)
+    designs = _read_statistical_designs(analyses, cohort, results, session_files)
+    provenance: dict[str, Any] = {
+        "Scans": [result.name for result in results],
+        "Excluded": cohort.exclusions,
+        "MixedSettingsAllowed": request.allow_mixed_settings,
+        **designs.record(settings.group.permutations),
+    }
+    workflow_inputs = {
+        **cohort.metadata_files,
+        "sessions": [str(path) for path in session_files],
+        "missing": missing,
+    }
+    return Pool(results, groups, workflow_inputs, provenance, designs, measures)
+
+
+def _gather_pools(request: Request, settings: Settings, ledger: Ledger) -> list["Pool"]:
+    """Find and check the participant results, and return one pool of them for each zone scheme."""
+    analyses = Analyses(**{name: getattr(request, name) for name in _ANALYSIS_FLAGS})
+    measures = choose_measures(request.measures)
+    cohort = _read_cohort(request)
+    results = _select_results(request, settings, ledger.out_dir, cohort)
+    _warn_of_outdated_results(results, settings, ledger)
+    return [
+        _build_pool(request, settings, cohort, results_of_scheme, analyses, measures)
+        for results_of_scheme in pool_results(results, allow_mixed=request.allow_mixed_settings)
+    ]
 
 
 class GroupRun(Run):
-    """Making one finds and checks the results, and writes nothing."""
+    """A run of the group level. Creating it finds and checks the results, but writes nothing."""
 
     level = "group"
-    choices: tuple[str, ...] = (
+    recorded_arguments: tuple[str, ...] = (
         "participant_label",
         "session_label",
         "zones",
@@ -133,9 +239,11 @@ class GroupRun(Run):
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
+        # The warnings are caught so that each is shown once, and is also kept with the results.
         with warnings.catch_warnings(record=True, action="always") as caught:
-            self.pools = _pools(self.request, self.settings, self.ledger)
-        messages = list(dict.fromkeys(str(w.message) for w in caught if w.category is DataWarning))
+            self.pools = _gather_pools(self.request, self.settings, self.ledger)
+        data_warnings = (warning for warning in caught if warning.category is DataWarning)
+        messages = list(dict.fromkeys(str(warning.message) for warning in data_warnings))
         descriptions = (text for pool in self.pools for text in pool.designs.descriptions())
         for description in dict.fromkeys(descriptions):
             logger.info(description)
@@ -145,7 +253,8 @@ class GroupRun(Run):
             pool.provenance["Warnings"] = messages
         self._results = [result for pool in self.pools for result in pool.results]
 
-    def _plan(self) -> "Plan":
+    def _make_plan(self) -> "Plan":
+        """Build the group workflow, and flatten it for an engine."""
         from ..engines.plan import Plan
         from ..workflows.group import init_group_wf
 
@@ -153,25 +262,39 @@ class GroupRun(Run):
         return Plan.of(workflow, self.work_dir)
 
     def preview(self) -> "Preview":
+        """Return the scans that would be pooled and the steps that would run, for ``--dry-run``."""
         from .preview import Preview
 
         preview = Preview()
-        preview.scans = [{"scan": r.name, "zones": r.scheme.name} for r in self._results]
-        preview.add(self._plan())
+        preview.scans = [
+            {"scan": result.name, "zones": result.scheme.name} for result in self._results
+        ]
+        preview.add(self._make_plan())
         return preview
 
-    def compute(self, show: Show | None = None) -> Outcome:
-        plan, bids_dir, report = self._plan(), self.request.bids_dir, self.ledger.report_of("group")
-        inputs = [path for r in self._results for path in (r.sidecar, r.file("stats"))]
-        patterns = ("participants.*", "sessions.*", "sub-*/sub-*_sessions.tsv")
-        of_people = checksums((p for pattern in patterns for p in bids_dir.glob(pattern)), bids_dir)
-        self.write_record(checksums(inputs, self.ledger.out_dir) | of_people)
-        with self.holding(["group"]), self.engine(show) as (engine, monitor):
+    def _record_inputs(self) -> None:
+        """Write the run record, with checksums of the pooled results and the dataset's tables."""
+        bids_dir = self.request.bids_dir
+        result_files = [
+            path for result in self._results for path in (result.sidecar, result.file("stats"))
+        ]
+        metadata_files = (path for pattern in _METADATA_PATTERNS for path in bids_dir.glob(pattern))
+        metadata_checksums = checksums(metadata_files, bids_dir)
+        self.write_record(checksums(result_files, self.ledger.out_dir) | metadata_checksums)
+
+    def compute(self, show: ShowProgress | None = None) -> Outcome:
+        """Run the group workflow, and return the pooled scans or the failed steps."""
+        plan = self._make_plan()
+        report = self.ledger.report_of("group")
+        self._record_inputs()
+        with self.lock(["group"]), self.start_engine(show) as (engine, monitor):
             report.unlink(missing_ok=True)
             plan.take_over()
             monitor.follow(plan)
             engine.run([plan])
             engine.wait()
         if monitor.failures:
-            return Outcome([], [Failure("group", *item) for item in monitor.failures.items()], [])
-        return Outcome(sorted({result.name for result in self._results}), [], [report])
+            failures = [Failure("group", step, reason) for step, reason in monitor.failures.items()]
+            return Outcome(finished=[], failures=failures, reports=[])
+        scans = sorted({result.name for result in self._results})
+        return Outcome(finished=scans, failures=[], reports=[report])

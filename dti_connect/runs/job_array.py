@@ -1,4 +1,4 @@
-"""A cohort as Slurm job arrays: a task for each participant, and the group level after them."""
+"""Submit a cohort as Slurm job arrays, with a task for each participant and then a group job."""
 
 import shlex
 import time
@@ -8,76 +8,119 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..engines.schedulers import PluginFile
-from ..engines.schedulers.client import AwayError, FullError, Order, RefusedError
+from ..engines.schedulers.client import (
+    JobRefusedError,
+    QueueFullError,
+    SchedulerUnreachableError,
+    Submission,
+)
 from ..engines.schedulers.slurm import Slurm
 from ..io.files import write_text
 
-_MOST_TASKS = 1000
-"""What Slurm's default MaxArraySize allows. A site's own limits show as refusals."""
+_MAX_ARRAY_SIZE = 1000
+"""The tasks that Slurm's default MaxArraySize allows. A site's lower limit shows as a refusal."""
+_ARRAY_RETRY_SECONDS = 1
+_GROUP_RETRY_SECONDS = 10
 
 
 class JobArray:
+    """The Slurm jobs of ``dti-connect slurm-array``.
+
+    `command` is the BIDS App's command line up to, but not including, the analysis level.
+    `sbatch_flags` are given to every job. The batch scripts and logs are written in `log_dir`.
+    """
+
     def __init__(
-        self, command: Sequence[str], flags: Sequence[str], logs: Path, options: PluginFile
+        self,
+        command: Sequence[str],
+        sbatch_flags: Sequence[str],
+        log_dir: Path,
+        plugin_file: PluginFile,
     ) -> None:
-        """`command` runs the App, up to the level. `flags` are sbatch's for every job."""
-        self._command, self._flags, self._logs = command, flags, logs.absolute()
-        self._slurm = Slurm(options)
+        self._command = command
+        self._sbatch_flags = sbatch_flags
+        self._log_dir = log_dir.absolute()
+        self._slurm = Slurm(plugin_file)
         self.jobs: list[str] = []
-        """The arrays, and then the group's job."""
+        """The job IDs of the submitted arrays, followed by that of the group job."""
 
-    def _order(self, name: str, lines: Sequence[str], log: str, *flags: str) -> Order:
+    def _write_script(
+        self, name: str, lines: Sequence[str], log_pattern: str, *extra_flags: str
+    ) -> Submission:
+        """Write a batch script with these lines, and return the submission that would run it."""
         name = self._slurm.unique_name(name)
-        text = "\n".join([self._slurm.options.header, *lines, ""])
-        script = write_text(self._logs / f"{name}.sh", text)
-        output = f"--output={str(self._logs).replace('%', '%%')}/slurm-{log}.out"
-        return Order(script, name, [*self._flags, output, *flags], Path.cwd())
+        text = "\n".join([self._slurm.plugin_file.script_header, *lines, ""])
+        script = write_text(self._log_dir / f"{name}.sh", text)
+        escaped_log_dir = str(self._log_dir).replace("%", "%%")  # sbatch expands % in file names
+        output_flag = f"--output={escaped_log_dir}/slurm-{log_pattern}.out"
+        flags = [*self._sbatch_flags, output_flag, *extra_flags]
+        return Submission(script, name, flags, Path.cwd())
 
-    def _submit_people(self, people: Sequence[str], options: Sequence[str]) -> None:
-        run = shlex.join([*self._command, "participant", *options, "--participant-label"])
-        lines = f"people=({shlex.join(people)})", f'exec {run} "${{people[$SLURM_ARRAY_TASK_ID]}}"'
-        order = self._order("dti-connect", lines, "%A_%a", f"--array=0-{len(people) - 1}")
+    def _submit_array(self, participants: Sequence[str], options: Sequence[str]) -> None:
+        """Submit one job array, in which each task runs one participant."""
+        command = shlex.join([*self._command, "participant", *options, "--participant-label"])
+        lines = [
+            f"participants=({shlex.join(participants)})",
+            f'exec {command} "${{participants[$SLURM_ARRAY_TASK_ID]}}"',
+        ]
+        array_flag = f"--array=0-{len(participants) - 1}"
+        submission = self._write_script("dti-connect", lines, "%A_%a", array_flag)
+        # If the queue is too full for a larger array, the caller tries a smaller one instead.
+        wait_if_full = len(participants) == 1
         try:
-            while not (job := self._slurm.submit(order, wait_for_room=len(people) == 1)):
-                time.sleep(1)
-        except (FullError, RefusedError):
-            order.script.unlink()
+            while not (job_id := self._slurm.submit(submission, wait_if_full=wait_if_full)):
+                time.sleep(_ARRAY_RETRY_SECONDS)
+        except (QueueFullError, JobRefusedError):
+            submission.script.unlink()
             raise
-        self.jobs.append(job)
+        self.jobs.append(job_id)
 
-    def _submit_group(self, options: Sequence[str]) -> None:
-        """One failed scan should not hold back the rest: the group level names who is missing."""
-        run = shlex.join([*self._command, "group", *options])
-        plain, arrays = self._order("dti-connect-group", [f"exec {run}"], "%j"), self.jobs
-        while True:
-            after = [f"--dependency=afterany:{':'.join(arrays)}"] if arrays else []
-            if job := self._slurm.submit(replace(plain, flags=[*plain.flags, *after])):
-                return self.jobs.append(job)
-            time.sleep(10)
-            with suppress(AwayError):  # Slurm refuses a dependency on a job that it has forgotten
-                known = self._slurm.statuses()
-                arrays = [array for array in arrays if array in known]
-
-    def _submit_arrays(self, people: Sequence[str], options: Sequence[str]) -> None:
-        size = _MOST_TASKS
-        while people:
-            size = min(size, len(people), _MOST_TASKS)
+    def _submit_all_arrays(self, participants: Sequence[str], options: Sequence[str]) -> None:
+        """Submit all the participants, halving the size of an array whenever it is too large."""
+        remaining = participants
+        size = _MAX_ARRAY_SIZE
+        while remaining:
+            size = min(size, len(remaining), _MAX_ARRAY_SIZE)
             try:
-                self._submit_people(people[:size], options)
-                people, size = people[size:], 2 * size
-            except (FullError, RefusedError) as error:
-                is_size = isinstance(error, FullError) or "job array" in str(error).lower()
-                if size == 1 or not is_size:
+                self._submit_array(remaining[:size], options)
+            except (QueueFullError, JobRefusedError) as error:
+                too_large = isinstance(error, QueueFullError) or "job array" in str(error).lower()
+                if size == 1 or not too_large:
                     raise
                 size //= 2
+            else:
+                remaining = remaining[size:]
+                size *= 2
+
+    def _submit_group_job(self, options: Sequence[str]) -> None:
+        """Submit the group level, to start once all the arrays have ended."""
+        command = shlex.join([*self._command, "group", *options])
+        submission = self._write_script("dti-connect-group", [f"exec {command}"], "%j")
+        array_ids = self.jobs
+        while True:
+            flags = list(submission.flags)
+            if array_ids:
+                # With afterany, one failed scan holds nothing up: the group level names it.
+                flags.append(f"--dependency=afterany:{':'.join(array_ids)}")
+            if job_id := self._slurm.submit(replace(submission, flags=flags)):
+                self.jobs.append(job_id)
+                return
+            time.sleep(_GROUP_RETRY_SECONDS)
+            # Slurm refuses a dependency on a job that ended so long ago that it has forgotten it.
+            with suppress(SchedulerUnreachableError):
+                statuses = self._slurm.statuses()
+                array_ids = [array_id for array_id in array_ids if array_id in statuses]
 
     def submit(
-        self, people: Sequence[str], options: Sequence[str], of_group: Sequence[str]
+        self, participants: Sequence[str], options: Sequence[str], group_options: Sequence[str]
     ) -> None:
-        """Submit all the jobs or none, waiting for room if need be."""
+        """Submit all the jobs, waiting if the queue is full. After any error, cancel them all.
+
+        `options` are the App's options for both levels. `group_options` are added for the group's.
+        """
         try:
-            self._submit_arrays(people, options)
-            self._submit_group([*options, *of_group])
+            self._submit_all_arrays(participants, options)
+            self._submit_group_job([*options, *group_options])
         except BaseException:
-            self._slurm.withdraw(self.jobs)
+            self._slurm.cancel_on_exit(self.jobs)
             raise

@@ -1,7 +1,6 @@
-"""What both levels share: the request, the folders, the locks, the engine and the record."""
+"""What both analysis levels share: the user's request, locks, the engine and the run record."""
 
-import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
@@ -14,34 +13,31 @@ from ..derivatives.run_records import RunRecord, new_run_name
 from ..engines.jobs import Workers
 from ..engines.schedulers import load_plugin_file
 from ..errors import InputError, warn
-from ..io.config import anchored, read_run_record
+from ..io.config import read_run_record, with_absolute_paths
 from ..io.files import PathLike, ensure_scratch_space
 from ..io.locks import locked
 from ..parallel import available_cpus, available_memory_gb
 from ..settings import Settings
+from .monitor import Monitor, ShowProgress, logger
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # Nipype is imported only once the inputs have passed their checks
     from ..engines.base import Engine
-    from .monitor import Monitor
 
-logger = logging.getLogger("dti_connect")
-
-Show = Callable[[int, int, str], None]
-"""Called with the steps done, their total, and a note on those that are running."""
-
-_THREADS_OF_A_JOB = 4
-_RECORDED_AS = {"zones": "masking.zones"}
+_DEFAULT_THREADS_PER_CLUSTER_JOB = 4
+_DEFAULT_MEMORY_FRACTION = 0.9
+_RECORD_KEYS = {"zones": "masking.zones"}
+"""The keys in a run record of those arguments that have another name in `Request`."""
 
 
 @dataclass(frozen=True)
 class Request:
-    """What a user asks for, by the names of the flags."""
+    """What the user has asked for. The fields are named after the command-line flags."""
 
     bids_dir: Path
     out_dir: Path
     settings: Settings | None = None
     config: str | None = None
-    """If this is the record of a run, it makes each choice that is left open here."""
+    """The value of ``--config``. If it is a run record, it supplies any missing arguments."""
     participant_label: Sequence[str] = ()
     session_label: Sequence[str] = ()
     bids_filter_file: PathLike | None = None
@@ -68,102 +64,144 @@ class Request:
 
 @dataclass(frozen=True)
 class Outcome:
+    """What a run of the participant level or the group level achieved."""
+
     finished: list[str]
-    """The names of the scans that have a current result, or that were pooled."""
+    """The names of the scans that have an up-to-date result, or that were pooled."""
     failures: list[Failure]
+    """The scan, the step and the reason of each failure."""
     reports: list[Path]
+    """The paths of the HTML reports."""
 
 
-def _plain(value: Any) -> Any:
+def _to_json_value(value: Any) -> Any:
+    """Return an argument in a form that JSON can hold, with any `Path` made absolute."""
     if isinstance(value, list | tuple):
-        return list(map(_plain, value))
+        return [_to_json_value(item) for item in value]
     return str(value.absolute()) if isinstance(value, Path) else value
 
 
-def _explain_wait(lock: Path) -> None:
-    logger.info("Waiting for another run that holds %s.", lock.name)
+def _record_key(argument: str) -> str:
+    """Return the key under which a field of `Request` is kept in a run record."""
+    return _RECORD_KEYS.get(argument, argument)
+
+
+def _log_wait_for_lock(lock: Path) -> None:
+    logger.info("Waiting for another run to finish its work on %s.", lock.name)
 
 
 class Run:
+    """The base class of a run of either analysis level. Creating it checks the request."""
+
     level: str
-    choices: Sequence[str]
-    """The fields of the request, other than settings, that decide what this level computes."""
+    """The name of the analysis level: "participant" or "group"."""
+    recorded_arguments: Sequence[str]
+    """The fields of the request, other than its settings, that decide what this level computes."""
 
     def __init__(self, request: Request) -> None:
-        keys = {name: _RECORDED_AS.get(name, name) for name in self.choices}
-        if (earlier := read_run_record(request.config)).get("Level") == self.level:
-            for name, key in keys.items():
-                if not getattr(request, name) and (value := earlier["Arguments"].get(key)):
-                    request = replace(request, **{name: value})
-        self.request, self.settings = request, anchored(request.settings or Settings())
-        self.ledger, self._name = Ledger(request.out_dir.absolute()), new_run_name()
+        earlier_record = read_run_record(request.config)
+        if earlier_record.get("Level") == self.level:
+            request = self._with_recorded_arguments(request, earlier_record)
+        self.request = request
+        self.settings = with_absolute_paths(request.settings or Settings())
+        self.ledger = Ledger(request.out_dir.absolute())
+        self._run_name = new_run_name()
         self.work_dir = Path(request.work_dir or request.out_dir / ".work").absolute()
-        self.options = load_plugin_file(request.use_plugin, submitting=not request.dry_run)
+        self.plugin_file = load_plugin_file(request.use_plugin, submitting=not request.dry_run)
         self._check_engine()
         for folder in (request.out_dir, self.work_dir):
             check_output_folder(folder, [request.bids_dir, *map(Path, request.derivatives)])
-        self.n_procs: int = request.nprocs or self._usual_procs()
-        """All that a local run uses, or the most that one job asks for."""
-        chosen = {key: _plain(getattr(request, name)) for name, key in keys.items()}
-        path = self.ledger.out_dir / f"logs/{self._name}.json"
-        self.record = RunRecord(path, self.level, self.settings, chosen, earlier)
+        self.n_procs: int = request.nprocs or self._default_n_procs()
+        """The CPUs that a local run uses in all, or the most that one cluster job requests."""
+        arguments = {
+            _record_key(name): _to_json_value(getattr(request, name))
+            for name in self.recorded_arguments
+        }
+        record_path = self.ledger.out_dir / f"logs/{self._run_name}.json"
+        self.record = RunRecord(record_path, self.level, self.settings, arguments, earlier_record)
+
+    def _with_recorded_arguments(self, request: Request, record: Mapping[str, Any]) -> Request:
+        """Return the request, with each argument that it leaves out taken from a run record."""
+        for name in self.recorded_arguments:
+            if getattr(request, name):
+                continue
+            if recorded_value := record["Arguments"].get(_record_key(name)):
+                request = replace(request, **{name: recorded_value})
+        return request
 
     def _check_engine(self) -> None:
-        if self.request.engine == "pydra" and not find_spec("pydra"):
+        """Raise `InputError` if Pydra was chosen but is not installed or lacks the plugin."""
+        if self.request.engine != "pydra":
+            return
+        if not find_spec("pydra"):
             raise InputError(
                 "--engine pydra needs Pydra. Install it: pip install 'dti-connect[pydra]'."
             )
-        if self.request.engine == "pydra" and self.options.plugin == "SLURMGraph":
+        if self.plugin_file.plugin == "SLURMGraph":
             raise InputError(
-                f"{self.request.use_plugin} asks for SLURMGraph, which only Nipype has. With "
-                "Pydra, use the plugin SLURM."
+                f"{self.request.use_plugin} asks for the plugin SLURMGraph, which only Nipype has. "
+                "With --engine pydra, use the plugin SLURM."
             )
 
-    def _usual_procs(self) -> int:
-        if asked := self.options.plugin_args.get("n_procs"):
-            return int(asked)
-        if self.options.is_local:
-            return 1 if self.options.plugin == "Linear" else available_cpus()
-        return min(available_cpus(), _THREADS_OF_A_JOB)
+    def _default_n_procs(self) -> int:
+        """Return the number of CPUs to use when ``--nprocs`` is not given."""
+        if n_procs := self.plugin_file.plugin_args.get("n_procs"):
+            return int(n_procs)
+        if self.plugin_file.is_local:
+            return 1 if self.plugin_file.plugin == "Linear" else available_cpus()
+        return min(available_cpus(), _DEFAULT_THREADS_PER_CLUSTER_JOB)
+
+    def _memory_limit_gb(self) -> float:
+        """Return the memory that the steps running on this machine may use together."""
+        requested_gb = self.request.mem_gb or self.plugin_file.plugin_args.get("memory_gb")
+        return requested_gb or _DEFAULT_MEMORY_FRACTION * available_memory_gb()
 
     def write_record(self, checksums: dict[str, str]) -> None:
-        """Record the run, and say how it differs from any that it repeats."""
+        """Write the run record, and tell the user how the run differs from any that it repeats."""
         differences = self.record.write(checksums)
-        if differences == []:
+        if differences is None:  # no earlier run is being repeated
+            return
+        if not differences:
             logger.info("Settings, software and inputs are those of the recorded run.")
-        for difference in differences or []:
-            warn(f"unlike the recorded run: {difference}.")
+        for difference in differences:
+            warn(f"This run differs from the recorded run that it repeats: {difference}.")
 
     @contextmanager
-    def holding(self, names: Sequence[str]) -> Iterator[None]:
-        """Keep other runs off these participants' results and work files."""
-        # One order for all, so that two runs never deadlock.
-        paths = [
-            p for n in sorted(names) for p in (self.ledger.lock_of(n), self.work_dir / "locks" / n)
-        ]
-        with locked(*paths, on_waiting=_explain_wait):
+    def lock(self, names: Sequence[str]) -> Iterator[None]:
+        """Lock the results and work files of these participants, or "group", against other runs."""
+        paths = []
+        for name in sorted(names):  # all runs lock in one order, so that they never deadlock
+            paths.append(self.ledger.lock_of(name))
+            paths.append(self.work_dir / "locks" / name)
+        with locked(*paths, on_waiting=_log_wait_for_lock):
             yield
 
     @contextmanager
-    def engine(self, show: Show | None) -> Iterator[tuple["Engine", "Monitor"]]:
+    def start_engine(self, show: ShowProgress | None) -> Iterator[tuple["Engine", Monitor]]:
+        """Yield the engine that runs the workflows and its monitor, and stop its jobs on exit."""
         ensure_scratch_space(self.work_dir / "tmp")
-        workers, log = Workers(self.n_procs), self.work_dir / f"logs/{self._name}.log"
+        workers = Workers(self.n_procs)
+        log = self.work_dir / f"logs/{self._run_name}.log"
         try:
-            if self.options.is_local:
+            if self.plugin_file.is_local:
                 workers.warm_up()
+            # This imports Nipype, which is slow, so the workers were started first.
             from ..engines.base import logging_to
-            from .monitor import Monitor
 
-            asked_gb = self.request.mem_gb or self.options.plugin_args.get("memory_gb")
-            limits = self.n_procs, asked_gb or 0.9 * available_memory_gb()
+            memory_gb = self._memory_limit_gb()
             monitor = Monitor(show, clean_work=self.request.clean_work)
-            kind = self._kind_of_engine()
-            with logging_to(log), kind(monitor, log, self.options, *limits, workers) as engine:
-                yield engine, monitor
+            engine_class = self._engine_class()
+            with logging_to(log):
+                engine = engine_class(
+                    monitor, log, self.plugin_file, self.n_procs, memory_gb, workers
+                )
+                with engine:
+                    yield engine, monitor
         finally:
             workers.kill()
 
-    def _kind_of_engine(self) -> type["Engine"]:
+    def _engine_class(self) -> type["Engine"]:
+        """Return the engine that ``--engine`` and the plugin file call for."""
         from ..engines.nipype_engine import NipypeEngine
         from ..engines.slurm_graph import SlurmGraphEngine
 
@@ -171,4 +209,4 @@ class Run:
             from ..engines.pydra_engine import PydraEngine
 
             return PydraEngine
-        return SlurmGraphEngine if self.options.plugin == "SLURMGraph" else NipypeEngine
+        return SlurmGraphEngine if self.plugin_file.plugin == "SLURMGraph" else NipypeEngine

@@ -1,1 +1,1 @@
-"""Simulated scans and cohorts, with known truth."""
+"""Simulate scans and cohorts whose true parcels are known."""

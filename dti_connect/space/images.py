@@ -5,46 +5,68 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from nibabel import orientations
-from numpy.typing import ArrayLike, NDArray
+from nibabel import Nifti1Header, Nifti1Image, orientations
+from nibabel.spatialimages import SpatialImage
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from ..errors import InputError
 
 Affine = NDArray[np.floating]
 
 
 def apply_affine(affine: Affine, points: ArrayLike) -> NDArray[np.float64]:
-    """Map points (..., 3)."""
+    """Return (..., 3) points after mapping them by a (4, 4) affine."""
     return np.asarray(points) @ affine[:3, :3].T + affine[:3, 3]
 
 
 def rotation_of(affine: Affine) -> NDArray[np.float64]:
-    """The orthogonal matrix nearest to an affine's axes. It may be a reflection."""
+    """Return the orthogonal matrix nearest to an affine's axes, which may be a reflection."""
     axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
     left, _, right = np.linalg.svd(axes)
     return left @ right
 
 
+def nifti_type(data: NDArray[Any]) -> DTypeLike:
+    """Return the type in which an array is stored as NIfTI, so that other tools can read it."""
+    if data.dtype.kind in "iu" and data.dtype.itemsize == 8:
+        # Few tools read 64-bit integers, and doubles hold every streamline count exactly.
+        return np.int32 if data.max(initial=0) < 2**31 else np.float64
+    return {"b": np.uint8, "f": np.float32}.get(data.dtype.kind, data.dtype)
+
+
+def _has_orientation(image: SpatialImage) -> bool:
+    """Return whether an image's affine is its own, and not one that nibabel had to make up."""
+    header = image.header
+    if isinstance(header, Nifti1Header) and not (header["sform_code"] or header["qform_code"]):
+        return False
+    affine = image.affine
+    return affine is not None and np.isfinite(affine).all() and abs(np.linalg.det(affine)) > 1e-12
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Where the voxels of an image are."""
+    """The shape of an image and the position of its voxels, without their values."""
 
     shape: tuple[int, ...]
     affine: Affine
-    """(4, 4) from voxel indices to world RAS+ mm."""
+    """The (4, 4) map from voxel indices to world RAS+ mm."""
 
     @property
     def voxel_size(self) -> NDArray[np.float64]:
+        """The length of a voxel along each of its three axes, in mm."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @property
     def voxel_volume(self) -> float:
+        """The volume of a voxel, in mm³."""
         return float(abs(np.linalg.det(self.affine[:3, :3])))
 
     def corners(self) -> NDArray[np.float64]:
-        """(8, 3) world positions of the corner voxels."""
+        """Return the (8, 3) world positions of the corner voxels, in mm."""
         return apply_affine(self.affine, list(product(*((0, n - 1) for n in self.shape))))
 
     def points(self) -> NDArray[np.float32]:
-        """(x, y, z, 3) world positions of all voxels."""
+        """Return the (x, y, z, 3) world positions of all voxels, in mm."""
         i, j, k = (
             np.outer(np.arange(n), self.affine[:3, axis]).astype(np.float32)
             for axis, n in enumerate(self.shape)
@@ -52,26 +74,27 @@ class Grid:
         return i[:, None, None] + j[None, :, None] + (k + self.affine[:3, 3].astype(np.float32))
 
     def leaves_out(self, points: NDArray[np.floating]) -> NDArray[np.bool_]:
-        """Which of (n, 3) world points lie outside the field of view."""
+        """Return, for each of (n, 3) world points, whether it lies outside the field of view."""
         voxels = apply_affine(np.linalg.inv(self.affine), points)
         return ((voxels < -0.5) | (voxels > np.array(self.shape) - 0.5)).any(axis=1)
 
     def matches(self, other: "Grid") -> bool:
-        """Whether both have the same voxels, to the precision of a NIfTI header."""
+        """Return whether two grids have the same voxels, to the precision of a NIfTI header."""
         return self.shape == other.shape and bool(
             np.abs(self.corners() - other.corners()).max() < 0.01 * self.voxel_size.min()
         )
 
     def covering(self, points: NDArray[np.floating], margin: int = 0) -> "Grid":
-        """The part of this lattice, extended if need be, that holds `points` (n, 3)."""
+        """Return this grid cropped or extended to hold (n, 3) world points, with a margin."""
         voxels = np.rint(apply_affine(np.linalg.inv(self.affine), points)).astype(int)
-        low, high = voxels.min(axis=0) - margin, voxels.max(axis=0) + margin
+        low = voxels.min(axis=0) - margin
+        high = voxels.max(axis=0) + margin
         affine = self.affine.copy()
         affine[:3, 3] = apply_affine(self.affine, low)
         return Grid(tuple((high - low + 1).tolist()), affine)
 
     def with_voxel_size(self, size: float) -> "Grid":
-        """The same axes and field of view, with cubic voxels."""
+        """Return a grid with the same axes and field of view, but cubic voxels of `size` mm."""
         scale = size / self.voxel_size
         shape = np.ceil(np.array(self.shape) / scale - 1e-3).astype(int)
         to_old = np.diag([*scale, 1.0])
@@ -86,23 +109,52 @@ class Image:
     data: NDArray[Any]
     affine: Affine
 
+    @classmethod
+    def from_nibabel(cls, image: SpatialImage) -> "Image":
+        """Return the values and the affine of a nibabel image, such as a ``Nifti1Image``.
+
+        The values keep their type, after any scaling in the header, and may share memory with the
+        nibabel image. An image with no position in the scanner raises an `InputError`.
+        """
+        name = image.get_filename() or "The nibabel image"
+        shape = image.shape
+        if len(shape) < 3 or sum(length > 1 for length in shape[3:]) > 1:
+            raise InputError(f"{name} has the shape {shape}. It must be a 3D or 4D image.")
+        if not _has_orientation(image):
+            raise InputError(
+                f"{name} has no usable affine, so left cannot be told from right. Make it with "
+                "the affine of the scan, or convert it again from the DICOM files."
+            )
+        data = np.asarray(image.dataobj).reshape(*shape[:3], -1)
+        return cls(data if data.shape[3] > 1 else data[..., 0], np.array(image.affine, float))
+
+    def to_nibabel(self) -> Nifti1Image:
+        """Return a nibabel image with the same values and affine, for nilearn or DIPY."""
+        data = self.data.astype(nifti_type(self.data), copy=False)
+        image = Nifti1Image(data, self.affine)
+        image.set_sform(self.affine, code="scanner")
+        image.header.set_xyzt_units("mm")
+        return image
+
     @property
     def grid(self) -> Grid:
+        """The shape and the affine of the first three axes."""
         return Grid(self.data.shape[:3], self.affine)
 
     def with_data(self, data: NDArray[Any]) -> "Image":
+        """Return an image with other values on the same voxels."""
         return Image(data, self.affine)
 
     def moved(self, transform: Affine) -> "Image":
-        """The same voxels, carried by a world-to-world affine. Nothing is interpolated."""
+        """Return the image moved by a world-to-world affine, without interpolating its values."""
         return Image(self.data, transform @ self.affine)
 
     def canonical(self) -> "Image":
-        """A view with the axes flipped and swapped to lie nearest to RAS."""
+        """Return a view of the image with its axes flipped and swapped to lie nearest to RAS."""
         return self.oriented_like(np.eye(4))
 
     def oriented_like(self, affine: Affine) -> "Image":
-        """A view with the axes flipped and swapped to lie nearest to those of `affine`."""
+        """Return a view with the axes flipped and swapped to lie nearest to those of `affine`."""
         change = orientations.ornt_transform(
             orientations.io_orientation(self.affine), orientations.io_orientation(affine)
         )
@@ -112,27 +164,27 @@ class Image:
         )
 
     def voxel_ids(self) -> NDArray[np.int64]:
-        """For each true voxel, a number that does not depend on how the axes are stored."""
+        """Return a number for each voxel of this mask, which is the same in any storage order."""
         canonical = self.canonical()
         ids = np.arange(self.data.size).reshape(canonical.data.shape)
         return canonical.with_data(ids).oriented_like(self.affine).data[self.data]
 
     def true_points(self) -> NDArray[np.float64]:
-        """(n, 3) world positions of the non-zero voxels, in the order of ``data[data != 0]``."""
+        """Return the (n, 3) world positions of the non-zero voxels, in the order of `argwhere`."""
         return apply_affine(self.affine, np.argwhere(self.data))
 
     def support(self) -> "Image":
-        """The mask of the voxels in which any volume of a 4D image is not zero."""
+        """Return the mask of the voxels in which any volume of this 4D image is not zero."""
         return self.with_data(np.asarray(self.data.any(axis=3)))
 
     def filled(self, values: NDArray[Any]) -> "Image":
-        """Spread one row of `values` over each true voxel of this mask, with zeros elsewhere."""
+        """Return an image with one row of `values` in each voxel of this mask, and 0 elsewhere."""
         data = np.zeros(self.data.shape + values.shape[1:], values.dtype, order="F")
         data[self.data] = values
         return self.with_data(data)
 
     def cropped(self, mask: NDArray[np.bool_], margin: int = 0) -> "Image":
-        """A view of the box round `mask`, with up to `margin` voxels more on each side."""
+        """Return a view of the bounding box of `mask`, with up to `margin` voxels on each side."""
         box = []
         for axis in range(3):
             used = np.flatnonzero(mask.any(axis=tuple({0, 1, 2} - {axis})))

@@ -6,27 +6,32 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels.voxels import VOTE, gaussian, sample_lattice, sample_points, separable
+from ..kernels.voxels import VOTE, gaussian_weights, sample_lattice, sample_points, separable_filter
 from .images import Grid, Image, apply_affine
 
-# Only the nearest neighbour needs SciPy, which would double the start-up of `fit` and `track`.
+# SciPy is imported only for the nearest neighbour, because it would double
+# the start-up of `fit` and `track`.
 
 
 def _channels(data: NDArray[Any]) -> NDArray[Any]:
+    """Return 3D or 4D data as (volumes, x, y, z), which is the layout of the kernels."""
     return data[None] if data.ndim == 3 else np.moveaxis(data, 3, 0)
 
 
 def _like(data: NDArray[Any], channels: NDArray[Any]) -> NDArray[Any]:
+    """Return (volumes, x, y, z) `channels` in the layout that `data` has."""
     return channels[0] if data.ndim == 3 else np.moveaxis(channels, 0, -1)
 
 
 def _on_same_lattice(image: Image, grid: Grid, extend: bool) -> NDArray[Any] | None:
-    """A grid whose voxels are the image's own needs only cutting and padding."""
+    """Return the image cropped and padded to a grid, or None if that needs interpolation."""
     turned = image.oriented_like(grid.affine)
     low = np.rint(np.linalg.solve(turned.affine, grid.affine[:, 3])[:3]).astype(int)
-    shifted, high = turned.affine.copy(), low + grid.shape
+    high = low + grid.shape
+    shifted = turned.affine.copy()
     shifted[:, 3] = turned.affine @ [*low, 1]
-    start, stop = np.maximum(low, 0), np.minimum(high, turned.grid.shape)
+    start = np.maximum(low, 0)
+    stop = np.minimum(high, turned.grid.shape)
     if (start >= stop).any() or not Grid(grid.shape, shifted).matches(grid):
         return None
     box = turned.data[tuple(map(slice, start, stop))]
@@ -37,9 +42,22 @@ def _on_same_lattice(image: Image, grid: Grid, extend: bool) -> NDArray[Any] | N
 
 
 def resample(image: Image, grid: Grid, order: int = 1, *, extend: bool = False) -> Image:
-    """Put an image on another grid, by nearest neighbour (0), linearly (1) or cubically (3).
+    """Resample an image to another grid in the same world space.
 
-    The last two take a 4D image too, and with `extend` they repeat its edge outwards.
+    Parameters
+    ----------
+    image : Image
+        3D, or 4D if `order` is not 0.
+    grid : Grid
+    order : int
+        0 for nearest neighbour, 1 for trilinear and 3 for cubic interpolation.
+    extend : bool
+        Repeat the edge of the image outwards, in place of zeros. `order` must not be 0.
+
+    Returns
+    -------
+    Image
+        Float32, except that nearest neighbour keeps the image's type.
     """
     if (same := _on_same_lattice(image, grid, extend)) is not None:
         return Image(same if order == 0 else same.astype(np.float32, copy=False), grid.affine)
@@ -58,14 +76,19 @@ def resample(image: Image, grid: Grid, order: int = 1, *, extend: bool = False) 
 def values_at(
     image: Image, points: NDArray[np.floating], order: int = 1, *, extend: bool = False
 ) -> NDArray[Any]:
-    """Sample a 3D or 4D image at world points (..., 3). `extend` repeats the edge outwards."""
-    to_voxels, flat = np.linalg.inv(image.affine), points.reshape(-1, 3)
+    """Return the values of a 3D or 4D image at (..., 3) world points.
+
+    `order` and `extend` are as for `resample`. A 4D image gives a last axis for its volumes.
+    """
+    to_voxels = np.linalg.inv(image.affine)
+    flat = points.reshape(-1, 3)
     if order:
         values = sample_points(_channels(image.data), to_voxels, flat, order, extend=extend)
     else:
         from scipy import ndimage
 
-        voxels, mode = apply_affine(to_voxels, flat).T, "nearest" if extend else "grid-constant"
+        voxels = apply_affine(to_voxels, flat).T
+        mode = "nearest" if extend else "grid-constant"
         values = np.array(
             [ndimage.map_coordinates(v, voxels, order=0, mode=mode) for v in _channels(image.data)]
         )
@@ -73,22 +96,22 @@ def values_at(
 
 
 def smooth(image: Image, sigma_mm: float | NDArray[np.floating]) -> Image:
-    """Blur with a Gaussian, which may have a width for each axis."""
-    return filtered(image, [gaussian(sigma) for sigma in sigma_mm / image.grid.voxel_size])
+    """Return an image smoothed by a Gaussian, whose sigma in mm may differ for each axis."""
+    return filtered(image, [gaussian_weights(sigma) for sigma in sigma_mm / image.grid.voxel_size])
 
 
 def filtered(image: Image, weights: Sequence[NDArray[np.floating]]) -> Image:
-    """Convolve along each voxel axis in turn."""
-    return image.with_data(_like(image.data, separable(_channels(image.data), weights)))
+    """Return an image convolved with a 1D kernel of `weights` along each voxel axis in turn."""
+    return image.with_data(_like(image.data, separable_filter(_channels(image.data), weights)))
 
 
 def at_voxel_size(image: Image, size_mm: float) -> Image:
-    """Resample to cubic voxels, blurring first where they are larger than the image's."""
+    """Return an image resampled to cubic voxels, and smoothed first where that downsamples it."""
     return resample(blurred_for(image, size_mm), image.grid.with_voxel_size(size_mm))
 
 
 def blurred_for(image: Image, size_mm: float) -> Image:
-    """Without the detail that voxels of this size could not hold."""
+    """Return an image smoothed so that it can be sampled at `size_mm` without aliasing."""
     excess = np.maximum(size_mm**2 - image.grid.voxel_size**2, 0)
     return smooth(image, 0.4 * np.sqrt(excess)) if excess.max() > 0.02 * size_mm**2 else image
 

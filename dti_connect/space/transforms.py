@@ -11,44 +11,48 @@ from .resampling import resample, values_at
 
 PointMap = Callable[[NDArray[np.floating]], NDArray[np.floating]]
 
-_NEAR_MM, _MOST_ITERATIONS = 0.005, 200
+_INVERSE_TOLERANCE_MM = 0.005
+_MOST_ITERATIONS = 200
 _DAMPING = 0.5
-"""The search for a point converges where the warp stretches by less than 2 over this."""
+"""The inversion of a warp converges wherever it stretches space by less than 2 / _DAMPING."""
 
 
 @dataclass(frozen=True, eq=False)
 class Warp:
-    """A non-linear map, as an (x, y, z, 3) image of the mm that each point moves."""
+    """A non-linear transform, stored as an (x, y, z, 3) displacement field in mm."""
 
     displacement: Image
 
     @classmethod
     def through(cls, grid: Grid, destinations: NDArray[np.floating]) -> "Warp":
-        """The warp that takes each voxel of `grid` to its row of `destinations`."""
+        """Return the warp that takes each voxel of `grid` to its (x, y, z, 3) `destinations`."""
         return cls(Image((destinations - grid.points()).astype(np.float32), grid.affine))
 
     def __call__(self, points: NDArray[np.floating]) -> NDArray[np.floating]:
+        """Return where the warp takes (..., 3) world points."""
         return points + values_at(self.displacement, points, extend=True)
 
     def on(self, grid: Grid) -> NDArray[np.floating]:
-        """Where each voxel of a grid goes."""
+        """Return the (x, y, z, 3) world points to which the warp takes the voxels of a grid."""
         return grid.points() + resample(self.displacement, grid, extend=True).data
 
     def undone(self, points: NDArray[np.floating]) -> NDArray[np.floating]:
-        """The (..., 3) points that the warp takes to these."""
+        """Return the (..., 3) points that the warp takes to `points`, by fixed-point iteration."""
         targets = points.reshape(-1, 3).astype(np.float32)
-        found = targets - values_at(self.displacement, targets, extend=True)
-        unsettled = np.arange(len(targets))
+        sources = targets - values_at(self.displacement, targets, extend=True)
+        unconverged = np.arange(len(targets))
         for _ in range(_MOST_ITERATIONS):
-            miss = self(found[unsettled]) - targets[unsettled]
-            found[unsettled] -= _DAMPING * miss
-            unsettled = unsettled[np.einsum("ij,ij->i", miss, miss) > _NEAR_MM**2]
-            if not len(unsettled):
+            errors = self(sources[unconverged]) - targets[unconverged]
+            sources[unconverged] -= _DAMPING * errors
+            unconverged = unconverged[
+                np.einsum("ij,ij->i", errors, errors) > _INVERSE_TOLERANCE_MM**2
+            ]
+            if not len(unconverged):
                 break
-        return found.reshape(points.shape)
+        return sources.reshape(points.shape)
 
-    def volume_ratios(self) -> NDArray[np.floating]:
-        """The Jacobian determinant at each voxel. Where it is not positive, the warp folds."""
+    def jacobian_determinants(self) -> NDArray[np.floating]:
+        """Return the Jacobian determinant at each voxel, which is negative where the warp folds."""
         grid = self.displacement.grid
         x, y, z = np.gradient(self.on(grid), axis=(0, 1, 2))
         return np.einsum("...i,...i", x, np.cross(y, z)) / np.linalg.det(grid.affine[:3, :3])
@@ -56,13 +60,15 @@ class Warp:
 
 @dataclass(frozen=True)
 class Registration:
-    """Points of the fixed image reach the moving one through `warp` and then `affine`."""
+    """A transform from the fixed image to the moving one: first `warp`, and then `affine`."""
 
     affine: Affine
     warp: Warp
 
     def to_moving(self, grid: Grid) -> NDArray[np.floating]:
+        """Return the (x, y, z, 3) points of the moving image that match a fixed grid's voxels."""
         return apply_affine(self.affine.astype(np.float32), self.warp.on(grid))
 
     def to_fixed(self, grid: Grid) -> NDArray[np.floating]:
+        """Return the (x, y, z, 3) points of the fixed image that match a moving grid's voxels."""
         return self.warp.undone(Grid(grid.shape, np.linalg.inv(self.affine) @ grid.affine).points())

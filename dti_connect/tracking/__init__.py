@@ -1,1 +1,5 @@
-"""Draw streamlines through an orientation field, and count where they go."""
+"""Tractography: draw streamlines through fibre orientations, and count where they go.
+
+The FSL counterpart is probtrackx2. `connectivity` is the entry point. `regions` combines the
+target, waypoint, termination and exclusion masks, which `probabilistic` and `deterministic` apply.
+"""

@@ -1,158 +1,108 @@
-"""Count the streamlines from each seed that reach each target."""
+"""Count the streamlines from each seed that reach each target (Behrens et al. 2003).
 
-import threading
+The FSL counterpart is probtrackx2 with classification targets. A streamline is tracked in both
+directions from its seed. Besides the targets, three kinds of mask act on it:
+
+- a termination mask (`stop`) ends the direction that enters it;
+- an exclusion mask (`avoid`) discards the direction that enters it, and leaves the other;
+- waypoint masks (`waypoints`) discard the whole streamline unless it passes through them all.
+"""
+
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..kernels.tracker import Course, Regions, Tally, Tracker
 from ..orientation.field import OrientationField
-from ..parallel import Progress, available_cpus, map_chunks, slices
+from ..parallel import Progress, available_cpus
 from ..settings import TrackingSettings
-from ..space.images import Grid, Image
+from ..space.arguments import AnyImage, as_mask, as_masks, as_optional_mask
+from ..space.images import Image
 from ..space.resampling import resample, values_at
 from .deterministic import follow_tensors
+from .probabilistic import (
+    StreamlineCounter,
+    field_row_numbers,
+    prepare_tracker_inputs,
+    sample_streamlines,
+)
 from .regions import common_grid, merge_masks
 from .seeds import Seeds, as_seeds, check_seeds_in_brain
-
-# A chunk takes at most this many steps, a second or so, even if no streamline ends early.
-_CHUNK_STEPS = 80_000_000
-_RECORDED_PER_RUN = 256
 
 
 @dataclass(frozen=True, eq=False)
 class Connectivity:
-    """The result of tracking. Rows follow the seeds: for a mask, ``data[mask != 0]``."""
+    """The result of tracking, with a row for each seed.
+
+    The rows of a seed mask are in the order of ``data[mask != 0]``.
+    """
 
     counts: NDArray[np.uint64]
-    """(seeds, targets) streamlines that reached each target."""
+    """(seeds, targets) the number of streamlines that reached each target."""
     distances: NDArray[np.floating]
-    """(seeds, targets) mm that those streamlines had travelled on arrival, summed."""
+    """(seeds, targets) the mm that streamlines travelled to reach each target, summed."""
     reached: NDArray[np.uint64]
-    """(seeds,) streamlines that reached any target."""
+    """(seeds,) the number of streamlines that reached any target."""
     kept: NDArray[np.uint64]
-    """(seeds,) streamlines that satisfied the avoid and waypoint masks."""
+    """(seeds,) the number of streamlines that satisfied the exclusion and waypoint masks."""
     settings: TrackingSettings
+    """The settings of the tracking, with the number of streamlines that were actually drawn."""
     n_steps: int
-    """Points visited by all streamlines."""
+    """The number of points on all the streamlines."""
     paths: Image | None = None
-    """Streamlines through each voxel; with distance correction, their summed mm from the seed."""
+    """The streamline count of each voxel (FSL's fdt_paths), if it was asked for.
+
+    With distance correction, each streamline adds its distance in mm from the seed, not 1.
+    """
     streamlines: Sequence[NDArray[np.float32]] = ()
     """A sample of the kept streamlines, each (points, 3) in world mm."""
     routes: NDArray[np.uint64] | None = None
-    """(voxels of the fit, targets) streamlines that passed on their way to each target."""
+    """(voxels of the fit, targets) the streamlines that passed a voxel on their way to a target."""
     seed_distances: NDArray[np.floating] | None = None
-    """(seeds, targets) the part of `distances` that lay inside the seed mask, on request."""
+    """(seeds, targets) the part of `distances` that lay inside the seed mask, if asked for."""
 
     @property
     def reach(self) -> NDArray[np.floating]:
-        """(seeds,) the share of streamlines that reached any target."""
+        """Return the fraction of each seed's streamlines that reached any target, as (seeds,)."""
         return self.reached / self.settings.per_seed
 
     @property
     def scores(self) -> NDArray[np.number]:
-        """What targets compete on: the counts, or with distance correction the distances."""
+        """Return what decides a seed's label: `counts`, or `distances` with distance correction."""
         return self.distances if self.settings.distance_correction else self.counts
 
 
-def _numbered(field: OrientationField) -> Image:
-    """Each voxel's row of the field, from 1."""
-    return field.mask.filled(np.arange(1, len(field.directions) + 1, dtype=np.uint32)).canonical()
-
-
-def lay_course(field: OrientationField, regions: Regions, settings: TrackingSettings) -> Course:
-    (n_voxels, n_samples, n_fibres), draws = field.directions.shape, settings.draws or 1
-    samples = np.arange(n_samples + draws - 1) % n_samples
-    directions = np.zeros((n_voxels + 1, len(samples), n_fibres), np.uint32)
-    for rows in slices(n_voxels, 5000):
-        words = np.array(field.directions[rows])
-        # The first fibre is always followed: there is no anisotropy threshold.
-        words[:, :, 1:] *= field.fractions[rows, :, 1:] > settings.min_fraction
-        directions[1:][rows] = words[:, samples] if draws > 1 else words
-    numbered = _numbered(field)
-    return Course(numbered.data, numbered.affine, directions, regions, settings)
-
-
-def _sample_streamlines(
-    course: Course, seeds: Seeds, settings: TrackingSettings, wanted: int, random_seed: int
-) -> list[NDArray[np.float32]]:
-    """Draw again some of the very streamlines that were counted, evenly over the seeds."""
-    tracker = Tracker(course, record=True)
-    order = np.random.default_rng(random_seed).permutation(len(seeds.points))
-    jitter = seeds.box if settings.jitter else None
-    found: list[NDArray[np.float32]] = []
-    done, per_round = 0, 1
-    while done < settings.streamlines and len(found) < wanted:
-        per_round = min(per_round, settings.streamlines - done, _RECORDED_PER_RUN)
-        for index in order:
-            found += tracker.run(
-                seeds.points[[index]],
-                seeds.ids[[index]],
-                per_seed=settings.streamlines,
-                skip=done,
-                total=per_round,
-                seed=random_seed,
-                jitter=jitter,
-            ).streamlines
-            if len(found) >= wanted:
-                break
-        done += per_round
-        # Aim to fill the sample in the next round, at the rate at which they have been kept.
-        per_round = max(1, int((wanted - len(found)) * done / max(len(found), 1)))
-    return found[:wanted]
-
-
-def _track_once(
-    field: OrientationField,
-    seeds: Seeds,
-    regions: Regions,
-    settings: TrackingSettings,
-    paths_on: Grid | None,
-    with_routes: bool,
-    sample: int,
-    n_threads: int,
-) -> Connectivity:
-    counts, steps, seed_steps = np.zeros((3, len(seeds.points), regions.n_targets), np.uint64)
-    kept, visits = np.zeros(len(seeds.points), np.uint64), np.zeros(regions.labels.size)
-    lines, n_steps, rows = [], 0, _numbered(field)
-    routes = np.zeros((len(field.directions) + 1, regions.n_targets * with_routes), np.uint64)
-    in_seed = Image(np.array(regions.in_seed, np.uint8)[regions.labels], regions.affine)
-    for line in follow_tensors(field, seeds.points, regions, settings, n_threads):
-        kept[line.seed], n_steps = 1, n_steps + len(line.points)
-        for target, route in line.arrivals.items():
-            counts[line.seed, target], steps[line.seed, target] = 1, len(route) - 1
-            seed_steps[line.seed, target] = values_at(in_seed, route[:-1], order=0).sum()
-            if with_routes:
-                routes[np.unique(values_at(rows, route, order=0)), target] += 1
-        visits[line.voxels] += (
-            line.steps * settings.step_length if settings.distance_correction else 1
-        )
-        if sample:
-            lines.append(line.points)
-    paths = Image(visits.reshape(regions.labels.shape), regions.affine)
-    return Connectivity(
-        counts,
-        steps * settings.step_length,
-        counts.max(axis=1, initial=0),
-        kept,
-        settings,
-        n_steps,
-        resample(paths, paths_on, order=0) if paths_on else None,
-        [lines[n] for n in np.linspace(0, len(lines) - 1, min(sample, len(lines))).astype(int)],
-        routes[1:] if with_routes else None,
-        seed_steps * settings.step_length if any(regions.in_seed) else None,
-    )
-
-
 class Tracking:
-    """Seeds and masks, laid out once for any number of rounds. `track` describes the arguments.
+    """Seeds and masks that are prepared once, and can then be tracked in several rounds.
 
-    With no masks, paths are mapped on `lattice`, or else on the seeds' or the field's own.
-    `seed_distances` measures how far streamlines run inside seeds that are a mask.
+    Parameters
+    ----------
+    field : OrientationField
+        The sampled fibre orientations.
+    seeds : Seeds, Image or (n, 3) array
+        A seed mask, or coordinates in world mm.
+    targets : sequence of Image
+        The masks in which arriving streamlines are counted. All masks are in the field's world
+        space, on any grids.
+    settings : TrackingSettings
+        How the streamlines are drawn.
+    stop : Image, optional
+        The termination mask.
+    avoid : Image, optional
+        The exclusion mask.
+    waypoints : sequence of Image
+        The masks that a streamline must all pass through to be counted.
+    paths : bool
+        Whether to count the streamlines through each voxel, as `Connectivity.paths`.
+    routes : bool
+        Whether to map the pathway to each target, as `Connectivity.routes`.
+    lattice : Image, optional
+        Gives its grid to the map of `paths` if there is no mask. By default that is the grid of
+        the seed mask, or else of the field.
+    seed_distances : bool
+        Whether to measure how far streamlines run inside the seed mask, if the seeds are a mask.
     """
 
     def __init__(
@@ -169,14 +119,20 @@ class Tracking:
         lattice: Image | None = None,
         seed_distances: bool = False,
     ) -> None:
-        self._field, self._settings, self._seeds = field, settings, as_seeds(seeds, field.mask)
+        self._field = field
+        self._settings = settings
+        self._seeds = as_seeds(seeds, field.mask)
         check_seeds_in_brain(self._seeds, field.mask)
+
+        seed_mask = seeds if isinstance(seeds, Image) else None
         masks = [mask for mask in (*targets, *waypoints, stop, avoid) if mask is not None]
-        masks = masks or [lattice or (seeds if isinstance(seeds, Image) else field.mask)]
+        if not masks:
+            masks = [lattice or seed_mask or field.mask]
         grid = common_grid(masks, also_covering=[field.mask] if paths else [])
-        inside = seeds if seed_distances and isinstance(seeds, Image) else None
-        self._regions = merge_masks(grid, targets, waypoints, stop, avoid, inside)
-        self._paths_on, self._routes = grid if paths else None, routes
+        measured_seeds = seed_mask if seed_distances else None
+        self._regions = merge_masks(grid, targets, waypoints, stop, avoid, measured_seeds)
+        self._visit_grid = grid if paths else None
+        self._map_pathways = routes
 
     def rounds(
         self,
@@ -186,147 +142,205 @@ class Tracking:
         n_threads: int | None = None,
         progress: Progress | None = None,
     ) -> Iterator[Connectivity]:
-        """Yield what one run of each growing number of streamlines would give."""
-        starts, regions, settings = self._seeds, self._regions, self._settings
-        n_seeds, n_threads = len(starts.points), n_threads or available_cpus()
-        if settings.deterministic:
-            yield _track_once(
-                self._field,
-                starts,
-                regions,
-                settings,
-                self._paths_on,
-                self._routes,
-                sample,
-                n_threads,
-            )
+        """Track more and more streamlines, and yield the result so far after each round.
+
+        Parameters
+        ----------
+        totals : sequence of int
+            The number of streamlines per seed at the end of each round, in increasing order.
+        sample : int
+            The largest number of streamlines whose points are returned.
+        random_seed : int
+            The seed of the random number generator.
+        n_threads : int, optional
+            By default, all that are available. The result does not depend on it.
+        progress : callable, optional
+            Called with the number of streamlines drawn and their final number.
+
+        Yields
+        ------
+        Connectivity
+            The same result as a single run of that many streamlines. Deterministic tracking has
+            one streamline per seed, and so yields only once.
+        """
+        n_threads = n_threads or available_cpus()
+        if self._settings.deterministic:
+            yield self._track_deterministically(sample, n_threads)
             return
-        course = lay_course(self._field, regions, settings)
-        trackers: dict[int, Tracker] = {}
-
-        def run(first: int, per_seed: int, chunk: slice) -> tuple[slice, slice, Tally]:
-            thread = threading.get_ident()
-            if thread not in trackers:
-                weigh = settings.distance_correction
-                trackers[thread] = Tracker(
-                    course, paths=bool(self._paths_on), weigh_paths=weigh, routes=self._routes
-                )
-            rows = slice(chunk.start // per_seed, (chunk.stop - 1) // per_seed + 1)
-            tally = trackers[thread].run(
-                starts.points[rows],
-                starts.ids[rows],
-                per_seed=per_seed,
-                skip=chunk.start % per_seed,
-                total=chunk.stop - chunk.start,
-                seed=random_seed,
-                jitter=starts.box if settings.jitter else None,
-                first=first,
-            )
-            return chunk, rows, tally
-
-        counts, steps, seed_steps = np.zeros((3, n_seeds, regions.n_targets), np.uint64)
-        reached, kept = np.zeros((2, n_seeds), np.uint64)
-        n_steps = 0
-        size = min(_CHUNK_STEPS // (2 * settings.max_steps * (settings.draws or 1)), 100_000)
+        inputs = prepare_tracker_inputs(self._field, self._regions, self._settings)
+        counter = StreamlineCounter(
+            inputs,
+            self._seeds,
+            self._regions.n_targets,
+            self._settings,
+            random_seed,
+            map_visits=self._visit_grid is not None,
+            map_pathways=self._map_pathways,
+        )
         for first, total in pairwise([0, *totals]):
-            work, chunks = (
-                partial(run, first, total - first),
-                slices(n_seeds * (total - first), size),
-            )
-            for chunk, rows, tally in map_chunks(work, chunks, n_threads):
-                counts[rows] += tally.sums.counts
-                steps[rows] += tally.sums.steps
-                seed_steps[rows] += tally.sums.seed_steps
-                reached[rows] += tally.sums.reached
-                kept[rows] += tally.sums.kept
-                n_steps += tally.n_points
+            for n_drawn in counter.track_round(first, total, n_threads):
                 if progress:
-                    progress(n_seeds * first + chunk.stop, n_seeds * totals[-1])
-            so_far = settings.changed(streamlines=total)
-            yield Connectivity(
-                counts.copy(),
-                steps * settings.step_length,
-                reached.copy(),
-                kept.copy(),
-                so_far,
-                n_steps,
-                self._path_map(list(trackers.values())),
-                _sample_streamlines(course, starts, so_far, sample, random_seed) if sample else [],
-                np.add.reduce([t.routes for t in trackers.values()]).T[1:]
-                if self._routes
-                else None,
-                seed_steps * settings.step_length if any(regions.in_seed) else None,
-            )
+                    progress(n_drawn, len(self._seeds.points) * totals[-1])
+            settings = self._settings.changed(streamlines=total)
+            streamlines = []
+            if sample:
+                streamlines = sample_streamlines(inputs, self._seeds, settings, sample, random_seed)
+            yield self._result_so_far(counter, settings, streamlines)
 
-    def _path_map(self, trackers: Sequence[Tracker]) -> Image | None:
-        if not self._paths_on:
+    def _result_so_far(
+        self,
+        counter: StreamlineCounter,
+        settings: TrackingSettings,
+        streamlines: Sequence[NDArray[np.float32]],
+    ) -> Connectivity:
+        """Return a copy of the running totals, which later rounds will not change."""
+        return Connectivity(
+            counts=counter.counts.copy(),
+            distances=counter.steps * settings.step_length,
+            reached=counter.reached.copy(),
+            kept=counter.kept.copy(),
+            settings=settings,
+            n_steps=counter.n_points,
+            paths=self._visit_image(counter.visit_map()) if self._visit_grid else None,
+            streamlines=streamlines,
+            routes=counter.pathway_counts() if self._map_pathways else None,
+            seed_distances=self._seed_distances(counter.seed_steps),
+        )
+
+    def _track_deterministically(self, sample: int, n_threads: int) -> Connectivity:
+        """Draw one streamline from each seed, and count as probabilistic tracking does."""
+        regions = self._regions
+        settings = self._settings
+        seed_points = self._seeds.points
+        counts, steps, seed_steps = np.zeros((3, len(seed_points), regions.n_targets), np.uint64)
+        kept = np.zeros(len(seed_points), np.uint64)
+        visits = np.zeros(regions.labels.size)
+        n_pathways = regions.n_targets if self._map_pathways else 0
+        pathways = np.zeros((len(self._field.directions) + 1, n_pathways), np.uint64)
+        row_numbers = field_row_numbers(self._field)
+        seed_mask = Image(np.array(regions.in_seed, np.uint8)[regions.labels], regions.affine)
+        streamlines = []
+        n_points = 0
+
+        for line in follow_tensors(self._field, seed_points, regions, settings, n_threads):
+            kept[line.seed] = 1
+            n_points += len(line.points)
+            for target, points in line.points_to_target.items():
+                counts[line.seed, target] = 1
+                steps[line.seed, target] = len(points) - 1
+                seed_steps[line.seed, target] = values_at(seed_mask, points[:-1], order=0).sum()
+                if self._map_pathways:
+                    pathways[np.unique(values_at(row_numbers, points, order=0)), target] += 1
+            if settings.distance_correction:
+                visits[line.voxels] += line.steps * settings.step_length
+            else:
+                visits[line.voxels] += 1
+            if sample:
+                streamlines.append(line.points)
+
+        sampled = np.linspace(0, len(streamlines) - 1, min(sample, len(streamlines))).astype(int)
+        return Connectivity(
+            counts=counts,
+            distances=steps * settings.step_length,
+            reached=counts.max(axis=1, initial=0),
+            kept=kept,
+            settings=settings,
+            n_steps=n_points,
+            paths=self._visit_image(visits.reshape(regions.labels.shape)),
+            streamlines=[streamlines[index] for index in sampled],
+            routes=pathways[1:] if self._map_pathways else None,
+            seed_distances=self._seed_distances(seed_steps),
+        )
+
+    def _visit_image(self, visits: NDArray[np.number]) -> Image | None:
+        """Return the streamline counts in the masks' own axis order, or None if not wanted."""
+        if not self._visit_grid:
             return None
-        visits = np.add.reduce([tracker.paths for tracker in trackers])
-        if self._settings.distance_correction:
-            visits = visits * self._settings.step_length
-        return resample(Image(visits, self._regions.affine), self._paths_on, order=0)
+        return resample(Image(visits, self._regions.affine), self._visit_grid, order=0)
+
+    def _seed_distances(self, seed_steps: NDArray[np.uint64]) -> NDArray[np.floating] | None:
+        """Return the steps inside the seed mask as mm, or None if they were not measured."""
+        if not any(self._regions.in_seed):
+            return None
+        return seed_steps * self._settings.step_length
 
 
 def track(
     field: OrientationField,
-    seeds: Image | ArrayLike,
-    targets: Sequence[Image] = (),
+    seeds: AnyImage | ArrayLike,
+    targets: Sequence[AnyImage] = (),
     settings: TrackingSettings | None = None,
     *,
-    stop: Image | None = None,
-    avoid: Image | None = None,
-    waypoints: Sequence[Image] = (),
+    stop: AnyImage | None = None,
+    avoid: AnyImage | None = None,
+    waypoints: Sequence[AnyImage] = (),
     paths: bool = False,
     sample: int = 0,
     random_seed: int = 0,
     n_threads: int | None = None,
     progress: Progress | None = None,
 ) -> Connectivity:
-    """Draw streamlines both ways from each seed.
+    """Draw streamlines in both directions from each seed, and count those that reach each target.
 
-    All masks are in the field's world space, on any grids.
+    This is the probabilistic tractography of Behrens et al. 2003, as in FSL's probtrackx2. All
+    masks are in the field's world space, on any grids.
 
     Parameters
     ----------
     field : OrientationField
-    seeds : Image or (n, 3) array
-        A mask, or coordinates in mm.
-    targets : sequence of Image
-        They may overlap. A streamline adds at most one to each.
-    stop : Image, optional
-        A half ends at its first point in here, and that point counts.
-    avoid : Image, optional
-        A half that enters it is discarded; the other half stays.
-    waypoints : sequence of Image
-        A streamline counts only if its two halves together pass them all.
+        The sampled fibre orientations, from `fit_orientations` or `load_orientations`.
+    seeds : Image, nibabel image or (n, 3) array
+        A seed mask, or coordinates in world mm.
+    targets : sequence of Image or nibabel image
+        The target masks, which may overlap. A streamline adds at most 1 to the count of each.
+    settings : TrackingSettings, optional
+        The number of streamlines, the step length, the curvature limit and so on.
+    stop : Image or nibabel image, optional
+        The termination mask. Each direction of a streamline ends at its first point in this mask,
+        and that point still counts.
+    avoid : Image or nibabel image, optional
+        The exclusion mask. The direction of a streamline that enters it is discarded, and the
+        other direction is kept.
+    waypoints : sequence of Image or nibabel image
+        Waypoint masks. A streamline counts only if its two directions together pass through all.
     paths : bool
-        Also map where the streamlines go, on the grid of the finest mask.
+        Whether also to count the streamlines through each voxel, on the grid of the finest mask.
     sample : int
-        Also return up to this many of the streamlines.
+        Also return the points of up to this many streamlines.
+    random_seed : int
+        The seed of the random number generator.
     n_threads : int, optional
         By default, all that are available. The result does not depend on it.
     progress : callable, optional
-        Called with the streamlines done and their total.
-    settings : TrackingSettings, optional
-    random_seed : int
+        Called with the number of streamlines drawn and their final number.
 
     Returns
     -------
     Connectivity
-        ``counts``, ``distances``, ``reach`` and ``kept`` by seed; ``paths``; ``streamlines``.
+        ``counts`` (seeds, targets) holds the streamline counts, and ``distances`` the summed mm
+        that those streamlines travelled. ``reach`` (seeds,) is the fraction that reached any
+        target, and ``kept`` the number that satisfied the exclusion and waypoint masks. ``paths``
+        is an image, and ``streamlines`` a list of (points, 3) arrays in world mm.
 
     Raises
     ------
     InputError
-        If no seed lies in the fit.
+        If no seed lies inside the mask of the field.
 
     Examples
     --------
-    >>> field, seeds = dc.load_field("fit"), dc.load_mask("seeds.nii.gz")
+    >>> field = dc.load_orientations("fit")
+    >>> seeds = dc.load_mask("seeds.nii.gz")
     >>> bool(dc.track(field, seeds, [dc.load_mask("motor.nii.gz")]).reach.mean() > 0.5)
     True
     """
+    if isinstance(seeds, AnyImage):
+        seeds = as_mask(seeds, "seeds")
+    target_masks = as_masks(targets, "targets")
+    waypoint_masks = as_masks(waypoints, "waypoints")
+    stop = as_optional_mask(stop, "stop")
+    avoid = as_optional_mask(avoid, "avoid")
     settings = settings or TrackingSettings()
-    tracking = Tracking(field, seeds, targets, settings, stop, avoid, waypoints, paths)
-    [found] = tracking.rounds([settings.streamlines], sample, random_seed, n_threads, progress)
-    return found
+    tracking = Tracking(field, seeds, target_masks, settings, stop, avoid, waypoint_masks, paths)
+    [result] = tracking.rounds([settings.streamlines], sample, random_seed, n_threads, progress)
+    return result

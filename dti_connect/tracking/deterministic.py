@@ -1,4 +1,8 @@
-"""One streamline from each seed, through interpolated tensors (Parker and Alexander 2003, 2.4)."""
+"""Deterministic tractography: one streamline from each seed, through interpolated tensors.
+
+The method is that of Parker and Alexander 2003, section 2.4. The target, waypoint, termination and
+exclusion masks act exactly as they do in probabilistic tracking.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,72 +12,103 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..kernels.tensors import TensorField
-from ..kernels.tracker import Effect, Regions
+from ..kernels.tracker import MaskEffect, Regions
 from ..orientation.field import OrientationField
 from ..parallel import map_chunks, slices
 from ..settings import TrackingSettings
 from ..space.images import apply_affine
 
+_SEEDS_PER_CHUNK = 64
+
 
 @dataclass(frozen=True)
-class Line:
-    """A streamline that satisfied the avoid and waypoint masks."""
+class Streamline:
+    """A streamline that satisfied the exclusion and waypoint masks."""
 
     seed: int
+    """The index of the seed from which it started."""
     points: NDArray[np.float32]
-    arrivals: dict[int, NDArray[np.float64]]
-    """The points from the seed to each target that it reached."""
+    """(points, 3) in world mm, from one end to the other."""
+    points_to_target: dict[int, NDArray[np.float64]]
+    """For the index of each target that it reached: its points from the seed to that target."""
     voxels: NDArray[np.intp]
-    """The flat indices that it passes on the regions' grid, each once."""
+    """The flat indices of the voxels that it passes on the masks' grid, each listed once."""
     steps: NDArray[np.intp]
-    """The steps taken to each of those."""
+    """The number of steps from the seed to each of `voxels`."""
 
 
 def _tensor_field(field: OrientationField) -> TensorField:
+    """Return the one or two tensors of each voxel, in the form that the kernel reads."""
     if "tensor1" not in field.maps:
         raise InputError(
             "Deterministic streamlines follow tensors, and this fit has none. Fit with --model "
             "pico or --model tensor."
         )
     first = field.maps["tensor1"]
-    tensors = np.stack([first, field.maps.get("tensor2", np.zeros_like(first))], axis=1)
-    numbered = field.mask.filled(np.arange(1, len(first) + 1)).canonical()
-    return TensorField(numbered.data - 1, numbered.affine, tensors)
+    second = field.maps.get("tensor2", np.zeros_like(first))
+    tensors = np.stack([first, second], axis=1)
+    row_numbers = field.mask.filled(np.arange(1, len(first) + 1)).canonical()
+    return TensorField(row_numbers.data - 1, row_numbers.affine, tensors)
 
 
-def _through_regions(
+def _nearest_voxels(
+    points: NDArray[np.float64], world_to_voxels: NDArray[np.floating], shape: tuple[int, ...]
+) -> tuple[NDArray[np.integer], NDArray[np.bool_]]:
+    """Return each point's voxel, and whether it is on the grid. If not, its voxel is (0, 0, 0)."""
+    indices = np.floor(apply_affine(world_to_voxels, points) + 0.5).astype(int)
+    on_grid = (indices == indices.clip(0, np.subtract(shape, 1))).all(axis=1)
+    indices *= on_grid[:, None]
+    return indices, on_grid
+
+
+def _apply_masks(
     seed: int,
     halves: tuple[NDArray[np.float64], ...],
     regions: Regions,
-    to_regions: NDArray[np.floating],
-) -> Line | None:
-    """Apply the masks as the probabilistic tracker does."""
-    shape, effects = regions.labels.shape, np.array(regions.effects)
-    arrivals: dict[int, NDArray[np.float64]] = {}
-    kept, voxels, steps = [], [], []
+    world_to_voxels: NDArray[np.floating],
+) -> Streamline | None:
+    """Return a streamline as the masks leave it, or None if they reject it.
+
+    `halves` holds the points in each of the two directions from the seed.
+    """
+    shape = regions.labels.shape
+    effects = np.array(regions.effects)
+    # The keys are the indices of the targets, and after them those of the waypoints.
+    points_to_mask: dict[int, NDArray[np.float64]] = {}
+    kept_halves = []
+    voxels = []
+    steps = []
     for half in halves:
-        index = np.floor(apply_affine(to_regions, half) + 0.5).astype(int)
-        inside = (index == index.clip(0, np.subtract(shape, 1))).all(axis=1)
-        index *= inside[:, None]
-        labels = regions.labels[tuple(index.T)] * inside
-        last = next(iter(np.flatnonzero(effects[labels])), len(half) - 1)
-        if effects[labels[last]] == Effect.DISCARD:
+        indices, on_grid = _nearest_voxels(half, world_to_voxels, shape)
+        labels = regions.labels[tuple(indices.T)] * on_grid
+        # The half ends at its first point in a termination or exclusion mask.
+        blocked = np.flatnonzero(effects[labels])
+        last = blocked[0] if len(blocked) else len(half) - 1
+        if effects[labels[last]] == MaskEffect.DISCARD:
             continue
-        kept.append(half[: last + 1])
-        steps.append(np.flatnonzero(inside[: last + 1]))
-        voxels.append(np.ravel_multi_index(tuple(index[steps[-1]].T), shape))
-        for step in np.sort(np.unique(labels[: last + 1], return_index=True)[1]):
-            for mark in regions.marks[labels[step]]:
-                arrivals.setdefault(mark, half[: step + 1])
-    if not kept or sum(mark >= regions.n_targets for mark in arrivals) < regions.n_waypoints:
+        kept_halves.append(half[: last + 1])
+        steps_on_grid = np.flatnonzero(on_grid[: last + 1])
+        steps.append(steps_on_grid)
+        voxels.append(np.ravel_multi_index(tuple(indices[steps_on_grid].T), shape))
+        _, first_steps = np.unique(labels[: last + 1], return_index=True)
+        for step in np.sort(first_steps):
+            for mask in regions.marks[labels[step]]:
+                points_to_mask.setdefault(mask, half[: step + 1])
+
+    n_waypoints_passed = sum(mask >= regions.n_targets for mask in points_to_mask)
+    if not kept_halves or n_waypoints_passed < regions.n_waypoints:
         return None
-    passed, first = np.unique(np.concatenate(voxels), return_index=True)
-    return Line(
-        seed,
-        np.concatenate([*(half[:0:-1] for half in kept[1:]), kept[0]], dtype=np.float32),
-        {mark: route for mark, route in arrivals.items() if mark < regions.n_targets},
-        passed,
-        np.concatenate(steps)[first],
+    passed, first_visits = np.unique(np.concatenate(voxels), return_index=True)
+    # A second half is reversed, and loses the seed point, which the first half has too.
+    reversed_half = [half[:0:-1] for half in kept_halves[1:]]
+    return Streamline(
+        seed=seed,
+        points=np.concatenate([*reversed_half, kept_halves[0]], dtype=np.float32),
+        points_to_target={
+            mask: points for mask, points in points_to_mask.items() if mask < regions.n_targets
+        },
+        voxels=passed,
+        steps=np.concatenate(steps)[first_visits],
     )
 
 
@@ -83,20 +118,22 @@ def follow_tensors(
     regions: Regions,
     settings: TrackingSettings,
     n_threads: int,
-) -> Iterator[Line]:
-    tensors, to_regions = _tensor_field(field), np.linalg.inv(regions.affine)
+) -> Iterator[Streamline]:
+    """Yield the streamline of each of the (n, 3) seeds in world mm, unless the masks reject it."""
+    tensors = _tensor_field(field)
+    world_to_voxels = np.linalg.inv(regions.affine)
 
-    def follow(rows: slice) -> list[Line | None]:
-        lines = tensors.follow(
+    def track_chunk(rows: slice) -> list[Streamline | None]:
+        halves_by_seed = tensors.follow(
             seeds[rows],
             step_mm=settings.step_length,
             max_angle=settings.max_angle,
             max_steps=settings.max_steps,
         )
         return [
-            _through_regions(n, line, regions, to_regions)
-            for n, line in enumerate(lines, rows.start)
+            _apply_masks(seed, halves, regions, world_to_voxels)
+            for seed, halves in enumerate(halves_by_seed, rows.start)
         ]
 
-    for lines in map_chunks(follow, slices(len(seeds), 64), n_threads):
-        yield from filter(None, lines)
+    for streamlines in map_chunks(track_chunk, slices(len(seeds), _SEEDS_PER_CHUNK), n_threads):
+        yield from filter(None, streamlines)

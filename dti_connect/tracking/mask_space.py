@@ -1,4 +1,7 @@
-"""Masks and seeds that lie in another space than the fit, and results that go back to it."""
+"""Track with masks that lie in another space than the scan, and carry the results back to it.
+
+This serves ``--xfm`` and ``--invxfm``, as in FSL's probtrackx2.
+"""
 
 from dataclasses import replace
 
@@ -11,72 +14,116 @@ from ..space.resampling import resample, values_at
 from ..space.transforms import PointMap, Warp
 from .seeds import Seeds
 
-_AFFINE_MM, _NEAR_MM = 0.01, 0.01
-_MOST_ITERATIONS, _DAMPING = 100, 0.6
-_COARSE_VOXELS = 2
+_MOST_FITTED_POINTS = 5000
+_AFFINE_TOLERANCE_MM = 0.01
+"""A transform is treated as an affine if one matches it everywhere to within this distance."""
+_INVERSE_TOLERANCE_MM = 0.01
+_INVERSE_MOST_ITERATIONS = 100
+_INVERSE_DAMPING = 0.6
+_INVERSE_SPACING_VOXELS = 2
+"""To carry an image back, a warp is inverted this many voxels apart, and interpolated between."""
+
+
+def _closest_affine(transform: PointMap, brain: Image) -> tuple[Affine, float]:
+    """Return the least-squares affine of a transform over the brain, and its worst error in mm."""
+    corners = brain.cropped(brain.data).grid.corners()
+    stride = brain.data.sum() // _MOST_FITTED_POINTS + 1
+    points = np.vstack([brain.true_points()[::stride], corners + 0.1])
+    design = np.column_stack([points, np.ones(len(points))])
+    moved = transform(points)
+    affine = np.eye(4)
+    affine[:3] = np.linalg.lstsq(design, moved, rcond=None)[0].T.round(9)
+    if not abs(np.linalg.det(affine)) > 1e-6:
+        raise InputError(
+            "The transform given as --xfm flattens the scan, so it cannot be inverted. Check that "
+            "it was made for this scan."
+        )
+    return affine, np.abs(design @ affine[:3].T - moved).max()
 
 
 class MaskSpace:
-    """`to_masks` maps points of the fit's `brain`; with none, both share one world."""
+    """Carries points and images between the world space of the scan and that of the masks.
+
+    Parameters
+    ----------
+    brain : Image
+        The mask of the fit, in the scan's space.
+    to_masks : callable, optional
+        Maps (n, 3) points in mm from the scan's space to the masks'. By default both are the same.
+    to_scan : callable, optional
+        The inverse of `to_masks`. By default it is computed.
+    """
 
     def __init__(
         self, brain: Image, to_masks: PointMap | None = None, to_scan: PointMap | None = None
     ) -> None:
-        self._brain, self._inverse = brain, to_scan
-        self._affine: Affine = np.eye(4)
+        self._brain = brain
+        self._given_inverse = to_scan
+        self._affine_to_masks: Affine = np.eye(4)
         self._warp: PointMap | None = None
-        self._pulled: tuple[Grid, NDArray[np.floating]] | None = None
+        # A fine grid in the scan's space, and where its voxels lie in the masks'. Made when needed.
+        self._warped_grid: tuple[Grid, NDArray[np.floating]] | None = None
         if to_masks:
-            box = brain.cropped(brain.data).grid.corners()
-            points = np.vstack([brain.true_points()[:: brain.data.sum() // 5000 + 1], box + 0.1])
-            design, moved = np.column_stack([points, np.ones(len(points))]), to_masks(points)
-            self._affine[:3] = np.linalg.lstsq(design, moved, rcond=None)[0].T.round(9)
-            if not abs(np.linalg.det(self._affine)) > 1e-6:
-                raise InputError("The transform flattens the scan. Check that it is for this one.")
-            if np.abs(design @ self._affine[:3].T - moved).max() > _AFFINE_MM:
+            self._affine_to_masks, error_mm = _closest_affine(to_masks, brain)
+            if error_mm > _AFFINE_TOLERANCE_MM:
                 self._warp = to_masks
-        self._back = np.linalg.inv(self._affine)
+        self._affine_to_scan = np.linalg.inv(self._affine_to_masks)
 
     @property
     def is_warped(self) -> bool:
+        """Return whether the transform between the two spaces is non-linear."""
         return self._warp is not None
 
     def to_masks(self, points: NDArray[np.floating]) -> NDArray[np.floating]:
-        return self._warp(points) if self._warp else apply_affine(self._affine, points)
+        """Map (n, 3) points in mm from the scan's space to the masks' space."""
+        return self._warp(points) if self._warp else apply_affine(self._affine_to_masks, points)
 
     def to_scan(self, points: NDArray[np.floating]) -> NDArray[np.floating]:
-        """Of (n, 3) points."""
-        if self._warp and self._inverse:
-            return self._inverse(points)
-        found, unsettled = apply_affine(self._back, points), np.arange(len(points))
-        for _ in range(_MOST_ITERATIONS if self._warp else 0):
-            miss = self.to_masks(found[unsettled]) - points[unsettled]
-            found[unsettled] -= _DAMPING * miss @ self._back[:3, :3].T
-            if not len(unsettled := unsettled[np.linalg.norm(miss, axis=1) > _NEAR_MM]):
+        """Map (n, 3) points in mm from the masks' space to the scan's space.
+
+        A warp whose inverse was not given is inverted by damped fixed-point iteration.
+        """
+        if self._warp and self._given_inverse:
+            return self._given_inverse(points)
+        estimates = apply_affine(self._affine_to_scan, points)
+        if not self._warp:
+            return estimates
+        unconverged = np.arange(len(points))
+        for _ in range(_INVERSE_MOST_ITERATIONS):
+            errors = self.to_masks(estimates[unconverged]) - points[unconverged]
+            estimates[unconverged] -= _INVERSE_DAMPING * errors @ self._affine_to_scan[:3, :3].T
+            unconverged = unconverged[np.linalg.norm(errors, axis=1) > _INVERSE_TOLERANCE_MM]
+            if not len(unconverged):
                 break
-        return found
+        return estimates
 
     def seeds_in_scan(self, seeds: Seeds) -> Seeds:
+        """Return seeds of the masks' space in the scan's space, with the same random streams."""
         points = self.to_scan(seeds.points).astype(np.float64)
-        return replace(seeds, points=points, box=self._back[:3, :3] @ seeds.box)
+        voxel_edges = self._affine_to_scan[:3, :3] @ seeds.voxel_edges
+        return replace(seeds, points=points, voxel_edges=voxel_edges)
 
     def in_scan(self, labels: Image) -> Image:
-        """An affine only moves the header. A warp resamples, finely, round the brain."""
+        """Carry a mask or label image from the masks' space to the scan's space.
+
+        An affine changes only the header. A warp resamples onto a fine grid around the brain.
+        """
         if not self._warp:
-            return labels.moved(self._back)
-        if not self._pulled:
-            size = min(labels.grid.voxel_size.min(), self._brain.grid.voxel_size.min() / 2)
-            grid = self._brain.cropped(self._brain.data, 2).grid.with_voxel_size(size)
-            self._pulled = grid, self._warp(grid.points())
-        grid, points = self._pulled
+            return labels.moved(self._affine_to_scan)
+        if not self._warped_grid:
+            voxel_mm = min(labels.grid.voxel_size.min(), self._brain.grid.voxel_size.min() / 2)
+            grid = self._brain.cropped(self._brain.data, 2).grid.with_voxel_size(voxel_mm)
+            self._warped_grid = grid, self._warp(grid.points())
+        grid, points = self._warped_grid
         return Image(values_at(labels, points, order=0), grid.affine)
 
     def in_masks(self, image: Image, grid: Grid | None) -> Image:
-        """Carry a 3D image of the scan's space back; onto `grid`, if that is given."""
+        """Carry a 3D image from the scan's space to the masks' space, onto `grid` if given."""
         if not self._warp:
-            moved = image.moved(self._affine)
+            moved = image.moved(self._affine_to_masks)
             return resample(moved, grid, order=0) if grid else moved
-        grid = grid or image.moved(self._affine).grid
-        coarse = grid.with_voxel_size(_COARSE_VOXELS * grid.voxel_size.min())
+        grid = grid or image.moved(self._affine_to_masks).grid
+        coarse = grid.with_voxel_size(_INVERSE_SPACING_VOXELS * grid.voxel_size.min())
         sources = self.to_scan(coarse.points().reshape(-1, 3)).reshape(*coarse.shape, 3)
-        return Image(values_at(image, Warp.through(coarse, sources).on(grid), 0), grid.affine)
+        inverse = Warp.through(coarse, sources)
+        return Image(values_at(image, inverse.on(grid), 0), grid.affine)

@@ -1,4 +1,4 @@
-"""Where each parcel's streamlines run on the way to its zone."""
+"""Map the pathway from each parcel to its own target, by tracking with the target as a waypoint."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -20,17 +20,34 @@ def map_parcel_paths(
     settings: TrackingSettings,
     **options: Any,
 ) -> Iterator[NDArray[np.floating]]:
-    """Yield, on the grid of `parcels`, a map for each target and the parcel of the same number.
+    """Yield a map of the streamlines that run from each parcel to its target.
 
-    A voxel holds the share of the parcel's streamlines to that target that pass through it.
-    `options` go to `track`.
+    Parameters
+    ----------
+    field : OrientationField
+        The sampled fibre orientations. All images are in its world space.
+    parcels : Image
+        A label image, in which label k is the parcel of ``targets[k - 1]``.
+    targets : sequence of Image
+        The target masks.
+    settings : TrackingSettings
+        How the streamlines are drawn. Distance correction is never applied.
+    **options
+        Further arguments of `track`, such as the termination and exclusion masks.
+
+    Yields
+    ------
+    (x, y, z) array
+        On the grid of `parcels`: of the parcel's streamlines that reach its target, the fraction
+        that pass through each voxel. An empty parcel gives zeros.
     """
     settings = settings.changed(distance_correction=False)
-    for number, target in enumerate(targets, 1):
-        seeds = parcels.with_data(parcels.data == number)
+    for label, target in enumerate(targets, 1):
+        seeds = parcels.with_data(parcels.data == label)
         if not seeds.data.any():
             yield np.zeros(seeds.data.shape, np.float32)
             continue
-        found = track(field, seeds, (), settings, waypoints=[target], paths=True, **options)
-        assert found.paths is not None
-        yield resample(found.paths, parcels.grid, order=0).data / max(int(found.kept.sum()), 1)
+        result = track(field, seeds, (), settings, waypoints=[target], paths=True, **options)
+        assert result.paths is not None
+        n_kept = max(int(result.kept.sum()), 1)
+        yield resample(result.paths, parcels.grid, order=0).data / n_kept

@@ -1,4 +1,4 @@
-"""Path maps, and the tissue that lies along them."""
+"""Average FA, diffusivities and lesion load along pathways, weighted by streamline density."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,61 +11,124 @@ from ..space.resampling import blurred_for, values_at
 from ..space.transforms import Warp
 
 TENSOR_MAPS = ("fa", "md", "ad", "rd")
-_PATH_VOXELS = 110
-"""Along a template's longest side, at least: 2 mm in a human one."""
+"""Fractional anisotropy, and mean, axial and radial diffusivity."""
+
+_TEMPLATE_PATHWAY_VOXELS = 110
+"""About this many voxels of a pathway map span a template's longest side: 2 mm in a human one."""
 
 
 @dataclass(frozen=True)
 class Tissue:
-    """Images of one scan, in its person's space, on any grids."""
+    """The images of one scan that are averaged along pathways, in the participant's space."""
 
     white: Image
-    """Where paths are measured."""
+    """The white-matter mask. Pathways are measured only within it."""
     maps: Mapping[str, Image]
-    """On one grid, and all zero where the scan has no value."""
+    """Maps such as FA, by name. They share one grid, and are all zero where there is no data."""
     lesion: Image | None = None
+    """The lesion mask, if there is one."""
+
+
+def _fraction_in_mask(
+    mask: Image, points: NDArray[np.floating], voxel_mm: float
+) -> NDArray[np.floating]:
+    """Return how much of a voxel of size `voxel_mm` around each point lies inside a mask."""
+    cropped = mask.cropped(mask.data, margin=3) if mask.data.any() else mask
+    return values_at(blurred_for(cropped, voxel_mm), points)
+
+
+def _weighted_means(
+    values: NDArray[np.floating], coverage: NDArray[np.floating], weights: NDArray[np.floating]
+) -> NDArray[np.floating]:
+    """Return the mean of (points,) values under each column of `weights`; NaN for an empty one.
+
+    `coverage` is the fraction of each point that has data. The rest has added zero to its value.
+    """
+    totals = coverage @ weights
+    return values @ weights / np.where(totals > 0, totals, np.nan)
 
 
 def means_along(
     points: NDArray[np.floating], density: NDArray[np.floating], tissue: Tissue, voxel_mm: float
 ) -> dict[str, NDArray[np.floating]]:
-    """The mean of each map, and of ``lesion``, along each of (points, paths); NaN for an empty one.
+    """Return the mean of each tissue map along each pathway.
 
-    A point stands for a voxel of `voxel_mm`, and counts by its density and its share of white.
+    A point is weighted by the pathway's density there, and by its fraction of white matter.
+
+    Parameters
+    ----------
+    points : (points, 3) array
+        The centres of the pathways' voxels, in mm in the participant's space.
+    density : (points, pathways) array
+        The streamline density of each pathway at each point, in any unit.
+    tissue : Tissue
+        The maps to average, and the white matter to average them in.
+    voxel_mm : float
+        The size in mm of the voxel that each point stands for.
+
+    Returns
+    -------
+    dict of (pathways,) arrays
+        The means by the name of the map, with NaN for an empty pathway. With a lesion mask, the
+        key ``lesion`` holds the fraction of each pathway that lies in the lesion.
     """
-
-    def share_of(mask: Image) -> NDArray[np.floating]:
-        box = mask.cropped(mask.data, margin=3) if mask.data.any() else mask
-        return values_at(blurred_for(box, voxel_mm), points)
-
-    weights = density.astype(float) * share_of(tissue.white)[:, None]
-
-    def mean(values: NDArray[np.floating], known: NDArray[np.floating]) -> NDArray[np.floating]:
-        total = known @ weights
-        return values @ weights / np.where(total > 0, total, np.nan)
-
+    weights = density.astype(float) * _fraction_in_mask(tissue.white, points, voxel_mm)[:, None]
     means = {}
-    if images := list(tissue.maps.values()):
-        scanned = images[0].with_data(np.logical_or.reduce([image.data != 0 for image in images]))
-        known = values_at(scanned, points)
-        means = {name: mean(values_at(image, points), known) for name, image in tissue.maps.items()}
+    if tissue.maps:
+        images = list(tissue.maps.values())
+        has_data = images[0].with_data(np.logical_or.reduce([image.data != 0 for image in images]))
+        coverage = values_at(has_data, points)
+        for name, image in tissue.maps.items():
+            means[name] = _weighted_means(values_at(image, points), coverage, weights)
     if tissue.lesion:
-        means["lesion"] = mean(share_of(tissue.lesion), np.ones(len(points)))
+        in_lesion = _fraction_in_mask(tissue.lesion, points, voxel_mm)
+        means["lesion"] = _weighted_means(in_lesion, np.ones(len(points)), weights)
     return means
 
 
 def measure_paths(paths: Image, tissue: Tissue) -> dict[str, NDArray[np.floating]]:
-    """`means_along` each volume of an image in the person's space."""
-    used = paths.support()
+    """Return the mean of each tissue map along each volume of an image of pathways.
+
+    Parameters
+    ----------
+    paths : Image
+        (x, y, z, pathways) streamline densities, in the participant's space.
+    tissue : Tissue
+        The maps to average, and the white matter to average them in.
+
+    Returns
+    -------
+    dict of (pathways,) arrays
+        The means by the name of the map, and ``lesion`` if there is a lesion mask. An empty
+        pathway has NaN.
+    """
+    visited = paths.support()
     voxel_mm = float(np.cbrt(paths.grid.voxel_volume))
-    return means_along(used.true_points(), paths.data[used.data], tissue, voxel_mm)
+    return means_along(visited.true_points(), paths.data[visited.data], tissue, voxel_mm)
 
 
-def paths_in_template(paths: Image, template: Grid, to_person: Warp) -> Image:
-    """On every so many of the template's voxels, since no scan resolves paths more finely."""
-    step = max(1, round(max(template.shape) / _PATH_VOXELS))
-    shape = tuple(-(-n // step) for n in template.shape)
-    grid = Grid(shape, template.affine @ np.diag([step, step, step, 1.0]))
-    points = to_person.on(grid)
-    used = Image(values_at(paths.support(), points) > 0, grid.affine)
-    return used.filled(values_at(paths, points[used.data]))
+def paths_in_template(paths: Image, template: Grid, to_participant: Warp) -> Image:
+    """Resample pathway maps into template space, on a coarser grid than the template's own.
+
+    No diffusion scan resolves pathways as finely as a template, so only every n-th voxel is used.
+
+    Parameters
+    ----------
+    paths : Image
+        (x, y, z, pathways) streamline densities, in the participant's space.
+    template : Grid
+        The grid of the template.
+    to_participant : Warp
+        Maps points in template space to the participant's space.
+
+    Returns
+    -------
+    Image
+        (x, y, z, pathways) in template space, with voxels of 2 mm for a human template.
+    """
+    stride = max(1, round(max(template.shape) / _TEMPLATE_PATHWAY_VOXELS))
+    shape = tuple((length + stride - 1) // stride for length in template.shape)
+    grid = Grid(shape, template.affine @ np.diag([stride, stride, stride, 1.0]))
+    points = to_participant.on(grid)
+    visited = Image(values_at(paths.support(), points) > 0, grid.affine)
+    return visited.filled(values_at(paths, points[visited.data]))

@@ -1,22 +1,62 @@
-"""Merge the masks of a tracking run into the one label image that the kernel reads."""
+"""Merge the target, waypoint, termination and exclusion masks into one label image.
+
+The tracking kernel then needs a single look-up at each step, however many masks there are. Each
+label, called a region, stands for one combination of masks that overlap.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
-from ..kernels.tracker import Effect, Regions
+from ..kernels.tracker import MaskEffect, Regions
 from ..space.images import Grid, Image
 from ..space.resampling import resample
 
-_MAX_REGIONS = 2**16
+_MOST_REGIONS = 2**16  # the labels are 16-bit integers
+
+
+class _MaskRole(NamedTuple):
+    """One mask, and what it means for a streamline that enters it."""
+
+    mask: Image
+    effect: MaskEffect
+    indices: list[int]
+    """The mask's index among the targets and waypoints, or nothing if it is neither."""
+    is_seed_mask: bool = False
 
 
 def common_grid(masks: Sequence[Image], also_covering: Sequence[Image] = ()) -> Grid:
-    """The grid of the finest mask, extended if another's non-zero voxels lie beyond it."""
+    """Return the grid of the finest mask, extended to hold the non-zero voxels of all the others.
+
+    The images in `also_covering` extend the grid too, but never decide its voxel size.
+    """
     finest = min(masks, key=lambda mask: round(mask.grid.voxel_volume, 3)).grid
     others = [mask for mask in (*masks, *also_covering) if not mask.grid.matches(finest)]
-    return finest.covering(np.concatenate([finest.corners(), *map(Image.true_points, others)]))
+    points = [finest.corners(), *(mask.true_points() for mask in others)]
+    return finest.covering(np.concatenate(points))
+
+
+def _mask_roles(
+    targets: Sequence[Image],
+    waypoints: Sequence[Image],
+    termination: Image | None,
+    exclusion: Image | None,
+    seeds: Image | None,
+) -> list[_MaskRole]:
+    """List the masks in the order in which they are merged. The seed mask must be the last."""
+    roles = [
+        _MaskRole(mask, MaskEffect.CONTINUE, [index])
+        for index, mask in enumerate([*targets, *waypoints])
+    ]
+    if termination:
+        roles.append(_MaskRole(termination, MaskEffect.STOP, []))
+    if exclusion:
+        roles.append(_MaskRole(exclusion, MaskEffect.DISCARD, []))
+    if seeds:
+        roles.append(_MaskRole(seeds, MaskEffect.CONTINUE, [], is_seed_mask=True))
+    return roles
 
 
 def merge_masks(
@@ -27,30 +67,47 @@ def merge_masks(
     avoid: Image | None,
     seeds: Image | None = None,
 ) -> Regions:
-    """Number each combination of masks that occurs on `grid`, in canonical orientation."""
+    """Give a label to each combination of masks that occurs in some voxel.
+
+    Parameters
+    ----------
+    grid : Grid
+        The grid onto which the masks are resampled, by nearest neighbour.
+    targets, waypoints : sequence of Image
+        The target masks and the waypoint masks.
+    stop, avoid : Image or None
+        The termination mask and the exclusion mask. Where they overlap, exclusion wins.
+    seeds : Image, optional
+        The seed mask, if the distance that streamlines run inside it is to be measured.
+
+    Returns
+    -------
+    Regions
+        The label image with its axes in RAS order, and what each label does to a streamline.
+    """
     labels = np.zeros(grid.shape, np.uint16, order="F")
-    flat = labels.ravel(order="F")
-    effects = [Effect.CONTINUE]
-    marks: list[list[int]] = [[]]
+    flat_labels = labels.ravel(order="F")  # a view of `labels`
+    # These three lists have an entry for each region. Region 0 lies in no mask.
+    effects = [MaskEffect.CONTINUE]
+    mask_indices: list[list[int]] = [[]]
     in_seed = [False]
-    layers = [(mask, Effect.CONTINUE, [n]) for n, mask in enumerate([*targets, *waypoints])]
-    layers += [(m, effect, []) for m, effect in ((stop, Effect.STOP), (avoid, Effect.DISCARD)) if m]
-    layers += [(seeds, Effect.CONTINUE, [])] if seeds else []
-    for number, (mask, effect, added) in enumerate(layers, 1):
-        on_grid = resample(mask.with_data(mask.data != 0), grid, order=0)
+    for role in _mask_roles(targets, waypoints, stop, avoid, seeds):
+        on_grid = resample(role.mask.with_data(role.mask.data != 0), grid, order=0)
         inside = np.flatnonzero(on_grid.data.ravel(order="F"))
-        overlapped = np.flatnonzero(np.bincount(flat[inside]))
-        if len(effects) + len(overlapped) > _MAX_REGIONS:
+        overlapped = np.flatnonzero(np.bincount(flat_labels[inside]))
+        if len(effects) + len(overlapped) > _MOST_REGIONS:
             raise InputError(
-                f"The masks overlap in more than {_MAX_REGIONS:,} ways. Track to fewer at a time."
+                f"The masks overlap in more than {_MOST_REGIONS:,} different combinations, which "
+                "is more than the tracker can tell apart. Track to fewer targets at a time."
             )
-        renumbered = np.zeros(len(effects), np.uint16)
-        renumbered[overlapped] = len(effects) + np.arange(len(overlapped))
-        flat[inside] = renumbered[flat[inside]]
-        effects += [max(effects[region], effect) for region in overlapped]
-        marks += [marks[region] + added for region in overlapped]
-        in_seed += [bool(seeds) and number == len(layers)] * len(overlapped)
-    canonical = Image(labels, grid.affine).canonical()
+        # The part of each earlier region that lies inside this mask becomes a new region.
+        new_labels = np.zeros(len(effects), np.uint16)
+        new_labels[overlapped] = len(effects) + np.arange(len(overlapped))
+        flat_labels[inside] = new_labels[flat_labels[inside]]
+        effects += [max(effects[region], role.effect) for region in overlapped]
+        mask_indices += [mask_indices[region] + role.indices for region in overlapped]
+        in_seed += [role.is_seed_mask] * len(overlapped)
+    image = Image(labels, grid.affine).canonical()
     return Regions(
-        canonical.data, canonical.affine, effects, marks, in_seed, len(targets), len(waypoints)
+        image.data, image.affine, effects, mask_indices, in_seed, len(targets), len(waypoints)
     )

@@ -1,7 +1,7 @@
-"""Factories of Nipype workflows.
+"""Functions that build the Nipype workflows of the pipeline.
 
-Each docstring gives the ports of the ``inputnode`` and of the ``outputnode``, which also has
-``warnings``. The parameter `name` is the workflow's.
+Each function's docstring lists the ports of its workflow's ``inputnode`` and ``outputnode``. The
+``outputnode`` also has ``warnings``. The parameter `name` sets the name of the workflow.
 """
 
 from .anatomy import init_anatomy_wf

@@ -1,36 +1,45 @@
-"""What the workflows of one participant share."""
+"""The inputs, settings and folders that all the workflows of one participant share."""
 
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ..anatomy.zones import load_scheme
-from ..derivatives.outputs import Names
-from ..derivatives.provenance import Expected
+from ..derivatives.outputs import OutputNames
+from ..derivatives.provenance import ExpectedProvenance
 from ..inputs.participants import Participant
 from ..settings import Settings
 
 
 @dataclass(frozen=True)
 class Context:
+    """Everything that is needed to build one participant's workflows."""
+
     participant: Participant
     out_dir: Path
     settings: Settings
-    expected: Expected
+    expected: ExpectedProvenance
+    """The provenance that marks a result as up to date, by scan name and target scheme."""
     threads_per_scan: int = 1
     shared_dir: Path | None = None
-    """For work files that serve every participant."""
+    """The folder for work files that serve every participant."""
 
     @property
     def half_the_threads(self) -> int:
-        """For a step that runs beside another."""
+        """The number of threads for a step that runs at the same time as another."""
         return max(1, self.threads_per_scan // 2)
 
     def publisher_inputs(self, owner: str, zones: str, **provenance: Any) -> dict[str, Any]:
-        """`owner` is the name of the person, or of one of their scans."""
-        person = self.participant
-        names = Names(owner, load_scheme(zones).name, person.space, self.settings.anatomy.space)
-        provenance = {"Anatomy": list(map(str, person.anatomy_paths)), **provenance}
+        """Return the inputs that tell `PublishAnatomy` or `PublishScan` where and what to write.
+
+        `owner` is the name of the participant or of one of their scans, `zones` is the target
+        scheme, and `provenance` holds further entries for the sidecar.
+        """
+        participant = self.participant
+        names = OutputNames(
+            owner, load_scheme(zones).name, participant.space, self.settings.anatomy.space
+        )
+        provenance = {"Anatomy": list(map(str, participant.anatomy_paths)), **provenance}
         return {
             "out_dir": str(self.out_dir.absolute()),
             "names": vars(names),

@@ -1,4 +1,4 @@
-"""From participant results to an atlas and to tables."""
+"""The group level's workflows, from the participants' results to atlases, tables and tests."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -9,22 +9,17 @@ from nipype import Node, Workflow
 
 from ..derivatives.designs import Designs
 from ..derivatives.results import Result
+from ..group_stats.design import Design
 from ..interfaces import BuildAtlas, MeasureReproducibility, StackResults, TabulateMeasures
 from ..interfaces.base import DEFAULTS
 from ..interfaces.group import CompareGroups, MeasureCommonPaths, MeasureDeviations
 from ..interfaces.outputs import PublishGroup
 from ..interfaces.reports import ReportGroup
 from ..settings import Settings
-from .graph import gather, gather_warnings, job, light, ports, same, set_inputs
+from .graph import Source, gather, gather_warnings, identity_node, job_node, light_node, set_inputs
 
-_GB_A_RESULT = 0.002
-
-
-def _stacking_node(workflow: Workflow, inputnode: Node, n_results: int, n_threads: int) -> Node:
-    gb, seconds = 0.5 + _GB_A_RESULT * n_results, 5 + 0.7 * n_results
-    node = job(StackResults(), "read_results", gb=gb, seconds=seconds, threads=n_threads)
-    workflow.connect(inputnode, "results", node, "results")
-    return node
+_GB_PER_RESULT = 0.002
+"""The memory that one scan's result adds to a step of the group level."""
 
 
 def init_atlas_wf(
@@ -35,32 +30,36 @@ def init_atlas_wf(
     n_threads: int = 1,
     name: str = "atlas_wf",
 ) -> Workflow:
-    """Build the atlases, and the tables of measures and of quality.
+    """Build the workflow that makes the cohort's atlases and its tables of measures and of QC.
 
     Parameters
     ----------
     threshold : float
-        The proportion above which a person counts as connected.
+        The proportion of streamlines above which a voxel counts as connected to a target.
     groups : mapping, optional
-        The people (``sub-01``) of each further atlas, by its name.
-    n_results, n_threads : int
-        About how many results there are, and the threads that read them.
+        For each atlas besides the whole cohort's: its name, and its participants (``sub-01``).
+    n_results : int
+        The approximate number of results, from which the nodes' memory and time are estimated.
+    n_threads : int
+        The number of threads that read the results.
 
     Returns
     -------
     nipype.Workflow
-        From ``results``, the ``dseg.json`` in template space of each scan, all of one scheme; and
-        optionally ``participants``, ``participants_json``, ``sessions``, ``sessions_json`` and
-        ``missing``.
-        To ``atlas_files``; ``table_files``, of which ``wide`` is one; and ``stack`` and ``common``
-        for `init_reproducibility_wf`.
+        Inputs: ``results``, each scan's ``dseg.json`` in template space, all of one target scheme.
+        Optionally, ``participants``, ``participants_json``, ``sessions``, ``sessions_json`` and
+        ``missing``, as for `TabulateMeasures`.
+
+        Outputs: ``atlas_files``; ``table_files``, and the wide table among them as ``wide``; and
+        the work files ``stack`` and ``common``, for `init_reproducibility_wf`.
 
     Examples
     --------
     >>> init_atlas_wf(groups={"patients": ["sub-01"]}).inputs.inputnode.missing = ["sub-03"]
     """
-    workflow, gb = Workflow(name), 0.5 + _GB_A_RESULT * n_results
-    to_tabulate = (
+    workflow = Workflow(name)
+    inputnode = identity_node(
+        "inputnode",
         "results",
         "participants",
         "participants_json",
@@ -68,36 +67,86 @@ def init_atlas_wf(
         "sessions_json",
         "missing",
     )
-    inputnode = ports("inputnode", *to_tabulate)
-    outputnode = ports(
+    outputnode = identity_node(
         "outputnode", "atlas_files", "table_files", "wide", "stack", "common", "warnings"
     )
-    stack = _stacking_node(workflow, inputnode, n_results, n_threads)
-    atlas = job(BuildAtlas(threshold=threshold, groups=dict(groups or {})), "build_atlas", gb=gb)
-    measures = job(TabulateMeasures(), "tabulate_measures", gb=gb)
-    seconds = 3 + 0.5 * n_results
-    paths = job(
-        MeasureCommonPaths(),
-        "measure_common_paths",
-        gb=0.6 + 0.3 * n_threads,
-        seconds=seconds,
-        threads=n_threads,
-    )
-    maps = gather(workflow, "maps", [(atlas, "files"), (paths, "files")])
+    stack = _stack_results(workflow, inputnode, n_results, n_threads)
+    atlas = _build_atlases(workflow, inputnode, stack, threshold, groups or {}, n_results)
+    pathways = _measure_common_pathways(workflow, inputnode, n_results, n_threads)
+    tables = _tabulate_measures(workflow, inputnode, stack, pathways, n_results)
+    maps = gather(workflow, "maps", [(atlas, "files"), (pathways, "files")])
     workflow.connect([
-        (inputnode, atlas, [("results", "results")]),
-        (inputnode, measures, same(to_tabulate)),
-        (stack, atlas, [("stack", "stack")]),
-        (stack, measures, [("stack", "stack")]),
         (stack, outputnode, [("stack", "stack")]),
-        (inputnode, paths, [("results", "results")]),
-        (paths, measures, [("common", "common")]),
-        (paths, outputnode, [("common", "common")]),
+        (pathways, outputnode, [("common", "common")]),
         (maps, outputnode, [("out", "atlas_files")]),
-        (measures, outputnode, [("files", "table_files"), ("wide", "wide")]),
+        (tables, outputnode, [("files", "table_files"), ("wide", "wide")]),
     ])  # fmt: skip
     gather_warnings(workflow, outputnode)
     return workflow
+
+
+def _stack_results(workflow: Workflow, inputnode: Node, n_results: int, n_threads: int) -> Node:
+    """Add and return the step that reads every result's maps into one ``stack``."""
+    stack = job_node(
+        StackResults(),
+        "read_results",
+        gb=0.5 + _GB_PER_RESULT * n_results,
+        seconds=5 + 0.7 * n_results,
+        threads=n_threads,
+    )
+    workflow.connect(inputnode, "results", stack, "results")
+    return stack
+
+
+def _build_atlases(
+    workflow: Workflow,
+    inputnode: Node,
+    stack: Node,
+    threshold: float,
+    groups: Mapping[str, Sequence[str]],
+    n_results: int,
+) -> Node:
+    """Add and return the step that builds the atlas of the cohort and of each group."""
+    interface = BuildAtlas(threshold=threshold, groups=dict(groups))
+    atlas = job_node(interface, "build_atlas", gb=0.5 + _GB_PER_RESULT * n_results)
+    workflow.connect(inputnode, "results", atlas, "results")
+    workflow.connect(stack, "stack", atlas, "stack")
+    return atlas
+
+
+def _measure_common_pathways(
+    workflow: Workflow, inputnode: Node, n_results: int, n_threads: int
+) -> Node:
+    """Add and return the step that measures every scan along the cohort's mean pathways."""
+    pathways = job_node(
+        MeasureCommonPaths(),
+        "measure_common_paths",
+        gb=0.6 + 0.3 * n_threads,
+        seconds=3 + 0.5 * n_results,
+        threads=n_threads,
+    )
+    workflow.connect(inputnode, "results", pathways, "results")
+    return pathways
+
+
+def _tabulate_measures(
+    workflow: Workflow, inputnode: Node, stack: Node, pathways: Node, n_results: int
+) -> Node:
+    """Add and return the step that writes the tables of measures and of QC."""
+    tables = job_node(TabulateMeasures(), "tabulate_measures", gb=0.5 + _GB_PER_RESULT * n_results)
+    workflow.connect([
+        (inputnode, tables, [
+            ("results", "results"),
+            ("participants", "participants"),
+            ("participants_json", "participants_json"),
+            ("sessions", "sessions"),
+            ("sessions_json", "sessions_json"),
+            ("missing", "missing"),
+        ]),
+        (stack, tables, [("stack", "stack")]),
+        (pathways, tables, [("common", "common")]),
+    ])  # fmt: skip
+    return tables
 
 
 def init_reproducibility_wf(
@@ -107,19 +156,27 @@ def init_reproducibility_wf(
     n_threads: int = 1,
     name: str = "reproducibility_wf",
 ) -> Workflow:
-    """Measure overlap in each of Traynor's three designs that the results allow.
+    """Build the workflow that measures the parcels' Jaccard overlap (Traynor et al. 2010).
+
+    It compares repeats of one scan, test-retest scans and different participants, as far as the
+    results allow.
 
     Parameters
     ----------
     stacked : bool
-        The ``stack`` of `init_atlas_wf` is an input, which spares reading the results again.
-    n_results, n_threads : int
-        As for that.
+        The ``stack`` of `init_atlas_wf` is an input, so the results need not be read again.
+    n_results : int
+        The approximate number of results, from which the nodes' memory and time are estimated.
+    n_threads : int
+        The number of threads that read the results.
 
     Returns
     -------
     nipype.Workflow
-        From ``results``, as for `init_atlas_wf`, and optionally its ``common``; to ``table_files``.
+        Inputs: ``results``, each scan's ``dseg.json`` in template space, all of one target scheme.
+        Optionally, the output ``common`` of `init_atlas_wf`.
+
+        Outputs: ``table_files``.
 
     Examples
     --------
@@ -127,11 +184,15 @@ def init_reproducibility_wf(
     ['inputnode', 'measure_overlap', 'outputnode']
     """
     workflow = Workflow(name)
-    inputnode = ports("inputnode", "results", "stack", "common")
-    outputnode = ports("outputnode", "table_files", "warnings")
-    stack = inputnode if stacked else _stacking_node(workflow, inputnode, n_results, n_threads)
-    gb, seconds = 0.6 + _GB_A_RESULT * n_results, 5 + 0.5 * n_results + 2e-4 * n_results**2
-    measure = job(MeasureReproducibility(), "measure_overlap", gb=gb, seconds=seconds)
+    inputnode = identity_node("inputnode", "results", "stack", "common")
+    outputnode = identity_node("outputnode", "table_files", "warnings")
+    stack = inputnode if stacked else _stack_results(workflow, inputnode, n_results, n_threads)
+    measure = job_node(
+        MeasureReproducibility(),
+        "measure_overlap",
+        gb=0.6 + _GB_PER_RESULT * n_results,
+        seconds=5 + 0.5 * n_results + 2e-4 * n_results**2,
+    )
     workflow.connect([
         (inputnode, measure, [("results", "results"), ("common", "common")]),
         (stack, measure, [("stack", "stack")]),
@@ -142,93 +203,144 @@ def init_reproducibility_wf(
 
 @dataclass(frozen=True)
 class Pool:
-    """Results of one scheme, and what the group level is to make of them."""
+    """The results of one target scheme, and the analyses that the group level runs on them."""
 
     results: Sequence[Result]
     groups: Mapping[str, Sequence[str]]
-    people: dict[str, Any]
-    """The atlas workflow's optional inputs."""
+    """The participants of each group's atlas, by the atlas's name."""
+    atlas_inputs: dict[str, Any]
+    """The optional inputs of `init_atlas_wf`, such as the path of participants.tsv."""
     provenance: dict[str, Any]
     designs: Designs
     measures: Sequence[str]
-
-
-def _statistics_nodes(pool: Pool, settings: Settings) -> list[Node]:
-    """Return a node for each of ``--compare`` and ``--deviations`` that was asked for."""
-    scheme = pool.results[0].scheme.name
-    sidecars = [str(result.sidecar) for result in pool.results]
-    gb = 1 + 3 * _GB_A_RESULT * len(pool.results)
-    nodes = []
-    if design := pool.designs.comparison:
-        compare = CompareGroups(
-            results=sidecars,
-            design=asdict(design),
-            measures=list(pool.measures),
-            permutations=settings.group.permutations,
-            random_seed=settings.random_seed,
-        )
-        # The voxelwise test is nearly all of the work, which grows with the size of each model.
-        model_sizes = [
-            (each.tested.shape[1] + each.nuisance.shape[1]) * each.tested.shape[1] ** 2
-            for each in design.contrasts()
-        ]
-        seconds_each = 2e-5 * (len(design.participants) + 50) * sum(model_sizes)
-        seconds = 10 + 0.1 * len(design.scans) + settings.group.permutations * seconds_each
-        nodes.append(job(compare, f"compare_{scheme}", gb=gb, seconds=seconds))
-    if design := pool.designs.deviations:
-        deviations = MeasureDeviations(
-            results=sidecars, design=asdict(design), measures=list(pool.measures)
-        )
-        nodes.append(job(deviations, f"measure_{scheme}_deviations", gb=gb))
-    return nodes
+    """The names of the measures to test."""
 
 
 def init_group_wf(
     pools: Sequence[Pool], out_dir: Path, settings: Settings, n_threads: int
 ) -> Workflow:
-    """The whole graph of the group level."""
-    workflow, out, records, stacks = Workflow("group"), str(out_dir.absolute()), [], []
+    """Build the whole workflow of the group level: each scheme's analyses, and one report."""
+    workflow = Workflow("group")
+    out_folder = str(out_dir.absolute())
+    records = []
+    stacks = []
     for pool in pools:
-        scheme, sidecars = pool.results[0].scheme.name, [str(r.sidecar) for r in pool.results]
-        atlas = init_atlas_wf(
-            threshold=settings.group.threshold,
-            groups=pool.groups,
-            n_results=len(sidecars),
-            n_threads=n_threads,
-            name=f"{scheme}_atlas",
-        )
-        set_inputs(atlas, results=sidecars, **pool.people)
-        overlap = init_reproducibility_wf(
-            stacked=True, n_results=len(sidecars), name=f"{scheme}_reproducibility"
-        )
-        set_inputs(overlap, results=sidecars)
-        publish = light(
-            PublishGroup(out_dir=out, scheme=scheme, provenance=pool.provenance), f"write_{scheme}"
-        )
-        files: list[tuple[Any, str]] = [
-            (atlas, "outputnode.atlas_files"),
-            (atlas, "outputnode.table_files"),
-        ]
-        files.append((overlap, "outputnode.table_files"))
-        warned: list[tuple[Any, str]] = [
-            (atlas, "outputnode.warnings"),
-            (overlap, "outputnode.warnings"),
-        ]
-        for test in _statistics_nodes(pool, settings):
-            workflow.connect(atlas, "outputnode.stack", test, "stack")
-            workflow.connect(atlas, "outputnode.wide", test, "wide")
-            files.append((test, "files"))
-            warned.append((test, "warnings"))
-        workflow.connect([
-            (atlas, overlap, same(["stack", "common"], "outputnode.", "inputnode.")),
-            (gather(workflow, f"{scheme}_files", files), publish, [("out", "files")]),
-            (gather(workflow, f"{scheme}_warnings", warned), publish, [("out", "warnings")]),
-        ])  # fmt: skip
+        atlas_wf, overlap_wf = _describe_cohort(workflow, pool, settings, n_threads)
+        tests = _run_statistics(workflow, pool, atlas_wf, settings)
+        publish = _publish_group(workflow, pool, atlas_wf, overlap_wf, tests, out_folder)
         records.append((publish, "record"))
-        stacks.append((atlas, "outputnode.stack"))
+        stacks.append((atlas_wf, "outputnode.stack"))
+
     n_results = max(len(pool.results) for pool in pools)
-    gb, seconds = 0.6 + _GB_A_RESULT * n_results, 10 + 0.03 * n_results
-    report = job(ReportGroup(out_dir=out), "write_report", gb=gb, seconds=seconds)
+    report = job_node(
+        ReportGroup(out_dir=out_folder),
+        "write_report",
+        gb=0.6 + _GB_PER_RESULT * n_results,
+        seconds=10 + 0.03 * n_results,
+    )
     workflow.connect(gather(workflow, "records", records), "out", report, "records")
     workflow.connect(gather(workflow, "stacks", stacks), "out", report, "stacks")
     return workflow
+
+
+def _scheme_name(pool: Pool) -> str:
+    return pool.results[0].scheme.name
+
+
+def _sidecars(pool: Pool) -> list[str]:
+    return [str(result.sidecar) for result in pool.results]
+
+
+def _describe_cohort(
+    workflow: Workflow, pool: Pool, settings: Settings, n_threads: int
+) -> tuple[Workflow, Workflow]:
+    """Add and return the atlas workflow and the reproducibility workflow of one scheme."""
+    scheme = _scheme_name(pool)
+    sidecars = _sidecars(pool)
+    atlas_wf = init_atlas_wf(
+        threshold=settings.group.threshold,
+        groups=pool.groups,
+        n_results=len(sidecars),
+        n_threads=n_threads,
+        name=f"{scheme}_atlas",
+    )
+    set_inputs(atlas_wf, results=sidecars, **pool.atlas_inputs)
+    overlap_wf = init_reproducibility_wf(
+        stacked=True, n_results=len(sidecars), name=f"{scheme}_reproducibility"
+    )
+    set_inputs(overlap_wf, results=sidecars)
+    workflow.connect([
+        (atlas_wf, overlap_wf, [
+            ("outputnode.stack", "inputnode.stack"),
+            ("outputnode.common", "inputnode.common"),
+        ]),
+    ])  # fmt: skip
+    return atlas_wf, overlap_wf
+
+
+def _run_statistics(
+    workflow: Workflow, pool: Pool, atlas_wf: Workflow, settings: Settings
+) -> list[Node]:
+    """Add and return a step for each of ``--compare`` and ``--deviations`` that was asked for."""
+    scheme = _scheme_name(pool)
+    gb = 1 + 3 * _GB_PER_RESULT * len(pool.results)
+    tests = []
+    if design := pool.designs.comparison:
+        compare = CompareGroups(
+            results=_sidecars(pool),
+            design=asdict(design),
+            measures=list(pool.measures),
+            permutations=settings.group.permutations,
+            random_seed=settings.random_seed,
+        )
+        seconds = _comparison_seconds(design, settings.group.permutations)
+        tests.append(job_node(compare, f"compare_{scheme}", gb=gb, seconds=seconds))
+    if design := pool.designs.deviations:
+        deviations = MeasureDeviations(
+            results=_sidecars(pool), design=asdict(design), measures=list(pool.measures)
+        )
+        tests.append(job_node(deviations, f"measure_{scheme}_deviations", gb=gb))
+    for test in tests:
+        workflow.connect(atlas_wf, "outputnode.stack", test, "stack")
+        workflow.connect(atlas_wf, "outputnode.wide", test, "wide")
+    return tests
+
+
+def _comparison_seconds(design: Design, permutations: int) -> float:
+    """Estimate the CPU time of a group comparison."""
+    # The voxelwise test is nearly all of the work, which grows with the size of each model.
+    model_size = 0
+    for contrast in design.contrasts():
+        n_tested = contrast.tested.shape[1]
+        model_size += (n_tested + contrast.nuisance.shape[1]) * n_tested**2
+    seconds_per_permutation = 2e-5 * (len(design.participants) + 50) * model_size
+    return 10 + 0.1 * len(design.scans) + permutations * seconds_per_permutation
+
+
+def _publish_group(
+    workflow: Workflow,
+    pool: Pool,
+    atlas_wf: Workflow,
+    overlap_wf: Workflow,
+    tests: list[Node],
+    out_dir: str,
+) -> Node:
+    """Add and return the step that writes one scheme's files and warnings to the output folder."""
+    scheme = _scheme_name(pool)
+    files: list[Source] = [
+        (atlas_wf, "outputnode.atlas_files"),
+        (atlas_wf, "outputnode.table_files"),
+        (overlap_wf, "outputnode.table_files"),
+    ]
+    warnings: list[Source] = [
+        (atlas_wf, "outputnode.warnings"),
+        (overlap_wf, "outputnode.warnings"),
+    ]
+    for test in tests:
+        files.append((test, "files"))
+        warnings.append((test, "warnings"))
+    interface = PublishGroup(out_dir=out_dir, scheme=scheme, provenance=pool.provenance)
+    publish = light_node(interface, f"write_{scheme}")
+    workflow.connect(gather(workflow, f"{scheme}_files", files), "out", publish, "files")
+    workflow.connect(gather(workflow, f"{scheme}_warnings", warnings), "out", publish, "warnings")
+    return publish

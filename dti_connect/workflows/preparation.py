@@ -1,51 +1,129 @@
-"""A scan of a dataset, in whatever form it comes, made ready to register and to fit."""
+"""The steps that make a raw scan, a preprocessed one or a bedpostx folder ready to register."""
 
 from nipype import Node, Workflow
 
 from ..inputs.participants import ScanInputs
 from ..interfaces.diffusion import BedpostxAnatomy
-from .anatomy import TISSUES
 from .context import Context
-from .diffusion import DIFFUSION_OUTPUTS, init_diffusion_wf, port_of_part
-from .graph import given, job, node_name, same, set_inputs
-from .resources import size_of
+from .diffusion import DIFFUSION_OUTPUTS, init_diffusion_wf
+from .graph import defined_inputs, identity_node, job_node, node_name, numbered, set_inputs
+from .resources import estimate_scan_size
 
-PREPARED = (*DIFFUSION_OUTPUTS, "fit_dir", "direction", "cone", "description", "stick_fa")
-"""A bedpostx folder is a fit already, and has the last ones in place of the scan itself."""
+_BEDPOSTX_PORTS = ("fit_dir", "direction", "cone", "description", "stick_fa")
+"""A bedpostx folder is a fit already, so it gives these ports in place of a corrected scan."""
+
+
+def prepared_node() -> Node:
+    """Return the node ``prepared``, which has a port for every product of a scan's preparation."""
+    return identity_node("prepared", *DIFFUSION_OUTPUTS, *_BEDPOSTX_PORTS)
 
 
 def connect_preparation(
     workflow: Workflow, prepared: Node, scan: ScanInputs, context: Context
 ) -> None:
-    """Add the steps that feed `prepared`, a node with the ports `PREPARED`."""
-    settings, person = context.settings, context.participant
-    name, scan_gb = f"{node_name(scan.name)}_diffusion", size_of(scan, settings).scan_gb
+    """Add the steps that prepare a scan, and connect their outputs to a `prepared_node`."""
+    name = f"{node_name(scan.name)}_diffusion"
     if scan.bedpostx:
-        prepared.inputs.fit_dir = str(scan.bedpostx)
-        inputs = given(fit_dir=scan.bedpostx, voxel_mm=settings.anatomy.voxel_mm)
-        bedpostx = job(BedpostxAnatomy(**inputs), name, gb=0.6 + scan_gb)
-        kept = same([*TISSUES, "mask", "direction", "description"])
-        workflow.connect([(bedpostx, prepared, [*kept, ("fa", "stick_fa")])])
+        _read_bedpostx(workflow, prepared, scan, context, name)
         return
+    diffusion = _init_diffusion_wf_for(scan, context, name)
+    workflow.connect([
+        (diffusion, prepared, [
+            ("outputnode.dwi", "dwi"),
+            ("outputnode.grad", "grad"),
+            ("outputnode.mask", "mask"),
+            ("outputnode.brain", "brain"),
+            ("outputnode.grey", "grey"),
+            ("outputnode.csf", "csf"),
+            ("outputnode.fa", "fa"),
+            ("outputnode.md", "md"),
+            ("outputnode.ad", "ad"),
+            ("outputnode.rd", "rd"),
+            ("outputnode.motion", "motion"),
+            ("outputnode.motion_record", "motion_record"),
+            ("outputnode.gradient_fixes", "gradient_fixes"),
+            ("outputnode.distortion_record", "distortion_record"),
+            ("outputnode.shift", "shift"),
+            ("outputnode.unweighted", "unweighted"),
+        ]),
+    ])  # fmt: skip
+
+
+def share_preparation(workflow: Workflow, anatomy_wf: Workflow, scan_wf: Workflow) -> None:
+    """Connect the prepared scan that is the anatomical reference to that scan's own workflow."""
+    workflow.connect([
+        (anatomy_wf, scan_wf, [
+            ("prepared.dwi", "prepared.dwi"),
+            ("prepared.grad", "prepared.grad"),
+            ("prepared.mask", "prepared.mask"),
+            ("prepared.brain", "prepared.brain"),
+            ("prepared.grey", "prepared.grey"),
+            ("prepared.csf", "prepared.csf"),
+            ("prepared.fa", "prepared.fa"),
+            ("prepared.md", "prepared.md"),
+            ("prepared.ad", "prepared.ad"),
+            ("prepared.rd", "prepared.rd"),
+            ("prepared.motion", "prepared.motion"),
+            ("prepared.motion_record", "prepared.motion_record"),
+            ("prepared.gradient_fixes", "prepared.gradient_fixes"),
+            ("prepared.distortion_record", "prepared.distortion_record"),
+            ("prepared.shift", "prepared.shift"),
+            ("prepared.unweighted", "prepared.unweighted"),
+            ("prepared.fit_dir", "prepared.fit_dir"),
+            ("prepared.direction", "prepared.direction"),
+            ("prepared.cone", "prepared.cone"),
+            ("prepared.description", "prepared.description"),
+            ("prepared.stick_fa", "prepared.stick_fa"),
+        ]),
+    ])  # fmt: skip
+
+
+def _read_bedpostx(
+    workflow: Workflow, prepared: Node, scan: ScanInputs, context: Context, name: str
+) -> None:
+    """Add the step that synthesises a T1-like brain and tissue maps from a bedpostx folder."""
+    settings = context.settings
+    prepared.inputs.fit_dir = str(scan.bedpostx)
+    inputs = defined_inputs(fit_dir=scan.bedpostx, voxel_mm=settings.anatomy.voxel_mm)
+    bedpostx = job_node(
+        BedpostxAnatomy(**inputs), name, gb=0.6 + estimate_scan_size(scan, settings).scan_gb
+    )
+    workflow.connect([
+        (bedpostx, prepared, [
+            ("brain", "brain"),
+            ("grey", "grey"),
+            ("csf", "csf"),
+            ("mask", "mask"),
+            ("direction", "direction"),
+            ("description", "description"),
+            ("fa", "stick_fa"),
+        ]),
+    ])  # fmt: skip
+
+
+def _init_diffusion_wf_for(scan: ScanInputs, context: Context, name: str) -> Workflow:
+    """Build the diffusion workflow for one scan of a dataset, with all its inputs set."""
+    settings = context.settings
     if scan.preprocessed:
         settings = settings.changed(preparation=settings.preparation.changed(correct_motion=False))
+    is_reference = scan == context.participant.anatomy
     diffusion = init_diffusion_wf(
         settings=settings,
         n_parts=len(scan.parts),
         masked=bool(scan.mask),
-        shares_anatomy=scan == person.anatomy and person.scans != (scan,),
-        with_field=bool(scan.field),
-        scan_gb=scan_gb,
-        # Until the anatomy is known, nothing else can run.
-        n_threads=context.threads_per_scan if scan == person.anatomy else context.half_the_threads,
+        shares_anatomy=is_reference and context.participant.scans != (scan,),
+        with_field=bool(scan.fieldmap),
+        scan_gb=estimate_scan_size(scan, context.settings).scan_gb,
+        # Nothing else can run until the anatomical reference is ready, so it takes every thread.
+        n_threads=context.threads_per_scan if is_reference else context.half_the_threads,
         name=name,
     )
-    set_inputs(diffusion, **given(mask=scan.mask, slice_axis=scan.slice_axis))
+    set_inputs(diffusion, **defined_inputs(mask=scan.mask, slice_axis=scan.slice_axis))
     set_inputs(diffusion, slice_times=list(map(float, scan.slice_times)))
-    if scan.field:
-        encodings = [encoding.model_dump() for encoding in scan.encodings]
-        set_inputs(diffusion, field_files=scan.field.model_dump(mode="json"), encodings=encodings)
+    if scan.fieldmap:
+        set_inputs(diffusion, field_files=scan.fieldmap.model_dump(mode="json"))
+        set_inputs(diffusion, encodings=[encoding.model_dump() for encoding in scan.encodings])
     for number, part in enumerate(scan.parts, 1):
-        files = given(**vars(part))
-        set_inputs(diffusion, **{port_of_part(kind, number): files[kind] for kind in files})
-    workflow.connect([(diffusion, prepared, same(DIFFUSION_OUTPUTS, "outputnode."))])
+        files = defined_inputs(**vars(part))
+        set_inputs(diffusion, **{numbered(port, number): value for port, value in files.items()})
+    return diffusion

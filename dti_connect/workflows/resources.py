@@ -1,82 +1,110 @@
-"""What a scan will need, estimated from its header."""
+"""Estimates, from a scan's headers, of the memory, time and disk space that it will need."""
 
 import math
 import warnings
 from dataclasses import dataclass
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 from ..inputs.participants import ScanInputs
 from ..io.gradients import Gradients
 from ..io.nifti import inspect_image
 from ..orientation.bedpostx import inspect_bedpostx
-from ..orientation.models import choose_model, work_per_voxel
+from ..orientation.models import choose_model, seconds_per_voxel, with_mcmc_lengths
 from ..settings import FitSettings, Settings
 from ..space.images import Grid
+from ..wording import counted
 
 _BRAIN_MM3 = 1.6e6
+"""The volume that a brain mask is assumed to have."""
 _ANATOMY_SECONDS = 10
-"""From a brain to its masks."""
-_SHORT_THINNING = 10
-_SHORT_BURN_IN = {1: 200, 2: 500, 3: 500}
-"""By the number of fibres: further ones need time to shrink away."""
+"""The time from a brain image to its masks, including its registration to the template."""
+_ANTS_SECONDS = 90
+_GB = 2**30
+_FLOAT_BYTES = 4
+_FIBRE_SAMPLE_BYTES = 6
+"""The size of one sample of one fibre: a packed direction and a volume fraction."""
 
 
 @dataclass(frozen=True)
 class ScanSize:
+    """The estimated size of a scan and of its fit."""
+
     scan_gb: float
+    """The memory that the scan takes."""
     field_gb: float
+    """The memory that its fibre orientations take."""
     fit_seconds: float
-    """On one thread."""
+    """The time that the fit takes on one thread."""
     n_volumes: int
     model: str
+    """A short description of the model that will be fitted."""
     fit: FitSettings
-    """With the chains that it will have."""
+    """The fit settings, with the MCMC lengths that this scan will get."""
 
     @property
     def disk_gb(self) -> float:
-        """Of work files and results: up to three copies of the scan, cut to the brain."""
+        """The disk space of work files and results, with up to three cropped copies of the scan."""
         return 0.12 + self.scan_gb + self.field_gb
 
-    def fit_threads(self, share: int, *, with_t1w: bool) -> int:
-        """With no T1w, a short fit leaves a core to the anatomy's steps, which start with it."""
-        is_short = self.fit_seconds < _ANATOMY_SECONDS * share
-        return max(1, share - 1) if is_short and not with_t1w else share
+    def fit_threads(self, available: int, *, with_t1w: bool) -> int:
+        """Return how many of the scan's `available` threads its fit should take.
 
-
-def chains_of(settings: Settings, gradients: Gradients) -> FitSettings:
-    model = choose_model(settings.fit, gradients)
-    if not (settings.resolved().shortcuts.short_chains and model.model == "sticks"):
-        return settings.fit
-    return settings.fit.changed(burn_in=_SHORT_BURN_IN[model.fibres or 1], thinning=_SHORT_THINNING)
+        With no T1w, the anatomical steps start together with the fit, so a short fit leaves them
+        one thread.
+        """
+        is_short = self.fit_seconds < _ANATOMY_SECONDS * available
+        return max(1, available - 1) if is_short and not with_t1w else available
 
 
 @lru_cache(maxsize=16)
-def size_of(scan: ScanInputs, settings: Settings) -> ScanSize:
-    with warnings.catch_warnings(action="ignore"):  # the step that reads the scan gives them
+def estimate_scan_size(scan: ScanInputs, settings: Settings) -> ScanSize:
+    """Estimate the size of a scan and of its fit, without reading any voxels."""
+    # Any warnings are given later, by the step that reads the scan.
+    with warnings.catch_warnings(action="ignore"):
         if scan.bedpostx:
-            fibres = inspect_bedpostx(scan.bedpostx)[1]
-            grid, n_samples = inspect_image(fibres[0][0])
-            samples_gb = _voxels_in_brain(grid) * n_samples * 4 / 2**30
-            field_gb = 3 * len(fibres) * samples_gb
-            return ScanSize(6 * samples_gb, field_gb, 0, n_samples, "bedpostx", settings.fit)
+            return _size_of_bedpostx(scan.bedpostx, settings)
         headers = [part.inspect() for part in scan.parts]
-    grid, gradients = headers[0][0], Gradients.joined([table for _, table in headers])
-    fit, voxels = chains_of(settings, gradients), _voxels_in_brain(grid)
+    grid, _ = headers[0]
+    gradients = Gradients.joined([table for _, table in headers])
+    fit = with_mcmc_lengths(settings, gradients)
     model = choose_model(fit, gradients)
+    n_voxels = _voxels_in_brain(grid)
+    n_fibres = model.fibres or 1
     return ScanSize(
-        math.prod(grid.shape) * len(gradients) * 4 / 2**30,
-        voxels * model.samples * (model.fibres or 1) * 6 / 2**30,
-        2 + voxels * work_per_voxel(gradients, model),
-        len(gradients),
-        f"{model.model}, {model.fibres} fibre(s)",
-        fit,
+        scan_gb=math.prod(grid.shape) * len(gradients) * _FLOAT_BYTES / _GB,
+        field_gb=n_voxels * model.samples * n_fibres * _FIBRE_SAMPLE_BYTES / _GB,
+        fit_seconds=2 + n_voxels * seconds_per_voxel(gradients, model),
+        n_volumes=len(gradients),
+        model=f"{model.model}, {counted(n_fibres, 'fibre')}",
+        fit=fit,
+    )
+
+
+def _size_of_bedpostx(folder: Path, settings: Settings) -> ScanSize:
+    """Estimate the size of a bedpostx folder, which has three images of samples for each fibre."""
+    _, files_by_fibre = inspect_bedpostx(folder)
+    grid, n_samples = inspect_image(files_by_fibre[0][0])
+    image_gb = _voxels_in_brain(grid) * n_samples * _FLOAT_BYTES / _GB
+    return ScanSize(
+        scan_gb=6 * image_gb,
+        field_gb=3 * len(files_by_fibre) * image_gb,
+        fit_seconds=0,
+        n_volumes=n_samples,
+        model="bedpostx",
+        fit=settings.fit,
     )
 
 
 def registration_needs(settings: Settings, n_threads: int = 1) -> dict[str, Any]:
-    """ANTs takes ten times as long, and on one thread."""
-    return {"seconds": 90} if settings.anatomy.registration == "ants" else {"threads": n_threads}
+    """Return the time or the threads of a non-linear registration, as arguments of `job_node`.
+
+    ANTs takes ten times as long as the built-in method, and runs on one thread.
+    """
+    if settings.anatomy.registration == "ants":
+        return {"seconds": _ANTS_SECONDS}
+    return {"threads": n_threads}
 
 
 def _voxels_in_brain(grid: Grid) -> float:

@@ -1,39 +1,67 @@
-"""From an orientation field and masks to parcels."""
+"""The workflows that take fibre orientations and masks to parcels, or to data-driven clusters."""
 
+from dataclasses import dataclass
 from typing import Any
 
 from nipype import Node, Workflow
 
 from ..anatomy.zones import load_scheme
-from ..derivatives.outputs import OF_CLUSTERS, OF_PARCELS, OF_PATHS, OF_ZONE_PATHS
+from ..derivatives.outputs import (
+    CLUSTER_OUTPUTS,
+    PARCEL_OUTPUTS,
+    PARCEL_PATH_OUTPUTS,
+    PATHWAY_OUTPUTS,
+)
 from ..interfaces import ClusterSeeds, MapParcelPaths, Parcellate, Track
 from ..interfaces.segmentation import MeasurePaths
 from ..settings import Settings
-from .graph import gather_warnings, job, ports, same
+from .graph import gather_warnings, identity_node, job_node
 from .masking import MASKS
 
-_CONTEXT = ("brain", "to_template", "from_template", "transform", "template", "fa", "md")
-_OF_PATHS_ALONE = ("ad", "rd", "white", "lesion")
-TO_TRACK = (*MASKS, *_CONTEXT, *_OF_PATHS_ALONE)
-PARCELS = (*OF_PARCELS, "summary")
-SPECTRA = ("left_spectrum", "right_spectrum")
-_TO_LABEL = ("left_seeds", "right_seeds", *_CONTEXT)
-_TO_MEASURE = ("left_seeds", "right_seeds", "to_template", "transform", "template", "fa", "md")
-_REACH = ("left_reach", "right_reach")
-_FIT = [("fit_dir", "fit_dir"), ("transform", "transform")]
-_LEFT = [*_FIT, ("left_seeds", "seeds"), ("left_stop", "stop"), ("left_avoid", "avoid")]
-_RIGHT = [*_FIT, ("right_seeds", "seeds"), ("right_stop", "stop"), ("right_avoid", "avoid")]
-_THALAMUS_MM3, _USUALLY_ENOUGH = 8000, 1000
+TRACKING_PORTS = (
+    *MASKS,
+    "brain",
+    "to_template",
+    "from_template",
+    "transform",
+    "template",
+    "fa",
+    "md",
+    "ad",
+    "rd",
+    "white",
+    "lesion",
+)
+"""The inputs, besides ``fit_dir``, that the segmentation and clustering workflows both take."""
+
+_THALAMUS_MM3 = 8000
+"""The volume that one hemisphere's seed is assumed to have, to estimate the time of tracking."""
+_STREAMLINES_TO_CONVERGE = 1000
+"""The number of streamlines from each seed voxel that is usually enough for parcels to converge."""
+_SECONDS_PER_STREAMLINE = 1.8e-7
+"""The scale of the estimated time of tracking, before the step length and draws are allowed for."""
 
 
-def _tracking_node(
-    interface: Any, name: str, settings: Settings, n_threads: int, gb: float, streamlines: int
-) -> Node:
-    tracking = settings.segmentation_tracking
-    interface.inputs.trait_set(settings=tracking.model_dump(), random_seed=settings.random_seed)
-    seeds = _THALAMUS_MM3 / (settings.anatomy.voxel_mm or 1) ** 3
-    seconds = 3 + 1.8e-7 * seeds * streamlines * (1 + (tracking.draws or 1)) / tracking.step_length
-    return job(interface, name, gb=gb, seconds=seconds, threads=n_threads)
+@dataclass(frozen=True)
+class _TrackingNodes:
+    """A factory of tracking nodes that share their settings and their estimated resources."""
+
+    settings: Settings
+    n_threads: int
+    gb: float
+    streamlines: int
+    """The number of streamlines from each seed voxel that the estimate of the time assumes."""
+
+    def node(self, interface: Any, name: str) -> Node:
+        """Give a tracking interface its settings and random seed, and return it as a node."""
+        settings = self.settings
+        tracking = settings.segmentation_tracking
+        interface.inputs.trait_set(settings=tracking.model_dump(), random_seed=settings.random_seed)
+        n_seeds = _THALAMUS_MM3 / (settings.anatomy.voxel_mm or 1) ** 3
+        work_per_step = 1 + (tracking.draws or 1)
+        work = _SECONDS_PER_STREAMLINE * n_seeds * self.streamlines * work_per_step
+        seconds = 3 + work / tracking.step_length
+        return job_node(interface, name, gb=self.gb, seconds=seconds, threads=self.n_threads)
 
 
 def init_segmentation_wf(
@@ -44,93 +72,257 @@ def init_segmentation_wf(
     measure_paths: bool = True,
     name: str = "segmentation_wf",
 ) -> Workflow:
-    """Track from both hemispheres' seeds, and label each by its likeliest zone.
+    """Build the workflow that tracks from the seeds and labels each voxel by its likeliest target.
 
     Parameters
     ----------
     settings : Settings, optional
+        The settings of the tracking and the labelling, and the target scheme.
     n_threads : int
-        For each hemisphere.
+        The number of threads for each hemisphere.
     field_gb : float
-        The size of the orientation field, from which the nodes declare their needs.
+        The size of the fibre orientations in memory, from which the nodes' memory is estimated.
     measure_paths : bool
-        Map each zone's path in the same pass, and measure along it.
+        Map each target's pathway during the same tracking, and measure along it.
 
     Returns
     -------
     nipype.Workflow
-        From ``fit_dir``, a fit or bedpostx folder; the eight masks of `init_masking_wf`; ``brain``,
-        ``to_template``, ``from_template`` and the scan's ``transform``; and optionally
-        ``template``, ``fa``, ``md``, ``ad``, ``rd``, and the masks ``white`` and ``lesion``.
-        To the outputs of `Parcellate`; ``paths`` and ``template_paths``; ``left_reach`` and
-        ``right_reach``, for clustering; and each parcel's ``left_paths`` and ``right_paths`` if
-        the settings ask for them.
+        Inputs: ``fit_dir``, a fit or bedpostx folder; the eight masks of `init_masking_wf`; the
+        anatomical reference's ``brain``, ``to_template`` and ``from_template``; and the scan's
+        ``transform``. Optionally, ``template``, the tensor maps ``fa``, ``md``, ``ad`` and ``rd``,
+        and the masks ``white`` and ``lesion``.
+
+        Outputs: those of `Parcellate`; the pathway maps ``paths`` and ``template_paths``;
+        ``left_reach`` and ``right_reach``, for `init_clustering_wf`; and, if the settings ask for
+        them, each parcel's pathway in ``left_paths`` and ``right_paths``.
 
     Examples
     --------
     >>> init_segmentation_wf(n_threads=2).inputs.inputnode.fit_dir = "fit"
     """
-    settings, workflow = settings or Settings(), Workflow(name)
-    inputnode = ports("inputnode", "fit_dir", *TO_TRACK)
-    outputnode = ports("outputnode", *PARCELS, *_REACH, *OF_ZONE_PATHS, *OF_PATHS, "warnings")
-    zones, streamlines = settings.masking.zones, settings.tracking.per_seed
-    rules = settings.segmentation.model_dump(exclude={"paths"})
-    converges = settings.resolved().shortcuts.until_converged
-    until = {"converge_for": rules} if converges else {}
-    needs = settings, n_threads, 0.6 + 2 * field_gb, _USUALLY_ENOUGH if converges else streamlines
-    white = [("white", "white")] if settings.masking.block_false_routes else []
-    left_masks = [*_LEFT, *white, ("left_targets", "targets")]
-    right_masks = [*_RIGHT, *white, ("right_targets", "targets")]
+    settings = settings or Settings()
+    workflow = Workflow(name)
+    inputnode = identity_node("inputnode", "fit_dir", *TRACKING_PORTS)
+    outputnode = identity_node(
+        "outputnode",
+        *PARCEL_OUTPUTS,
+        "summary",
+        "left_reach",
+        "right_reach",
+        *PATHWAY_OUTPUTS,
+        *PARCEL_PATH_OUTPUTS,
+        "warnings",
+    )
+    until_converged = settings.resolved().shortcuts.until_converged
+    streamlines = _STREAMLINES_TO_CONVERGE if until_converged else settings.tracking.per_seed
+    gb = 0.6 + 2 * field_gb
+    tracking = _TrackingNodes(settings, n_threads, gb, streamlines)
 
-    left = _tracking_node(Track(map_paths=measure_paths, **until), "track_left", *needs)
-    right = _tracking_node(Track(map_paths=measure_paths, **until), "track_right", *needs)
-    parcellate = Parcellate(zones=zones, settings=rules, streamlines=streamlines)
-    label = job(parcellate, "label_parcels", gb=0.8, threads=n_threads)
-    workflow.connect([
-        (inputnode, left, left_masks),
-        (inputnode, right, right_masks),
-        (inputnode, label, same(_TO_LABEL)),
-        (left, label, [("counts", "left_counts"), ("reach", "left_reach")]),
-        (right, label, [("counts", "right_counts"), ("reach", "right_reach")]),
-        (left, label, [("streamlines", "left_streamlines")]),
-        (right, label, [("streamlines", "right_streamlines")]),
-        (left, outputnode, [("reach", "left_reach")]),
-        (right, outputnode, [("reach", "right_reach")]),
-        (label, outputnode, same(PARCELS)),
-    ])  # fmt: skip
-    # Distance correction asks for the opposite of a discount, and its counts are not streamlines.
-    also = "arrivals" if settings.tracking.distance_correction else "seed_distances"
-    workflow.connect(left, also, label, f"left_{also}")
-    workflow.connect(right, also, label, f"right_{also}")
-
+    left, right = _track_to_targets(workflow, inputnode, tracking, until_converged, measure_paths)
+    label = _label_parcels(workflow, inputnode, left, right, outputnode, settings, n_threads)
     if measure_paths:
-        measure = job(MeasurePaths(), "measure_paths", gb=0.6 + 2 * field_gb)
-        tracked = ["paths", "arrivals", "distances"]
-        workflow.connect([
-            (inputnode, measure, same([*_TO_MEASURE, *_OF_PATHS_ALONE])),
-            (left, measure, same(tracked, into="left_")),
-            (right, measure, same(tracked, into="right_")),
-            (measure, label, [("measures", "path_measures")]),
-            (measure, outputnode, same(OF_ZONE_PATHS)),
-        ])  # fmt: skip
-
+        _measure_pathways(workflow, inputnode, left, right, label, outputnode, gb)
     if settings.segmentation.paths:
-        first_right = len(load_scheme(zones).zones) + 1
-        from_left, from_right = MapParcelPaths(), MapParcelPaths(first_label=first_right)
-        left_paths = _tracking_node(from_left, "map_paths_left", *needs)
-        right_paths = _tracking_node(from_right, "map_paths_right", *needs)
-        workflow.connect([
-            (inputnode, left_paths, left_masks),
-            (inputnode, right_paths, right_masks),
-            (left, left_paths, [("streamlines", "streamlines")]),
-            (right, right_paths, [("streamlines", "streamlines")]),
-            (label, left_paths, [("dseg", "parcels")]),
-            (label, right_paths, [("dseg", "parcels")]),
-            (left_paths, outputnode, [("paths", "left_paths")]),
-            (right_paths, outputnode, [("paths", "right_paths")]),
-        ])  # fmt: skip
+        _map_parcel_pathways(workflow, inputnode, left, right, label, outputnode, tracking)
     gather_warnings(workflow, outputnode)
     return workflow
+
+
+def _labelling_settings(settings: Settings) -> dict[str, Any]:
+    """Return the segmentation settings that affect the labels, as an interface takes them."""
+    return settings.segmentation.model_dump(exclude={"paths"})
+
+
+def _connect_seeds(workflow: Workflow, inputnode: Node, left: Node, right: Node) -> None:
+    """Connect the fit and each hemisphere's seed, termination and exclusion masks to its step."""
+    workflow.connect([
+        (inputnode, left, [
+            ("fit_dir", "fit_dir"),
+            ("transform", "transform"),
+            ("left_seeds", "seeds"),
+            ("left_stop", "stop"),
+            ("left_avoid", "avoid"),
+        ]),
+        (inputnode, right, [
+            ("fit_dir", "fit_dir"),
+            ("transform", "transform"),
+            ("right_seeds", "seeds"),
+            ("right_stop", "stop"),
+            ("right_avoid", "avoid"),
+        ]),
+    ])  # fmt: skip
+
+
+def _connect_targets(
+    workflow: Workflow, inputnode: Node, left: Node, right: Node, settings: Settings
+) -> None:
+    """Connect each hemisphere's targets to its step, and the white matter mask if it is used."""
+    workflow.connect(inputnode, "left_targets", left, "targets")
+    workflow.connect(inputnode, "right_targets", right, "targets")
+    if settings.masking.block_false_routes:
+        workflow.connect(inputnode, "white", left, "white")
+        workflow.connect(inputnode, "white", right, "white")
+
+
+def _track_to_targets(
+    workflow: Workflow,
+    inputnode: Node,
+    tracking: _TrackingNodes,
+    until_converged: bool,
+    map_paths: bool,
+) -> tuple[Node, Node]:
+    """Add and return the steps that count the left and the right hemisphere's streamlines."""
+    inputs: dict[str, Any] = {"map_paths": map_paths}
+    if until_converged:
+        inputs["converge_for"] = _labelling_settings(tracking.settings)
+    left = tracking.node(Track(**inputs), "track_left")
+    right = tracking.node(Track(**inputs), "track_right")
+    _connect_seeds(workflow, inputnode, left, right)
+    _connect_targets(workflow, inputnode, left, right, tracking.settings)
+    return left, right
+
+
+def _connect_labelling(workflow: Workflow, inputnode: Node, label: Node, outputnode: Node) -> None:
+    """Connect the seeds, transforms and tensor maps to a `Parcellate` step, and its outputs."""
+    workflow.connect([
+        (inputnode, label, [
+            ("left_seeds", "left_seeds"),
+            ("right_seeds", "right_seeds"),
+            ("brain", "brain"),
+            ("to_template", "to_template"),
+            ("from_template", "from_template"),
+            ("transform", "transform"),
+            ("template", "template"),
+            ("fa", "fa"),
+            ("md", "md"),
+        ]),
+        (label, outputnode, [
+            ("dseg", "dseg"),
+            ("probseg", "probseg"),
+            ("raw", "raw"),
+            ("reach", "reach"),
+            ("certainty", "certainty"),
+            ("connected", "connected"),
+            ("template_dseg", "template_dseg"),
+            ("template_probseg", "template_probseg"),
+            ("template_raw", "template_raw"),
+            ("template_reach", "template_reach"),
+            ("template_certainty", "template_certainty"),
+            ("template_connected", "template_connected"),
+            ("labels", "labels"),
+            ("stats", "stats"),
+            ("summary", "summary"),
+        ]),
+    ])  # fmt: skip
+
+
+def _label_parcels(
+    workflow: Workflow,
+    inputnode: Node,
+    left: Node,
+    right: Node,
+    outputnode: Node,
+    settings: Settings,
+    n_threads: int,
+) -> Node:
+    """Add and return the step that labels the seeds from both hemispheres' tracking."""
+    interface = Parcellate(
+        zones=settings.masking.zones,
+        settings=_labelling_settings(settings),
+        streamlines=settings.tracking.per_seed,
+    )
+    label = job_node(interface, "label_parcels", gb=0.8, threads=n_threads)
+    _connect_labelling(workflow, inputnode, label, outputnode)
+    workflow.connect([
+        (left, label, [
+            ("scores", "left_counts"),
+            ("reach", "left_reach"),
+            ("streamlines", "left_streamlines"),
+        ]),
+        (right, label, [
+            ("scores", "right_counts"),
+            ("reach", "right_reach"),
+            ("streamlines", "right_streamlines"),
+        ]),
+        (left, outputnode, [("reach", "left_reach")]),
+        (right, outputnode, [("reach", "right_reach")]),
+    ])  # fmt: skip
+    if settings.tracking.distance_correction:
+        # The scores are then not streamline counts, so the counts are needed too. Distance
+        # correction favours long streamlines, so detours are not discounted.
+        workflow.connect(left, "streamline_counts", label, "left_arrivals")
+        workflow.connect(right, "streamline_counts", label, "right_arrivals")
+    else:
+        workflow.connect(left, "seed_distances", label, "left_seed_distances")
+        workflow.connect(right, "seed_distances", label, "right_seed_distances")
+    return label
+
+
+def _measure_pathways(
+    workflow: Workflow,
+    inputnode: Node,
+    left: Node,
+    right: Node,
+    label: Node,
+    outputnode: Node,
+    gb: float,
+) -> None:
+    """Add the step that maps the pathway to each target and measures along it."""
+    measure = job_node(MeasurePaths(), "measure_paths", gb=gb)
+    workflow.connect([
+        (inputnode, measure, [
+            ("left_seeds", "left_seeds"),
+            ("right_seeds", "right_seeds"),
+            ("to_template", "to_template"),
+            ("transform", "transform"),
+            ("template", "template"),
+            ("fa", "fa"),
+            ("md", "md"),
+            ("ad", "ad"),
+            ("rd", "rd"),
+            ("white", "white"),
+            ("lesion", "lesion"),
+        ]),
+        (left, measure, [
+            ("paths", "left_paths"),
+            ("streamline_counts", "left_arrivals"),
+            ("distances", "left_distances"),
+        ]),
+        (right, measure, [
+            ("paths", "right_paths"),
+            ("streamline_counts", "right_arrivals"),
+            ("distances", "right_distances"),
+        ]),
+        (measure, label, [("measures", "path_measures")]),
+        (measure, outputnode, [("paths", "paths"), ("template_paths", "template_paths")]),
+    ])  # fmt: skip
+
+
+def _map_parcel_pathways(
+    workflow: Workflow,
+    inputnode: Node,
+    left: Node,
+    right: Node,
+    label: Node,
+    outputnode: Node,
+    tracking: _TrackingNodes,
+) -> None:
+    """Add the steps that track again from each finished parcel, to map its own pathway."""
+    # The right hemisphere's parcels are numbered after the left's.
+    first_right_label = len(load_scheme(tracking.settings.masking.zones).zones) + 1
+    map_left = tracking.node(MapParcelPaths(), "map_paths_left")
+    map_right = tracking.node(MapParcelPaths(first_label=first_right_label), "map_paths_right")
+    _connect_seeds(workflow, inputnode, map_left, map_right)
+    _connect_targets(workflow, inputnode, map_left, map_right, tracking.settings)
+    workflow.connect([
+        (left, map_left, [("streamlines", "streamlines")]),
+        (right, map_right, [("streamlines", "streamlines")]),
+        (label, map_left, [("dseg", "parcels")]),
+        (label, map_right, [("dseg", "parcels")]),
+        (map_left, outputnode, [("paths", "left_paths")]),
+        (map_right, outputnode, [("paths", "right_paths")]),
+    ])  # fmt: skip
 
 
 def init_clustering_wf(
@@ -140,48 +332,76 @@ def init_clustering_wf(
     field_gb: float = 0.1,
     name: str = "clustering_wf",
 ) -> Workflow:
-    """Divide both hemispheres' seeds by where their streamlines go, with no targets.
+    """Build the workflow that clusters the seeds by where their streamlines go, without targets.
 
     Parameters
     ----------
-    settings, n_threads, field_gb
-        As for `init_segmentation_wf`.
+    settings : Settings, optional
+        The settings of the tracking and the clustering.
+    n_threads : int
+        The number of threads for each hemisphere.
+    field_gb : float
+        The size of the fibre orientations in memory, from which the nodes' memory is estimated.
 
     Returns
     -------
     nipype.Workflow
-        From the inputs of `init_segmentation_wf`, and its ``left_reach`` and ``right_reach``.
-        To the outputs of `Parcellate`, whose proportions are memberships; and a picture of each
-        matrix and its eigenvalues: ``left_matrix``, ``left_spectrum``, and the same for the right.
+        Inputs: those of `init_segmentation_wf`, and its outputs ``left_reach`` and ``right_reach``.
+
+        Outputs: those of `Parcellate`, whose proportions are here cluster memberships; a picture of
+        each hemisphere's matrix, ``left_matrix`` and ``right_matrix``; and the eigenvalues of those
+        matrices, in ``left_spectrum`` and ``right_spectrum``.
 
     Examples
     --------
     >>> init_clustering_wf(settings=dc.Settings(clusters={"count": 4})).name
     'clustering_wf'
     """
-    settings, workflow = settings or Settings(), Workflow(name)
-    inputnode = ports("inputnode", "fit_dir", *TO_TRACK, *_REACH)
-    outputnode = ports("outputnode", *PARCELS, *OF_CLUSTERS, *SPECTRA, "warnings")
-    needs = settings, n_threads, 1.6 + 2 * field_gb, 5 * settings.clusters.streamlines
-    wanted = settings.clusters.model_dump()
-    left = _tracking_node(ClusterSeeds(clusters=wanted), "cluster_left", *needs)
-    right = _tracking_node(ClusterSeeds(clusters=wanted), "cluster_right", *needs)
-    as_they_are = settings.segmentation.changed(
+    settings = settings or Settings()
+    workflow = Workflow(name)
+    inputnode = identity_node("inputnode", "fit_dir", *TRACKING_PORTS, "left_reach", "right_reach")
+    outputnode = identity_node(
+        "outputnode",
+        *PARCEL_OUTPUTS,
+        "summary",
+        *CLUSTER_OUTPUTS,
+        "left_spectrum",
+        "right_spectrum",
+        "warnings",
+    )
+    tracking = _TrackingNodes(
+        settings, n_threads, gb=1.6 + 2 * field_gb, streamlines=5 * settings.clusters.streamlines
+    )
+    left = tracking.node(ClusterSeeds(clusters=settings.clusters.model_dump()), "cluster_left")
+    right = tracking.node(ClusterSeeds(clusters=settings.clusters.model_dump()), "cluster_right")
+    _connect_seeds(workflow, inputnode, left, right)
+    _label_clusters(workflow, inputnode, left, right, outputnode, settings)
+    gather_warnings(workflow, outputnode)
+    return workflow
+
+
+def _label_clusters(
+    workflow: Workflow,
+    inputnode: Node,
+    left: Node,
+    right: Node,
+    outputnode: Node,
+    settings: Settings,
+) -> None:
+    """Add the step that labels each seed voxel by its greatest cluster membership."""
+    # Memberships are not streamline counts, so they are not smoothed, balanced or thresholded.
+    unadjusted = settings.segmentation.changed(
         smoothing_mm=0, balance_zones=False, min_reach=0, min_arrivals=0
     )
-    rules = as_they_are.model_dump(exclude={"paths"})
-    label = job(
-        Parcellate(zones=settings.clusters.scheme, settings=rules), "label_clusters", gb=0.8
+    interface = Parcellate(
+        zones=settings.clusters.scheme, settings=unadjusted.model_dump(exclude={"paths"})
     )
+    label = job_node(interface, "label_clusters", gb=0.8)
+    _connect_labelling(workflow, inputnode, label, outputnode)
     workflow.connect([
-        (inputnode, left, _LEFT),
-        (inputnode, right, _RIGHT),
-        (inputnode, label, same([*_TO_LABEL, *_REACH])),
+        (inputnode, label, [("left_reach", "left_reach"), ("right_reach", "right_reach")]),
         (left, label, [("memberships", "left_counts")]),
         (right, label, [("memberships", "right_counts")]),
         (left, outputnode, [("picture", "left_matrix"), ("summary", "left_spectrum")]),
         (right, outputnode, [("picture", "right_matrix"), ("summary", "right_spectrum")]),
-        (label, outputnode, same(PARCELS)),
     ])  # fmt: skip
-    gather_warnings(workflow, outputnode)
-    return workflow

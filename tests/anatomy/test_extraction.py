@@ -11,14 +11,15 @@ from dti_connect.interfaces import ExtractBrain
 from dti_connect.io.nifti import load_volume
 from dti_connect.io.scans import find_scan_files
 from dti_connect.simulate.head import template_head
-from dti_connect.simulate.person import Person, random_pose, scanner_grid
+from dti_connect.simulate.participant import SimulatedParticipant, random_pose, scanner_grid
 from dti_connect.space.morphology import distance_to
 from dti_connect.space.resampling import resample, smooth, values_at
 from tests.warps import dice
 
 pytestmark = pytest.mark.slow
 
-PERSON, GRID = Person.draw(np.random.default_rng(5)), scanner_grid(1.5)
+PARTICIPANT = SimulatedParticipant.draw(np.random.default_rng(5))
+GRID = scanner_grid(1.5)
 POSE = random_pose(np.random.default_rng(5), 8, 4)
 X, Y, Z = np.moveaxis(GRID.points(), -1, 0)
 
@@ -30,12 +31,12 @@ def template():
 
 @pytest.fixture(scope="module")
 def head():
-    return PERSON.t1w(POSE, np.random.default_rng(0), 1.5)
+    return PARTICIPANT.t1w(POSE, np.random.default_rng(0), 1.5)
 
 
 @pytest.fixture(scope="module")
 def truth():
-    tissues = values_at(template_head().tissues, PERSON.to_template(GRID.points(), POSE))
+    tissues = values_at(template_head().tissues, PARTICIPANT.to_template(GRID.points(), POSE))
     return Image(tissues[..., :3].sum(axis=-1) > 0.5, GRID.affine)
 
 
@@ -45,7 +46,7 @@ def thick_slices(head, _):
 
 
 def low_contrast(head, truth):
-    """And fat right up to a thin skull, as in a 2D spin echo."""
+    """Return a head with low contrast and fat right up to a thin skull, as in a 2D spin echo."""
     mm = distance_to(truth, 20)
     outside = np.select([mm < 3, mm < 12], [300, 1600], 0)
     noise = np.random.default_rng(0).normal(0, 25, mm.shape)
@@ -65,15 +66,17 @@ def no_skull(head, truth):
     return head.with_data(head.data * truth.data)
 
 
-def shaded(head, _):
+def bias_field(head, _):
     return head.with_data(head.data * np.exp(0.005 * Y - 0.5 * ((X / 90) ** 2 + (Z / 90) ** 2)))
 
 
-@pytest.mark.parametrize("fault", [thick_slices, low_contrast, mp2rage, defaced, no_skull, shaded])
+@pytest.mark.parametrize(
+    "fault", [thick_slices, low_contrast, mp2rage, defaced, no_skull, bias_field]
+)
 def test_the_brain_is_found_in_spite_of(fault, head, truth, template):
-    found = extract_brain(fault(head, truth), template)
-    assert not found.defect
-    inside = resample(found.brain.with_data(found.brain.data > 0), GRID).data > 0.5
+    extraction = extract_brain(fault(head, truth), template)
+    assert not extraction.defect
+    inside = resample(extraction.brain.with_data(extraction.brain.data > 0), GRID).data > 0.5
     assert dice(inside, truth.data) > 0.95
 
 
@@ -88,35 +91,35 @@ def test_the_brain_is_found_in_spite_of(fault, head, truth, template):
     ],
     ids=["side", "T2w", "noise", "slab", "zeros"],
 )
-def test_an_unusable_image_is_set_aside_with_the_reason(spoil, reason, head, tmp_path):
+def test_an_unusable_image_is_rejected_with_the_reason(spoil, reason, head, tmp_path):
     path = save_image(spoil(head), tmp_path / "T1w.nii")
-    with pytest.raises(InputError, match=f"Set aside.*T1w.nii, since .*({reason})"):
+    with pytest.raises(InputError, match=f"Rejected.*T1w.nii, since .*({reason})"):
         ExtractBrain(t1w=path, replaceable=True).run(cwd=tmp_path)
 
 
-def test_a_lost_cerebellum_is_no_defect_and_a_lost_side_only_warns_if_nothing_else_serves(
+def test_a_cut_off_cerebellum_is_no_defect_and_a_cut_off_side_of_the_only_t1w_just_warns(
     head, template, tmp_path
 ):
     assert not extract_brain(head.cropped(Z > -50), template).defect
     path = save_image(head.cropped(X < 35), tmp_path / "T1w.nii")
     [warning] = ExtractBrain(t1w=path).run(cwd=tmp_path).outputs.warnings
-    assert "is a poor anatomy: its field of view cuts off" in warning
+    assert "is a poor anatomical reference: its field of view cuts off" in warning
 
 
-def test_a_mask_that_the_scan_contradicts_is_not_passed_over(head, truth, template):
+def test_a_brain_mask_that_disagrees_with_the_diffusion_scan_gives_a_warning(head, truth, template):
     scan = no_skull(head, truth).moved(random_pose(np.random.default_rng(0), 8, 30))
     assert not extract_brain(head, template, scan).defect
     for size in (0.8, 1.25):
         other = scan.moved(np.diag([size, size, size, 1]))
-        with pytest.warns(DataWarning, match="looks sound, but .* the diffusion scan's differ"):
+        with pytest.warns(DataWarning, match="looks good, but .* the diffusion scan's differ"):
             assert not extract_brain(head, template, other).defect
 
 
 def test_a_small_brain_with_a_template_of_its_own(head, truth, template):
     shrink = np.diag([0.4, 0.4, 0.4, 1])
-    found = extract_brain(head.moved(shrink), template.moved(shrink))
-    assert not found.defect
-    assert dice(found.brain.data > 0, truth.data) > 0.95
+    extraction = extract_brain(head.moved(shrink), template.moved(shrink))
+    assert not extraction.defect
+    assert dice(extraction.brain.data > 0, truth.data) > 0.95
 
 
 def test_clinical_images_of_low_contrast(real_data, template):
@@ -125,7 +128,8 @@ def test_clinical_images_of_low_contrast(real_data, template):
         scan = weighted_brain(find_scan_files(next(folder.glob("dwi/*.nii.gz"))))
         return extract_brain(load_volume(next(folder.glob("anat/*.nii.gz"))), template, scan)
 
-    whole, cut = extracted("hfs"), extracted("hfdl")
+    whole = extracted("hfs")
+    cut = extracted("hfdl")
     assert not whole.defect
     assert "cuts off" in cut.defect
     for brain in (whole.brain, cut.brain):

@@ -1,4 +1,4 @@
-"""A lesion is left out of registration and of the tissue classes, but not out of the paths."""
+"""A lesion is left out of registration and of the tissue classes, but not out of the pathways."""
 
 import numpy as np
 import pytest
@@ -6,10 +6,10 @@ import pytest
 from dti_connect import Image, InputError, load_image, save_image
 from dti_connect.anatomy.labels import LabelImage
 from dti_connect.anatomy.masks import make_masks, white_matter
-from dti_connect.anatomy.registration import normalise
 from dti_connect.anatomy.tissues import classify_tissues
 from dti_connect.anatomy.zones import load_scheme
 from dti_connect.interfaces.anatomy import LeaveOutLesion
+from dti_connect.registration.to_reference import normalise
 from dti_connect.settings import MaskingSettings
 from dti_connect.simulate.head import template_head
 from dti_connect.space.resampling import at_voxel_size, labels_at
@@ -44,34 +44,35 @@ def test_a_cavity_beside_the_ventricle_draws_no_warp_once_it_is_masked(brain):
     assert errors[1] < 0.7 < 0.5 * errors[0]
 
 
-def test_what_lies_in_a_lesion_does_not_sway_the_classes(brain):
-    lesion, far = ball(brain, [-30, -12, 24], 40), brain.grid.points()[..., 0] > 20
+def test_the_intensity_of_a_lesion_does_not_affect_the_tissue_classes(brain):
+    lesion = ball(brain, [-30, -12, 24], 40)
+    far = brain.grid.points()[..., 0] > 20
     dark, bright = (classify_tissues(darkened(brain, lesion, v), lesion) for v in (0.1, 1.5))
     np.testing.assert_allclose(dark.grey.data[far], bright.grey.data[far], atol=0.01)
 
 
 def test_dark_white_matter_is_still_measured_and_the_seeds_and_ventricles_are_not(brain):
-    atlas, points, spot = (
-        template_head().labels,
-        brain.grid.points(),
-        ball(brain, [-27, -16, 34], 3),
-    )
+    atlas = template_head().labels
+    points = brain.grid.points()
+    spot = ball(brain, [-27, -16, 34], 3)
     labels = LabelImage(brain.with_data(labels_at(atlas.image, points)), atlas.names)
     anatomy = classify_tissues(darkened(brain, spot, 0.5))
     masks = make_masks(labels, points, anatomy, load_scheme("behrens7"), MaskingSettings())
     white = white_matter(labels, anatomy, masks).data
-    assert (anatomy.grey.data + anatomy.fluid.data)[spot.data].min() > 0.5
+    assert (anatomy.grey.data + anatomy.csf.data)[spot.data].min() > 0.5
     assert white[spot.data].all()
     assert not white[masks["L"].seeds.data | masks["R"].stop.data].any()
     assert white[labels.named("Lateral_Ventricle").data].mean() < 0.05
 
 
-def test_a_lesion_is_neither_cortex_nor_fluid_and_must_lie_in_the_brain(brain, tmp_path):
+def test_a_lesion_is_neither_cortex_nor_csf_and_must_lie_in_the_brain(brain, tmp_path):
     def stored(name, image):
         return str(save_image(image, tmp_path / f"in_{name}.nii.gz"))
 
-    anatomy, lesion = classify_tissues(brain), ball(brain, [-40, -20, 45], 15)
-    inputs = {name: stored(name, image) for name, image in vars(anatomy).items()}
+    anatomy = classify_tissues(brain)
+    lesion = ball(brain, [-40, -20, 45], 15)
+    by_port = {"brain": anatomy.brain, "grey": anatomy.grey, "fluid": anatomy.csf}
+    inputs = {name: stored(name, image) for name, image in by_port.items()}
     empty = stored("empty", Image(np.zeros((2, 2, 2), bool), np.eye(4)))
     found = LeaveOutLesion(**inputs, lesions=[empty, stored("lesion", lesion)]).run(cwd=tmp_path)
     np.testing.assert_array_equal(

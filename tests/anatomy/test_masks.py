@@ -53,21 +53,21 @@ def test_masks_by_hand():
 
 
 @pytest.mark.parametrize("block", [False, True])
-def test_false_routes_are_blocked_on_request(block):
+def test_false_routes_join_the_exclusion_mask_on_request(block):
     scheme = Scheme(name="x", seed=SCHEME.seed, barrier={"left": [3]}, zones=SCHEME.zones[1:])
     avoid = masks(scheme, settings=MaskingSettings(block_false_routes=block))["L"].avoid.data
     np.testing.assert_array_equal(avoid, (X > 0) | block & ((X > -4) | (X < -12) & (Y > 5)))
 
 
-def test_an_empty_zone_warns_and_an_empty_seed_stops():
-    with pytest.warns(DataWarning, match="'front' is empty in hemisphere"):
+def test_an_empty_target_warns_and_an_empty_seed_is_an_error():
+    with pytest.warns(DataWarning, match="'front' is empty in the (left|right) hemisphere"):
         found = masks(
             Scheme(
                 name="x", seed=SCHEME.seed, zones=[{"name": "front", "left": [99]}, SCHEME.zones[1]]
             )
         )
     assert [target.data.any() for target in found["R"].targets] == [False, True]
-    with pytest.raises(InputError, match="empty in hemisphere R"):
+    with pytest.raises(InputError, match="empty in the right hemisphere"):
         masks(Scheme(name="x", seed={"left": [1]}, zones=SCHEME.zones))
 
 
@@ -81,7 +81,7 @@ def test_a_drawn_mask_replaces_only_its_own_side():
 
 
 @pytest.mark.parametrize(
-    ("scheme", "atlases", "n_zones"),
+    ("scheme", "atlases", "n_targets"),
     [
         ("behrens4", "dfh", 4),
         ("behrens7", "dfh", 7),
@@ -92,11 +92,11 @@ def test_a_drawn_mask_replaces_only_its_own_side():
         ("striatum", "df", 4),
     ],
 )
-def test_each_scheme_uses_all_of_its_atlases_cortex_once(scheme, atlases, n_zones):
+def test_each_scheme_uses_all_of_its_atlases_cortex_once(scheme, atlases, n_targets):
     scheme = load_scheme(scheme)
     tables = {"d": default_names(), "f": read_names("freesurfer"), "h": read_names("hammers")}
     deep = {"Caudate", "Putamen", "Pallidum", "Accumbens"} - set(scheme.seed.labels)
-    assert len(scheme.zones) == n_zones
+    assert len(scheme.zones) == n_targets
     for names in (tables[key] for key in atlases):
         used = Counter()
         for structure in (scheme.seed, scheme.stop, scheme.avoid, scheme.barrier, *scheme.zones):
@@ -106,7 +106,8 @@ def test_each_scheme_uses_all_of_its_atlases_cortex_once(scheme, atlases, n_zone
 
 
 def test_traynors_six_are_built_from_her_31_as_in_table_2():
-    fine, names = [zone.labels[0] for zone in load_scheme("traynor31").zones], read_names("hammers")
+    fine = [zone.labels[0] for zone in load_scheme("traynor31").zones]
+    names = read_names("hammers")
     groups = {
         zone.name: sorted(fine.index(label) + 1 for label in zone.labels if values_of(label, names))
         for zone in load_scheme("traynor6").zones
@@ -122,7 +123,7 @@ def test_traynors_six_are_built_from_her_31_as_in_table_2():
     assert (values_of("Thalamus", names, "L"), values_of("Hippocampus", names, "L")) == ([40], [2])
 
 
-def test_a_label_in_two_zones_is_refused(tmp_path):
+def test_a_label_in_two_targets_is_refused(tmp_path):
     zones = '[{name = "a", left = [2]}, {name = "b", left = [2]}]'
     text = f'name = "x"\nseed.left = [1]\nzones = {zones}'
     (tmp_path / "zones.toml").write_text(text)
@@ -147,15 +148,15 @@ def test_partial_volumes():
     values = np.repeat([0.3, 0.7, 0.91, 1.0], [8, 14, 4, 14])[:, None, None] * np.ones(X.shape)
     anatomy = classify_tissues(Image(values, AFFINE))
     np.testing.assert_allclose(anatomy.grey.data[[3, 14, 24, 33], 5, 2], [0, 1, 0.25, 0], atol=0.07)
-    assert anatomy.fluid.data[3, 5, 2] > 0.95
+    assert anatomy.csf.data[3, 5, 2] > 0.95
 
 
 @pytest.mark.parametrize("unit", [1, 1000])
 def test_a_t1_map_gets_the_contrast_of_a_t1w(unit):
     times = np.full((3, 3, 6), 1.2) * unit
     times[0, 0, :5] = np.array([0, 0.01, 4.0, 1.4, 0.85]) * unit
-    air, noise, fluid, grey, white = invert_t1_map(Image(times, AFFINE)).data[0, 0, :5]
-    assert air == noise == 0 < fluid < grey < white
+    air, noise, csf, grey, white = invert_t1_map(Image(times, AFFINE)).data[0, 0, :5]
+    assert air == noise == 0 < csf < grey < white
 
 
 def test_a_field_of_view_says_how_much_it_cuts_off():

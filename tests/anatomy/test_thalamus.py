@@ -1,4 +1,4 @@
-"""The masks round the thalamus, on the template itself."""
+"""The masks around the thalamus, on the template itself."""
 
 import numpy as np
 import pytest
@@ -12,8 +12,11 @@ from dti_connect.io.config import load_settings
 from dti_connect.simulate.head import template_head
 from dti_connect.space.resampling import labels_at, resample, values_at
 
-LATERAL_GENICULATE, MEDIAL_GENICULATE = (23, -24, -6), (16, -25, -6)
-FORNIX, AMYGDALA, RADIATION = (6, -22, 20), (23, -4, -19), (32, -30, 4)
+LATERAL_GENICULATE = (23, -24, -6)
+MEDIAL_GENICULATE = (16, -25, -6)
+FORNIX = (6, -22, 20)
+AMYGDALA = (23, -4, -19)
+RADIATION = (32, -30, 4)
 
 
 @pytest.fixture(scope="module")
@@ -21,9 +24,9 @@ def masks():
     head = template_head()
     grid = head.t1w.grid.covering(np.array([[-44.0, -50, -30], [44, 30, 70]]))
     points = grid.points()
-    white, grey, fluid, _ = np.moveaxis(resample(head.tissues, grid).data, -1, 0)
+    white, grey, csf, _ = np.moveaxis(resample(head.tissues, grid).data, -1, 0)
     labels = LabelImage(Image(labels_at(head.labels.image, points), grid.affine), head.labels.names)
-    anatomy = Anatomy(*(Image(x, grid.affine) for x in (white + grey + fluid > 0.5, grey, fluid)))
+    anatomy = Anatomy(*(Image(x, grid.affine) for x in (white + grey + csf > 0.5, grey, csf)))
 
     def made(preset=None, is_mni=True, **changes):
         settings = load_settings(preset, {f"masking.{k}": v for k, v in changes.items()}).masking
@@ -34,7 +37,7 @@ def masks():
 
 
 def holds(masks, kind, point):
-    """In the left hemisphere, and in the right."""
+    """Return whether a kind of mask holds a point, mirrored to the left and then on the right."""
     return [
         bool(values_at(getattr(masks[side], kind), np.array([point]) * [sign, 1, 1], order=0)[0])
         for side, sign in (("L", -1), ("R", 1))
@@ -42,7 +45,8 @@ def holds(masks, kind, point):
 
 
 def test_the_seed_gains_the_geniculate_bodies_and_nothing_else(masks):
-    usual, without = masks(), masks(geniculates=False)
+    usual = masks()
+    without = masks(geniculates=False)
     for point in (LATERAL_GENICULATE, MEDIAL_GENICULATE):
         assert holds(usual, "seeds", point) == [True, True]
         assert holds(without, "seeds", point) == [False, False]
@@ -54,8 +58,9 @@ def test_the_seed_gains_the_geniculate_bodies_and_nothing_else(masks):
         assert not (seeds.data & usual[side].stop.data).any()
 
 
-def test_limbic_routes_are_barred_but_not_the_optic_radiation(masks):
-    usual, free = masks(), masks(block_limbic_routes=False)
+def test_limbic_routes_are_excluded_but_not_the_optic_radiation(masks):
+    usual = masks()
+    free = masks(block_limbic_routes=False)
     for point in (FORNIX, AMYGDALA):
         assert holds(usual, "avoid", point) == [True, True]
     assert holds(free, "avoid", AMYGDALA) == holds(usual, "avoid", RADIATION) == [False, False]
@@ -63,8 +68,8 @@ def test_limbic_routes_are_barred_but_not_the_optic_radiation(masks):
         assert not (usual[side].targets[-1].data & usual[side].avoid.data).any()
 
 
-@pytest.mark.filterwarnings("ignore:The zone")
-def test_what_keeps_its_own_seed_and_routes(masks):
+@pytest.mark.filterwarnings("ignore:The target")
+def test_some_presets_templates_and_seeds_get_no_geniculates_or_limbic_exclusion(masks):
     for found in (masks("traynor2010"), masks(is_mni=False), masks(zones="striatum")):
         assert holds(found, "seeds", LATERAL_GENICULATE) == [False, False]
         assert holds(found, "avoid", AMYGDALA) == [False, False]

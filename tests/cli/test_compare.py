@@ -162,7 +162,7 @@ def test_the_report_draws_the_effects_and_names_the_confound(cohort):
     page = (cohort[1] / "group.html").read_text()
     assert "group is confounded with scanner" in page
     assert "L_motor: " in page
-    assert 'alt="connection: Share of all this side' in page
+    assert 'alt="connection: The share of all streamlines from this hemisphere' in page
     assert "<b>ill" not in page
     assert "between the groups control (n = 8) and &lt;b&gt;ill (n = 8) by a linear model" in page
     measures = re.findall(r"<td>[LR] \w+</td><td>([a-z_]+\d?)</td>", page)

@@ -1,3 +1,5 @@
+"""The commands ``fit`` and ``track``, on a phantom whose fibres fan out to three targets."""
+
 import contextlib
 import json
 import os
@@ -38,6 +40,7 @@ TRACK = [
 
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
+    """Return a folder with the fan phantom's scan, its fit, its seeds and three targets."""
     folder = tmp_path_factory.mktemp("d\u00e9mo files")
     dwi = write_scan(FAN.scan(), folder / "dwi")
     for name, mask in zip(
@@ -65,7 +68,7 @@ def test_the_outputs_are_on_the_seeds_grid(cli, tmp_path):
     assert json.loads((tmp_path / "track.json").read_text())["Kept"] == 200 * SEEDS.data.sum()
 
 
-def test_a_bedpostx_folder_tracks_alike(cli, tmp_path):
+def test_a_bedpostx_folder_gives_the_same_labels(cli, tmp_path):
     assert cli("fit", "dwi.nii.gz", tmp_path / "fsl", "--mask", "mask.nii.gz", "--bedpostx")[0] == 0
     for fit, out in ((tmp_path / "fsl", "theirs"), ("fit", "ours")):
         assert cli("track", fit, tmp_path / out, *TRACK)[0] == 0
@@ -190,6 +193,15 @@ def test_a_terminal_shows_progress_and_ctrl_c_ends_the_run(arguments, files, tmp
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.parametrize("command", [[], ["fit"]])
+def test_each_flag_of_the_gradient_check_has_its_own_help(command, capsys):
+    with pytest.raises(SystemExit):
+        main([*command, "--help"])
+    text = " ".join(capsys.readouterr().out.split())
+    assert "--fix-gradients if the check of the gradient directions finds" in text
+    assert "--trust-gradients skip the check" in text
+
+
 def test_help_imports_nothing_heavy():
     script = "import sys; import dti_connect.cli.main; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
@@ -197,6 +209,7 @@ def test_help_imports_nothing_heavy():
 
 
 def counts(folder):
+    """Return the streamline counts of each target in an output folder, by file name."""
     return {path.name: load_image(path).data.tolist() for path in folder.glob("seeds_to_*")}
 
 
@@ -204,7 +217,7 @@ def counts(folder):
     "listed",
     ["a.nii.gz\nb.nii.gz\nc.nii.gz\n", "a b\tc", "# zones\r\n$FOLDER/a \r\n\r\n./b.nii.gz\r\n'c'"],
 )
-def test_a_list_of_masks_with_fsls_habits(listed, files, cli, tmp_path, monkeypatch):
+def test_a_list_of_masks_may_be_written_as_for_fsl(listed, files, cli, tmp_path, monkeypatch):
     monkeypatch.setenv("FOLDER", str(files))
     (tmp_path / "list.txt").write_text(listed)
     cli("track", "fit", tmp_path / "named", *TRACK)
@@ -223,32 +236,34 @@ def test_a_list_of_masks_with_fsls_habits(listed, files, cli, tmp_path, monkeypa
 )
 def test_each_label_is_a_target(names, cli, tmp_path):
     labels = sum(value * mask.data for value, mask in zip((2, 7, 30), TARGETS, strict=True))
-    zones = [*TRACK[:3], save_image(SEEDS.with_data(labels), tmp_path / "z.nii"), *TRACK[-2:]]
+    arguments = [*TRACK[:3], save_image(SEEDS.with_data(labels), tmp_path / "z.nii"), *TRACK[-2:]]
     (tmp_path / "names").write_text(names)
     cli("track", "fit", tmp_path / "named", *TRACK)
-    assert cli("track", "fit", tmp_path / "z", *zones, "--label-names", tmp_path / "names")[0] == 0
+    assert (
+        cli("track", "fit", tmp_path / "z", *arguments, "--label-names", tmp_path / "names")[0] == 0
+    )
     assert counts(tmp_path / "z") == counts(tmp_path / "named")
-    cli("track", "fit", tmp_path / "z", *zones, "--merge-labels")
+    cli("track", "fit", tmp_path / "z", *arguments, "--merge-labels")
     assert list(counts(tmp_path / "z")) == ["seeds_to_z.nii.gz"]
 
 
 def test_a_label_with_an_accent_in_an_ascii_locale(tmp_path):
     (tmp_path / "names").write_text("1 pr\u00e9\n2 b\n3 c", encoding="utf-8")
-    zones = [save_image(TRUTH, tmp_path / "z.nii"), "--label-names", tmp_path / "names"]
+    targets = [save_image(TRUTH, tmp_path / "z.nii"), "--label-names", tmp_path / "names"]
     plain = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
-    arguments = ["track", "fit", tmp_path / "out", *TRACK[:3], *zones, *TRACK[-2:]]
+    arguments = ["track", "fit", tmp_path / "out", *TRACK[:3], *targets, *TRACK[-2:]]
     subprocess.run([*COMMAND, *arguments], env=plain, check=True)
     assert (tmp_path / "out/seeds_to_pr\u00e9.nii.gz").exists()
 
 
-def test_no_repeated_flag_drops_a_value_unannounced(cli, tmp_path):
+def test_a_repeated_flag_adds_its_value_or_warns(cli, tmp_path):
     flags = ["--avoid", "a.nii.gz", "--avoid", "c.nii.gz", "--streamlines", 20]
     printed = cli("track", "fit", tmp_path, *TRACK, *flags)[1]
     assert "--streamlines is given twice: 20 is used, and not 200" in printed
     assert [load_image(tmp_path / f"seeds_to_{n}.nii.gz").data.max() for n in "abc"] == [0, 20, 0]
 
 
-def test_masks_that_are_astray_are_named(cli, tmp_path):
+def test_masks_in_the_wrong_space_are_named_in_warnings(cli, tmp_path):
     far = np.eye(4) + 200 * np.eye(4, k=3)
     lost = save_image(TARGETS[0].moved(far), tmp_path / "lost.nii.gz")
     printed = cli(
@@ -295,17 +310,18 @@ def test_a_network_sums_the_counts_of_each_seed_region(cli, tmp_path):
     assert "No streamline led from one region to another" in printed
 
 
-def test_listed_namesakes_take_their_folders_names_whatever_their_extension(cli, tmp_path):
+def test_listed_masks_of_one_name_get_their_folder_as_a_prefix(cli, tmp_path):
     for side, mask in zip(("lh", "rh"), TARGETS, strict=False):
         save_image(mask, tmp_path / side / "m.nii.gz")
-    (listed := tmp_path / "list.txt").write_text("lh/m.nii\nrh/m.nii.gz\n")
+    listed = tmp_path / "list.txt"
+    listed.write_text("lh/m.nii\nrh/m.nii.gz\n")
     assert cli("track", "fit", tmp_path / "out", *TRACK[:3], listed, *TRACK[-2:])[0] == 0
     for side, label in (("lh", 1), ("rh", 2)):
         counts = load_image(tmp_path / f"out/seeds_to_{side}_m.nii.gz").data
         assert counts[TRUTH.data == label].sum() > 0.8 * counts.sum()
 
 
-def test_the_matrix_of_voxels_sums_to_the_path_map(cli, tmp_path):
+def test_the_seed_to_voxel_matrix_sums_to_the_streamline_count_map(cli, tmp_path):
     few = np.zeros(FAN.grid().data.shape, bool)
     few[3, 3, 2:5] = True
     seeds = save_image(FAN.grid().with_data(few), tmp_path / "few.nii")
@@ -320,7 +336,7 @@ def test_the_matrix_of_voxels_sums_to_the_path_map(cli, tmp_path):
     assert sparse.load_npz(out / "matrix2.npz").shape == (SEEDS.data.sum(), TARGETS[1].data.sum())
 
 
-def test_each_targets_paths_lie_in_its_sector(cli, tmp_path):
+def test_the_pathway_to_each_target_lies_in_its_sector(cli, tmp_path):
     assert cli("track", "fit", tmp_path, *TRACK, "--target-paths")[0] == 0
     for number, name in enumerate("abc", 1):
         paths = load_image(tmp_path / f"paths_to_{name}.nii.gz")
@@ -331,7 +347,8 @@ def test_each_targets_paths_lie_in_its_sector(cli, tmp_path):
 
 def test_nan_in_a_bedpostx_folder_changes_nothing(cli, tmp_path):
     brain = FAN.grid().with_data(FAN.radius(FAN.grid().grid.points()) < 45)
-    fit, mask = tmp_path / "fsl", save_image(brain, tmp_path / "brain.nii")
+    fit = tmp_path / "fsl"
+    mask = save_image(brain, tmp_path / "brain.nii")
     cli("fit", "dwi.nii.gz", fit, "--mask", mask, "--bedpostx")
     cli("track", fit, tmp_path / "before", *TRACK)
     for path in [*fit.glob("mean_*"), *fit.glob("merged_*")]:
@@ -345,7 +362,8 @@ def test_nan_in_a_bedpostx_folder_changes_nothing(cli, tmp_path):
 
 
 def test_qsipreps_bvec_is_read_along_the_voxel_axes(cli, tmp_path):
-    scan, stem = FAN.scan(), tmp_path / "sub-01_space-ACPC_desc-preproc_dwi"
+    scan = FAN.scan()
+    stem = tmp_path / "sub-01_space-ACPC_desc-preproc_dwi"
     dwi = write_scan(Scan(reoriented(scan.image, "LPS"), scan.gradients), stem)
     np.savetxt(f"{stem}.bvec", (scan.gradients.bvecs * [-1, -1, 1]).T)
     assert "is QSIPrep's" in cli("fit", dwi, tmp_path / "fit", "--mask", "mask.nii.gz")[1]
@@ -354,7 +372,7 @@ def test_qsipreps_bvec_is_read_along_the_voxel_axes(cli, tmp_path):
     assert np.mean(labels == TRUTH.data[SEEDS.data]) > 0.93
 
 
-def test_fit_warns_of_a_flipped_table_however_small_its_mask(real_data, cli, tmp_path):
+def test_fit_warns_of_flipped_gradients_however_small_its_mask(real_data, cli, tmp_path):
     stem = real_data / "data/siemens_repeats/sub-01/dwi/sub-01_acq-ortho_dwi"
     np.savetxt(tmp_path / "bvec", np.loadtxt(f"{stem}.bvec") * [[1], [-1], [1]])
     mask = ["--mask", real_data / "reference/siemens_repeats_ortho/seeds.nii.gz"]
@@ -364,7 +382,7 @@ def test_fit_warns_of_a_flipped_table_however_small_its_mask(real_data, cli, tmp
     assert "warning" not in cli(*fit)[1]
 
 
-def test_cones_heeds_the_threshold_of_unweighted_volumes(cli, tmp_path):
+def test_cones_applies_the_b0_threshold(cli, tmp_path):
     np.savetxt(tmp_path / "bval", np.maximum(FAN.gradients.bvals, 150))
     np.savetxt(
         tmp_path / "bvec", np.where(FAN.gradients.unweighted, 3**-0.5, np.loadtxt("dwi.bvec"))

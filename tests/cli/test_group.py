@@ -1,3 +1,5 @@
+"""The group level from the command line, on participant results with known parcels."""
+
 import json
 import os
 import shutil
@@ -24,6 +26,7 @@ WIDER_MOTOR = CENTRES + np.array([0, 1, 0, -1, 0, 0, 0])
 
 
 def table(out, name):
+    """Read one of the group level's TSV files."""
     return pd.read_csv(
         out / f"group/seg-behrens7_{name}.tsv", sep="\t", na_values="n/a", keep_default_na=False
     )
@@ -31,14 +34,17 @@ def table(out, name):
 
 @pytest.fixture(scope="module")
 def cohort(tmp_path_factory):
-    """Twelve people, three of them rescanned; an outlier; one excluded; one never processed."""
-    bids, out, rng = (
-        tmp_path_factory.mktemp("bids"),
-        tmp_path_factory.mktemp("out"),
-        np.random.default_rng(0),
-    )
+    """Run the group level on 15 participants, and return the BIDS folder and the output folder.
+
+    Twelve are ordinary, and three of those have a retest scan. Of the others, sub-13 is an outlier,
+    sub-14 is excluded and sub-15 was never processed.
+    """
+    bids = tmp_path_factory.mktemp("bids")
+    out = tmp_path_factory.mktemp("out")
+    rng = np.random.default_rng(0)
     for n in range(1, 13):
-        for session in range(1, 2 + (n in (1, 2, 7))):
+        sessions = (1, 2) if n in (1, 2, 7) else (1,)
+        for session in sessions:
             centres = WIDER_MOTOR if n in PATIENTS else CENTRES
             write_result(
                 out, f"sub-{n:02d}_ses-{session}", rng, centres=centres, head=0.8 if n == 3 else 1
@@ -53,27 +59,17 @@ def cohort(tmp_path_factory):
         "\r\n".join(["participant_id;group;=note;zone", *rows]).encode("utf-16")
     )
     (bids / "out.txt").write_text("participant_id\n14  # moved\n")
-    assert (
-        main(
-            [
-                str(bids),
-                str(out),
-                "group",
-                "--group-by",
-                "group",
-                "--exclude",
-                str(bids / "out.txt"),
-            ]
-        )
-        == 0
-    )
+    flags = ["--group-by", "group", "--exclude", str(bids / "out.txt")]
+    assert main([str(bids), str(out), "group", *flags]) == 0
     return bids, out
 
 
-def test_the_atlas_is_nearer_the_truth_than_the_median_person(cohort):
+def test_the_atlas_is_nearer_the_truth_than_the_median_participant(cohort):
     out = cohort[1]
-    people = [load_labels(path) for path in out.glob("sub-0[1-6]/ses-1/dwi/*MNI*_dseg.nii.gz")]
-    typical = np.median([dice_by_parcel(person, TRUTH).mean() for person in people])
+    parcellations = [
+        load_labels(path) for path in out.glob("sub-0[1-6]/ses-1/dwi/*MNI*_dseg.nii.gz")
+    ]
+    typical = np.median([dice_by_parcel(labels, TRUTH).mean() for labels in parcellations])
     assert (
         dice_by_parcel(load_labels(out / ATLAS.format("groupControl", "dseg")), TRUTH).mean()
         > typical + 0.03
@@ -93,7 +89,7 @@ def test_a_planted_difference_in_volume_is_recovered(cohort):
     assert stats.ttest_ind(motor["patient"], motor["control"]).pvalue < 0.01
 
 
-def test_the_measures(cohort):
+def test_normalised_volume_asymmetry_and_fa_are_right(cohort):
     measures = table(cohort[1], "measures")
     assert len(measures) == 16 * 14
     small = measures[(measures.participant_id == "sub-03") & (measures.zone == "parietal")]
@@ -124,7 +120,7 @@ def test_only_the_planted_outlier_is_flagged(cohort):
     assert flagged == {"sub-13": "outlier,low_reach", "sub-15": "missing"}
 
 
-def test_the_designs_are_found(cohort, cli):
+def test_overlap_is_measured_between_participants_and_for_test_retest_scans(cohort, cli):
     out = cohort[1]
     overlap = table(out, "overlap")
     assert overlap.groupby("design").n_results.agg(list).to_dict() == {
@@ -171,7 +167,8 @@ def test_the_bids_validator_finds_no_error(cohort, tmp_path):
 
 
 def test_lookup(cohort, cli, tmp_path):
-    out, peaks = cohort[1], [[-5, 5, 0], [5, 5, 1], [6, 4, -1], [-4, -15, 0], [0, 40, 0]]
+    out = cohort[1]
+    peaks = [[-5, 5, 0], [5, 5, 1], [6, 4, -1], [-4, -15, 0], [0, 40, 0]]
     np.savetxt(tmp_path / "peaks.txt", np.add(peaks, [0.5, 0, 0]))
     control = ["--atlas-name", "groupControl", "--json"]
     report = json.loads(
@@ -245,8 +242,9 @@ def test_different_settings_are_not_pooled_silently(cli, tmp_path):
     assert "fit.model is sticks for sub-1, not pico" in printed
 
 
-def test_clusters_are_matched_across_scans_and_people(cli, tmp_path):
-    rng, places = np.random.default_rng(0), np.array([14.2, 6.2, -8.2])
+def test_clusters_are_matched_across_scans_and_participants(cli, tmp_path):
+    rng = np.random.default_rng(0)
+    places = np.array([14.2, 6.2, -8.2])
     orders = {"1_ses-1": [0, 1, 2], "1_ses-2": [2, 0, 1], "2": [1, 2, 0], "3": [0, 2, 1]}
     for scan, order in orders.items():
         write_result(

@@ -1,4 +1,4 @@
-"""Each of the further methods, from the command line and as a Nipype interface."""
+"""The other models, fascicles, cones and clusters, from the command line and from Nipype."""
 
 import json
 
@@ -38,7 +38,7 @@ def _files(tmp_path, monkeypatch):
         save_image(mask, f"{name}.nii.gz")
 
 
-def same(first, second):
+def images_are_equal(first, second):
     return np.array_equal(load_image(first).data, load_image(second).data)
 
 
@@ -52,12 +52,8 @@ def same(first, second):
     ],
 )
 def test_each_model_feeds_the_same_segmentation(model, flags, least, cli, tmp_path):
-    assert (
-        cli("fit", "dwi.nii.gz", "fit", "--mask", "mask.nii.gz", "--model", model, "--alpha", 100)[
-            0
-        ]
-        == 0
-    )
+    fit_flags = ["--mask", "mask.nii.gz", "--model", model, "--alpha", 100]
+    assert cli("fit", "dwi.nii.gz", "fit", *fit_flags)[0] == 0
     assert (tmp_path / "fit/cone1.nii.gz").exists() == (model != "regularised")
     assert cli("track", "fit", "out", *TRACK, "--paths", *flags)[0] == 0
     assert np.mean(load_image("out/dseg.nii.gz").data[SEEDS.data] == TRUTH.data[SEEDS.data]) > least
@@ -74,13 +70,13 @@ def test_fascicles(cli, tmp_path):
     longest = max(nib.streamlines.load("out/fascicles.tck").streamlines, key=len)
     assert np.ptp(FAN.radius(longest)) > 0.9 * np.linalg.norm(longest[0] - longest[-1])
     outputs = Node(FindFascicles(**files), "node", base_dir=tmp_path).run().outputs
-    assert same(outputs.endings, "out/endings.nii.gz")
+    assert images_are_equal(outputs.endings, "out/endings.nii.gz")
 
 
 def test_cones(cli, tmp_path):
     assert cli("cones", "dwi.nii.gz", "again.nii.gz", "out", "--mask", "seeds.nii.gz")[0] == 0
     step = CompareCones(dwi=["dwi.nii.gz", "again.nii.gz"], mask="seeds.nii.gz")
-    assert same(
+    assert images_are_equal(
         Node(step, "node", base_dir=tmp_path).run().outputs.bootstrap, "out/cone_bootstrap.nii.gz"
     )
     assert "is given twice" in cli("cones", "dwi.nii.gz", "dwi.nii.gz", "out")[1]
@@ -95,4 +91,6 @@ def test_cluster(cli, tmp_path):
     assert y == sorted(y, reverse=True)
     assert json.loads((tmp_path / "out/cluster.json").read_text())["Structured"]
     step = ClusterSeeds(fit_dir="fit", seeds="seeds.nii.gz", clusters={"count": 3})
-    assert same(Node(step, "node", base_dir=tmp_path).run().outputs.dseg, "out/dseg.nii.gz")
+    assert images_are_equal(
+        Node(step, "node", base_dir=tmp_path).run().outputs.dseg, "out/dseg.nii.gz"
+    )

@@ -1,3 +1,5 @@
+"""``dti-connect overlap``, on images small enough to work out the Jaccard index by hand."""
+
 import json
 
 import numpy as np
@@ -9,7 +11,8 @@ from tests.phantoms import TWO_MM, reoriented
 A, B = (np.reshape(values, (3, 2, 1)) for values in ([5, 5, 5, 9, 0, 0], [5, 5, 9, 9, 9, 0]))
 
 
-def stored(folder, *arrays):
+def save_images(folder, *arrays):
+    """Save the arrays as images, the last in another axis order, and return their paths."""
     images = [Image(array, TWO_MM) for array in arrays]
     images[-1] = reoriented(images[-1], "PLS")
     return [save_image(image, folder / f"{n}.nii.gz") for n, image in enumerate(images)]
@@ -18,7 +21,8 @@ def stored(folder, *arrays):
 @pytest.mark.parametrize("fuzzy", [False, True])
 def test_json(fuzzy, cli, tmp_path):
     arrays = [np.equal.outer(labels, [5, 9]) for labels in (A, B)] if fuzzy else (A, B)
-    status, printed = cli("overlap", *stored(tmp_path, *arrays), "--json", *["--fuzzy"] * fuzzy)
+    flags = ["--json", "--fuzzy"] if fuzzy else ["--json"]
+    status, printed = cli("overlap", *save_images(tmp_path, *arrays), *flags)
     report = json.loads(printed)
     assert status == 0
     assert report["tao"] == pytest.approx({"unweighted": 0.5, "inverse_volume": 1.3 / 2.7})
@@ -27,13 +31,9 @@ def test_json(fuzzy, cli, tmp_path):
 
 
 def test_text_and_empty_images(cli, tmp_path):
-    assert "TAO 0.500 unweighted, 0.481 by" in cli("overlap", *stored(tmp_path, A, B))[1]
-    assert (
-        json.loads(cli("overlap", *stored(tmp_path, 0 * A, 0 * B), "--json")[1])["tao"][
-            "unweighted"
-        ]
-        is None
-    )
+    assert "TAO 0.500 unweighted, 0.481 by" in cli("overlap", *save_images(tmp_path, A, B))[1]
+    printed = cli("overlap", *save_images(tmp_path, 0 * A, 0 * B), "--json")[1]
+    assert json.loads(printed)["tao"]["unweighted"] is None
 
 
 @pytest.mark.parametrize(
@@ -51,6 +51,6 @@ def test_text_and_empty_images(cli, tmp_path):
     ],
 )
 def test_bad_input(arrays, flags, message, cli, tmp_path):
-    status, printed = cli("overlap", *stored(tmp_path, *arrays), *flags)
+    status, printed = cli("overlap", *save_images(tmp_path, *arrays), *flags)
     assert status == 2
     assert message in printed

@@ -10,7 +10,7 @@ from scipy.io import savemat
 from dti_connect import Image, load_image, save_image
 from dti_connect.cli.main import main
 from dti_connect.io.itk import write_affine, write_warp
-from dti_connect.simulate.person import random_pose
+from dti_connect.simulate.participant import random_pose
 from dti_connect.space.images import apply_affine
 from dti_connect.space.resampling import values_at
 from dti_connect.space.transforms import Warp
@@ -30,7 +30,7 @@ FORMATS = {
 
 
 def bend(points, back=False):
-    """Three shears of up to 4 mm, so that the inverse is exact."""
+    """Warp points by three shears of up to 4 mm, which have an exact inverse."""
     moved = np.array(points, float)
     for axis in (2, 1, 0) if back else (0, 1, 2):
         moved[..., axis] += (-1 if back else 1) * (4 - axis) * np.sin(moved[..., axis - 1] / 11 + 1)
@@ -46,7 +46,7 @@ def to_scan(points):
 
 
 def fsl_mm(grid, points):
-    """By FSL's manual: voxels times their size, with x reversed if the determinant is positive."""
+    """Return FSL's coordinates: voxels times size, with x flipped for a positive determinant."""
     voxels = apply_affine(np.linalg.inv(grid.affine), points)
     if np.linalg.det(grid.affine) > 0:
         voxels[..., 0] = grid.shape[0] - 1 - voxels[..., 0]
@@ -100,19 +100,25 @@ def write_transforms(folder, scan, template):
     write_warp(Warp.through(template, to_scan(template.points())), folder / "inverse.nii.gz")
 
 
-def lay_out(folder, fit, brain, seeds, labels, template_mm, orientation):
+def prepare_template_space(folder, fit, brain, seeds, labels, template_mm, orientation):
     """Carry the masks to a template's grid, and track from the native ones."""
     reached = to_template(brain.true_points())
-    low, high = reached.min(axis=0) - 4, reached.max(axis=0) + 4
+    low = reached.min(axis=0) - 4
+    high = reached.max(axis=0) + 4
     affine = nib.affines.from_matvec(template_mm * np.eye(3), low)
     empty = Image(np.zeros(np.ceil((high - low) / template_mm).astype(int)), affine)
     template = reoriented(empty, orientation).grid
     sources = to_scan(template.points())
-    for name, mask in (("seeds", seeds), ("zones", labels)):
+    for name, mask in (("seeds", seeds), ("targets", labels)):
         save_image(mask, folder / f"native_{name}.nii.gz")
         save_image(Image(values_at(mask, sources, 0), template.affine), folder / f"{name}.nii.gz")
     write_transforms(folder, brain.grid, template)
-    masks = ["--seeds", folder / "native_seeds.nii.gz", "--targets", folder / "native_zones.nii.gz"]
+    masks = [
+        "--seeds",
+        folder / "native_seeds.nii.gz",
+        "--targets",
+        folder / "native_targets.nii.gz",
+    ]
     native = ["track", fit, folder / "native", *masks, "--streamlines", 500, "--paths"]
     native += ["--jitter"]  # so that both sample the same volume
     assert main(list(map(str, native))) == 0
@@ -121,39 +127,44 @@ def lay_out(folder, fit, brain, seeds, labels, template_mm, orientation):
 
 def track(cli, fit, out, transforms, *flags):
     options = [word for name in transforms for word in ("--xfm", name)]
-    masks = ["--seeds", "seeds.nii.gz", "--targets", "zones.nii.gz", "--streamlines", 100]
+    masks = ["--seeds", "seeds.nii.gz", "--targets", "targets.nii.gz", "--streamlines", 100]
     return cli("track", fit, out, *masks, "--jitter", *options, *flags)
 
 
-def agreement(folder, out):
-    """Of the native counts with the template's, averaged within each native voxel."""
+def count_correlation(folder, out):
+    """Return the correlation of native counts with template counts, averaged by native voxel."""
     native, seeds = (load_image(folder / f"{n}seeds.nii.gz") for n in ("native_", ""))
-    native, seeds = native.with_data(native.data > 0), seeds.with_data(seeds.data > 0)
+    native = native.with_data(native.data > 0)
+    seeds = seeds.with_data(seeds.data > 0)
     rows = native.filled(np.arange(1, native.data.sum() + 1))
     owner = values_at(rows, to_scan(seeds.true_points()), 0).astype(int)
-    ours, theirs = [], []
+    ours = []
+    theirs = []
     for path in out.glob("seeds_to_*"):
         counts = load_image(path)
         assert counts.grid.matches(seeds.grid)
         ours += [(np.bincount(owner, counts.data[seeds.data]) / np.bincount(owner).clip(1))[1:]]
-        same = folder / "native" / path.name.replace("_zones", "_native_zones")
+        same = folder / "native" / path.name.replace("_targets", "_native_targets")
         theirs += [load_image(same).data[native.data]]
     return np.corrcoef(np.ravel(ours), np.ravel(theirs))[0, 1]
 
 
 @pytest.fixture(scope="module", params=["LAS", "RAS"])
 def phantom(request, tmp_path_factory):
-    """The scan is oblique, and of the other handedness than the template."""
-    folder, fan = tmp_path_factory.mktemp("spaces"), Fan()
+    """Return the folder of a phantom whose scan is oblique, and mirrored against the template."""
+    folder = tmp_path_factory.mktemp("spaces")
+    fan = Fan()
     scan = fan.scan(random_pose(np.random.default_rng(1), 10, 0)[:3, :3])
     image = reoriented(scan.image, "RAS" if request.param == "LAS" else "LAS")
     brain = Image(np.ones(image.grid.shape, bool), image.affine)
-    dwi, mask = write_scan(type(scan)(image, scan.gradients), folder / "dwi"), folder / "mask.nii"
+    dwi = write_scan(type(scan)(image, scan.gradients), folder / "dwi")
+    mask = folder / "mask.nii"
     assert main(["fit", dwi, str(folder / "fit"), "--mask", str(save_image(brain, mask))]) == 0
-    points, targets = brain.grid.points(), fan.masks()[2]
+    points = brain.grid.points()
+    targets = fan.masks()[2]
     seeds = np.linalg.norm(points - fan.masks()[0].true_points().mean(axis=0), axis=-1) < 5
     labels = targets[0].with_data(sum(n * mask.data for n, mask in enumerate(targets, 1)))
-    return lay_out(
+    return prepare_template_space(
         folder, folder / "fit", brain, brain.with_data(seeds), labels, 0.8, request.param
     )
 
@@ -168,22 +179,22 @@ def _in_the_folder(phantom, monkeypatch):
 def test_each_format_gives_the_native_counts(kind, phantom, cli, tmp_path):
     status, printed = track(cli, "fit", tmp_path, FORMATS[kind])
     assert (status, "warning" in printed) == (0, False), printed
-    assert agreement(phantom, tmp_path) > 0.98
+    assert count_correlation(phantom, tmp_path) > 0.98
 
 
 @pytest.mark.usefixtures("_in_the_folder")
 def test_the_affine_alone_would_not_do(phantom, cli, tmp_path):
     track(cli, "fit", tmp_path, ["pose.txt"])
-    assert agreement(phantom, tmp_path) < 0.98
+    assert count_correlation(phantom, tmp_path) < 0.98
 
 
 @pytest.mark.usefixtures("_in_the_folder")
 @pytest.mark.parametrize("kind", [kind for kind in FORMATS if "FNIRT" not in kind])
 def test_ants_itself_brings_the_masks_back_with_these_files(kind):
-    native = ants.image_read("native_zones.nii.gz")
+    native = ants.image_read("native_targets.nii.gz")
     names = [name.strip("[,1]") for name in FORMATS[kind]]
     inverted = ["[" in name for name in FORMATS[kind]]
-    moving = ants.image_read("zones.nii.gz")
+    moving = ants.image_read("targets.nii.gz")
     back = ants.apply_transforms(native, moving, names, "nearestNeighbor", whichtoinvert=inverted)
     assert np.mean((back.numpy() == native.numpy())[native.numpy() > 0]) > 0.9
 
@@ -193,7 +204,8 @@ def test_ants_itself_brings_the_masks_back_with_these_files(kind):
 def test_paths_and_streamlines_come_back_in_the_masks_space(inverse, cli, tmp_path):
     flags = ["--paths", "--tractogram", "tck", "--sample", 20, *inverse]
     assert track(cli, "fit", tmp_path, ["whole.nii.gz"], *flags)[0] == 0
-    paths, seeds = load_image(tmp_path / "paths.nii.gz"), load_image("seeds.nii.gz")
+    paths = load_image(tmp_path / "paths.nii.gz")
+    seeds = load_image("seeds.nii.gz")
     assert paths.grid.matches(seeds.grid)
     native = values_at(load_image("native/paths.nii.gz"), to_scan(paths.grid.points()))
     assert np.corrcoef(native.ravel(), paths.data.ravel())[0, 1] > 0.9  # their voxels differ
@@ -223,7 +235,7 @@ def test_transforms_that_are_wrong_or_not_read_are_named(cli, tmp_path):
 
 
 @pytest.mark.usefixtures("_in_the_folder")
-def test_identities_change_nothing(cli, tmp_path):
+def test_identity_transforms_change_nothing(cli, tmp_path):
     brain = load_image("mask.nii")
     save_image(brain.with_data(np.zeros((*brain.data.shape, 3), "f4")), tmp_path / "warp.nii")
     itk = {"AffineTransform_double_3_3": itk_parameters(np.eye(4))[:, None], "fixed": [[0.0]] * 3}
@@ -235,18 +247,22 @@ def test_identities_change_nothing(cli, tmp_path):
         flags = ["--streamlines", 20, *(["--xfm", tmp_path / name] if name else [])]
         assert cli("track", "fit", tmp_path / "out", "--seeds", "native_seeds", *flags)[0] == 0
         maps.append(load_image(tmp_path / "out/paths.nii.gz").data)
-    assert all(np.array_equal(each, maps[0]) for each in maps)
+    assert all(np.array_equal(paths, maps[0]) for paths in maps)
 
 
 @pytest.mark.long
 def test_each_format_on_a_real_scan(real_data, cli, tmp_path, monkeypatch):
     given = real_data / "reference/siemens_repeats_ortho"
-    seeds, labels = load_image(given / "seeds.nii.gz"), 0
-    for number, zone in enumerate(("prefrontal", "motor", "parietal", "temporal"), 1):
-        labels = np.where(load_image(given / f"{zone}.nii.gz").data, number, labels)
+    seeds = load_image(given / "seeds.nii.gz")
+    labels = 0
+    for number, target in enumerate(("prefrontal", "motor", "parietal", "temporal"), 1):
+        labels = np.where(load_image(given / f"{target}.nii.gz").data, number, labels)
     brain = load_image(given / "bedpostX/nodif_brain_mask.nii.gz")
-    brain, fit = brain.with_data(brain.data > 0), given / "bedpostX"
-    monkeypatch.chdir(lay_out(tmp_path, fit, brain, seeds, seeds.with_data(labels), 1.5, "LAS"))
+    brain = brain.with_data(brain.data > 0)
+    fit = given / "bedpostX"
+    monkeypatch.chdir(
+        prepare_template_space(tmp_path, fit, brain, seeds, seeds.with_data(labels), 1.5, "LAS")
+    )
     for kind, transforms in FORMATS.items():
         assert track(cli, fit, tmp_path / "out", transforms)[0] == 0
-        assert agreement(tmp_path, tmp_path / "out") > 0.98, kind
+        assert count_correlation(tmp_path, tmp_path / "out") > 0.98, kind

@@ -10,10 +10,15 @@ from hypothesis.strategies import integers, sampled_from, tuples
 from scipy import sparse
 from scipy.spatial.distance import directed_hausdorff
 
-from dti_connect.cohort.atlas import build_atlas, by_person, frequency_above, overlap_with_others
-from dti_connect.cohort.reproducibility import compare
+from dti_connect.cohort.atlas import (
+    average_by_participant,
+    build_atlas,
+    frequency_above,
+    overlap_with_others,
+)
+from dti_connect.cohort.reproducibility import compare_parcellations
 from dti_connect.cohort.stack import Stack
-from dti_connect.cohort.statistics import chance_of_hits, intraclass_correlation, unusually_low
+from dti_connect.cohort.statistics import binomial_p_of_hits, intraclass_correlation, unusually_low
 from dti_connect.space.images import Grid
 
 GRID = Grid((3, 2, 2), np.diag([1.0, 2, 3, 1]))
@@ -22,7 +27,7 @@ LABELS = [1, 2, 3]
 
 
 def stack_of(labels=None, shares=None):
-    """`labels` are (results, voxels), and `shares` (results, voxels, labels)."""
+    """Return a stack of (results, voxels) `labels` and (results, voxels, labels) `shares`."""
     shares = np.equal.outer(labels, LABELS) if shares is None else shares
     shares = np.asarray(shares, np.float32)
     labels = np.zeros(shares.shape[:2], int) if labels is None else np.array(labels)
@@ -35,7 +40,7 @@ def stack_of(labels=None, shares=None):
 
 
 def test_two_images_by_hand():
-    found = compare(stack_of([[1, 1, 1, 2, 0, 0], [1, 1, 2, 2, 2, 0]]), LABELS)
+    found = compare_parcellations(stack_of([[1, 1, 1, 2, 0, 0], [1, 1, 2, 2, 2, 0]]), LABELS)
     # Label 1: 2 shared of 3, mean size 2.5. Label 2: 1 shared of 3, mean size 2.
     assert found.overall["tao_unweighted"] == pytest.approx(3 / 6)
     assert found.overall["tao_inverse_volume"] == pytest.approx(
@@ -57,27 +62,28 @@ def test_two_images_by_hand():
 
 def test_two_maps_by_hand():
     maps = [[[0.5, 0.5], [1, 0]], [[0.25, 0.75], [0.5, 0.5]]]
-    found = compare(stack_of(shares=maps), [1, 2], hard=False)
+    found = compare_parcellations(stack_of(shares=maps), [1, 2], hard=False)
     assert found.overall["fuzzy_tao_unweighted"] == pytest.approx((0.75 + 0.5) / (1.5 + 1.25))
     assert found.by_label[1]["fuzzy_obl_unweighted"] == pytest.approx(0.4)
 
 
 def test_one_result_has_no_overlap_rather_than_none_or_all():
-    found = compare(stack_of([[1, 2, 0]]), LABELS)
+    found = compare_parcellations(stack_of([[1, 2, 0]]), LABELS)
     assert np.isnan([value for key, value in found.overall.items() if key != "n_results"]).all()
     assert list(found.pairs(["only"])) == []
 
 
 def naive_overlap(maps, pairs, labels, inverse_volume):
-    above = below = 0
+    intersection = union = 0
     for i, j in pairs:
         for k in labels:
-            a, b = maps[i][:, k], maps[j][:, k]
+            a = maps[i][:, k]
+            b = maps[j][:, k]
             if a.any() or b.any():
                 weight = 2 / (a.sum() + b.sum()) if inverse_volume else 1
-                above += weight * np.minimum(a, b).sum()
-                below += weight * np.maximum(a, b).sum()
-    return above / below if below else np.nan
+                intersection += weight * np.minimum(a, b).sum()
+                union += weight * np.maximum(a, b).sum()
+    return intersection / union if union else np.nan
 
 
 def assert_overlaps_match(found, maps, prefix):
@@ -97,7 +103,7 @@ def assert_overlaps_match(found, maps, prefix):
 
 @given(arrays(int, tuples(integers(2, 5), sampled_from([12])), elements=integers(0, 3)))
 def test_hard_measures_match_their_definitions(labels):
-    found = compare(stack_of(labels), LABELS)
+    found = compare_parcellations(stack_of(labels), LABELS)
     for prefix in ("", "fuzzy_"):
         assert_overlaps_match(found, np.equal.outer(labels, LABELS).astype(float), prefix)
     used = [column for column in labels.T if column.any()]
@@ -123,7 +129,9 @@ def test_hard_measures_match_their_definitions(labels):
 
 @given(arrays(float, (4, 12, 3), elements=sampled_from([0, 0, 0.125, 0.5, 1])))
 def test_fuzzy_measures_match_their_definitions(maps):
-    assert_overlaps_match(compare(stack_of(shares=maps), LABELS, hard=False), maps, "fuzzy_")
+    assert_overlaps_match(
+        compare_parcellations(stack_of(shares=maps), LABELS, hard=False), maps, "fuzzy_"
+    )
 
 
 def test_the_intraclass_correlation_of_shrout_and_fleiss():
@@ -149,7 +157,7 @@ def test_its_interval_covers_the_truth_with_unequal_numbers_of_scans():
 
 
 def test_the_binomial_tail_by_hand():
-    assert chance_of_hits(9, 10, 0.25) == pytest.approx(10 * 0.25**9 * 0.75 + 0.25**10)
+    assert binomial_p_of_hits(9, 10, 0.25) == pytest.approx(10 * 0.25**9 * 0.75 + 0.25**10)
 
 
 def test_outliers_need_a_cohort_and_a_real_drop():
@@ -165,15 +173,16 @@ def test_outliers_need_a_cohort_and_a_real_drop():
     assert not unusually_low(np.array([0.7, 0.7, 0.1]), 0.05).any()
 
 
-def test_the_atlas_by_hand_with_each_person_once():
+def test_the_atlas_by_hand_with_each_participant_once():
     shares = [[[1, 0], [0.6, 0.4]]] * 3 + [[[0.25, 0.75], [0, 0]], [[0.375, 0.625], [0, 0]]]
     stack = stack_of([[1, 1]] * 3 + [[2, 0]] * 2, shares)
-    people = ["c", "c", "c", "a", "b"]
-    atlas = build_atlas(by_person(stack, people))
+    participants = ["c", "c", "c", "a", "b"]
+    atlas = build_atlas(average_by_participant(stack, participants))
     np.testing.assert_allclose(
-        frequency_above(by_person(stack, people), 0.25), [[2 / 3, 2 / 3], [1 / 3, 1 / 3]]
+        frequency_above(average_by_participant(stack, participants), 0.25),
+        [[2 / 3, 2 / 3], [1 / 3, 1 / 3]],
     )
     np.testing.assert_allclose(atlas.mean[0], [1.625 / 3, 1.375 / 3], rtol=1e-6)
     assert (atlas.labels.tolist(), atlas.agreement.tolist()) == ([2, 0], [2, 0])
     # The others of c are a and b, whose mean in the first voxel is (0.3125, 0.6875).
-    assert overlap_with_others(stack, people)[0] == pytest.approx(0.3125 / (1 + 0.6875 + 1))
+    assert overlap_with_others(stack, participants)[0] == pytest.approx(0.3125 / (1 + 0.6875 + 1))

@@ -1,3 +1,5 @@
+"""Denoising, on two simulated bundles that meet at an edge."""
+
 import numpy as np
 import pytest
 
@@ -10,19 +12,17 @@ from tests.phantoms import box
 GRADIENTS = spiral_gradients(30)
 MASK = box((12, 10, 10), slice(None), slice(1, 10))
 
-WIDE = PreparationSettings(denoise_voxels=1)
+WIDE_KERNEL = PreparationSettings(denoise_voxels=1)
 
 
 def errors(snr, scale=1.0):
-    """The error by slice before and after, for two bundles at right angles that meet at x = 6."""
+    """Return each slice's error before and after denoising two bundles that meet at x = 6."""
     directions = np.eye(3)[1 + (np.argwhere(MASK.data)[:, :1] >= 6)]
     clean = MASK.filled(sticks_signal(GRADIENTS, directions, 0.6, 1.3e-3)).data
     noisy = add_rician_noise(clean, 1 / snr, np.random.default_rng(0))
     noisy[:, 0] = 1e6  # outside the mask
-    smoothed = (
-        denoise(Scan(MASK.with_data(noisy * np.float32(scale)), GRADIENTS), MASK, WIDE).image.data
-        / scale
-    )
+    scan = Scan(MASK.with_data(noisy * np.float32(scale)), GRADIENTS)
+    smoothed = denoise(scan, MASK, WIDE_KERNEL).image.data / scale
     return (
         np.sqrt(((data - clean)[:, 1:] ** 2).mean(axis=(1, 2, 3))) for data in (noisy, smoothed)
     )

@@ -11,46 +11,50 @@ from dti_connect.diffusion.distortion import estimate_distortion, unwarp
 from dti_connect.diffusion.gradient_check import (
     apply_fix,
     candidate_fixes,
+    check_and_fix_gradients,
     check_gradients,
     require_same_fix,
-    vet_gradients,
 )
 from dti_connect.diffusion.joining import read_joined
 from dti_connect.diffusion.motion import estimate_motion, undo_motion
 from dti_connect.io.fsl import fsl_axes
 from dti_connect.io.scans import Scan, find_scan_files
 from dti_connect.simulate.head import template_head
-from dti_connect.simulate.person import Person, random_pose, scanner_grid
+from dti_connect.simulate.participant import SimulatedParticipant, random_pose, scanner_grid
 from dti_connect.simulate.signal import spiral_gradients
 from dti_connect.space.resampling import resample, values_at
 from dti_connect.space.transforms import Warp
 from tests.phantoms import Fan, degrees_between, reoriented, write_scan
 
-GRADIENTS, GRID = spiral_gradients(12), scanner_grid(3.0)
-PERSON, STILL = Person.draw(np.random.default_rng(0)), np.eye(4)
+GRADIENTS = spiral_gradients(12)
+GRID = scanner_grid(3.0)
+PARTICIPANT = SimulatedParticipant.draw(np.random.default_rng(0))
+STILL = np.eye(4)
 
 
-def truly(image, grid=GRID):
-    return Image(values_at(image, PERSON.to_template(grid.points(), STILL)), grid.affine)
+def in_participant(image, grid=GRID):
+    """Return a template-space image as it lies in the simulated participant."""
+    return Image(values_at(image, PARTICIPANT.to_template(grid.points(), STILL)), grid.affine)
 
 
 @pytest.fixture(scope="module")
 def brain():
-    return Image(truly(template_head().tissues).data[..., :3].sum(axis=-1) > 0.5, GRID.affine)
+    return Image(
+        in_participant(template_head().tissues).data[..., :3].sum(axis=-1) > 0.5, GRID.affine
+    )
 
 
 @pytest.fixture(scope="module")
 def scan():
-    volumes = PERSON.dwi_volumes(GRADIENTS, GRID, STILL, 25, np.random.default_rng(1))
+    volumes = PARTICIPANT.dwi_volumes(GRADIENTS, GRID, STILL, 25, np.random.default_rng(1))
     return Scan(Image(np.stack(list(volumes), axis=-1), GRID.affine), GRADIENTS)
 
 
 def test_the_mask_keeps_the_thalamus_under_a_coil_with_a_dark_centre(scan, brain):
     radius = np.linalg.norm(GRID.points() / [70, 85, 65], axis=-1).clip(0, 1.1)
-    mask = mask_brain(
-        Scan(scan.image.with_data(scan.image.data * (0.25 + radius**2)[..., None]), GRADIENTS)
-    ).data
-    assert mask[truly(template_head().thalamus).data > 0].all()
+    biased = scan.image.with_data(scan.image.data * (0.25 + radius**2)[..., None])
+    mask = mask_brain(Scan(biased, GRADIENTS)).data
+    assert mask[in_participant(template_head().thalamus).data > 0].all()
     assert 2 * (mask & brain.data).sum() / (mask.sum() + brain.data.sum()) > 0.94
 
 
@@ -58,15 +62,15 @@ def test_three_mm_and_three_degrees_of_motion_are_undone(brain):
     rng = np.random.default_rng(2)
     poses = np.array([random_pose(rng, 3, 3) for _ in range(len(GRADIENTS))])
     volumes = [
-        next(PERSON.dwi_volumes(GRADIENTS[n : n + 1], GRID, pose, 20, rng))
+        next(PARTICIPANT.dwi_volumes(GRADIENTS[n : n + 1], GRID, pose, 20, rng))
         for n, pose in enumerate(poses)
     ]
     moved = Scan(Image(np.stack(volumes, axis=-1), GRID.affine), GRADIENTS)
     motion = estimate_motion(moved, brain)
     head = poses @ motion.rigid
-    left = head @ np.linalg.inv(head[0])
-    assert np.linalg.norm(left[:, :3, 3], axis=1).max() < 0.5
-    assert np.degrees(Rotation.from_matrix(left[:, :3, :3]).magnitude()).max() < 0.5
+    residual = head @ np.linalg.inv(head[0])
+    assert np.linalg.norm(residual[:, :3, 3], axis=1).max() < 0.5
+    assert np.degrees(Rotation.from_matrix(residual[:, :3, :3]).magnitude()).max() < 0.5
     # In the head's own axes, each gradient must be where the moving head felt it.
     felt = np.einsum("vij,vj->vi", poses[:, :3, :3], GRADIENTS.bvecs)
     turned = undo_motion(moved, motion).gradients.bvecs @ head[0, :3, :3].T
@@ -76,7 +80,7 @@ def test_three_mm_and_three_degrees_of_motion_are_undone(brain):
 
 def test_the_contrast_of_a_high_shell_does_not_pass_for_motion(brain):
     gradients = spiral_gradients(30, (3000,))
-    volumes = PERSON.dwi_volumes(gradients, GRID, STILL, 20, np.random.default_rng(1))
+    volumes = PARTICIPANT.dwi_volumes(gradients, GRID, STILL, 20, np.random.default_rng(1))
     still = Scan(Image(np.stack(list(volumes), axis=-1), GRID.affine), gradients)
     turns = Rotation.from_matrix(estimate_motion(still, brain).rigid[:, :3, :3])
     assert np.degrees(turns.magnitude()).mean() < 1
@@ -92,24 +96,27 @@ def test_distortion_is_corrected_only_where_it_helps(mm, scan, brain):
     image, mask = (
         unwarp(i.with_data(i.data.astype(np.float32)), warp, 1) for i in (scan.image, brain)
     )
-    seen = anatomy_from_diffusion(Scan(image, GRADIENTS), mask.with_data(mask.data > 0.5)).brain
+    scan_brain = anatomy_from_diffusion(
+        Scan(image, GRADIENTS), mask.with_data(mask.data > 0.5)
+    ).brain
     head = template_head()
-    t1w = truly(
+    t1w = in_participant(
         head.t1w.with_data(head.t1w.data * (head.tissues.data[..., 3] == 0)), scanner_grid(2.0)
     )
-    found = estimate_distortion(seen, t1w, np.array([0, 1.0, 0]))
-    assert found.helps == bool(mm)
+    distortion = estimate_distortion(scan_brain, t1w, np.array([0, 1.0, 0]))
+    assert distortion.helps == bool(mm)
     points = brain.true_points()
-    np.testing.assert_allclose(found.warp(points)[:, ::2], points[:, ::2], atol=0.01)
+    np.testing.assert_allclose(distortion.warp(points)[:, ::2], points[:, ::2], atol=0.01)
     if mm:
         before, after = (
-            np.abs(displaced(p) - points)[:, 1].mean() for p in (points, found.warp(points))
+            np.abs(displaced(p) - points)[:, 1].mean() for p in (points, distortion.warp(points))
         )
         assert after < 0.6 * before
 
 
 def test_parts_on_other_axes_and_scales_join_to_the_whole(tmp_path):
-    fan, second = Fan(), np.arange(26) % 2 == 1
+    fan = Fan()
+    second = np.arange(26) % 2 == 1
     whole = fan.scan()
     whole.image.data[..., 1] = whole.image.data[..., 0]
     halves = [
@@ -132,9 +139,9 @@ def test_wrong_gradients_stop_a_scan_or_are_fixed(scan, brain, tmp_path):
     )
     files = find_scan_files(write_scan(Scan(scan.image, swapped), tmp_path / "dwi"))
     with pytest.raises(InputError, match=r"dwi\.bvec are wrong.*by \(y, x, -z\).*--fix-gradients"):
-        vet_gradients(files, brain, "check")
+        check_and_fix_gradients(files, brain, "check")
     with pytest.warns(DataWarning, match="corrected"):
-        fixed, _ = vet_gradients(files, brain, "fix")
+        fixed, _ = check_and_fix_gradients(files, brain, "fix")
     assert degrees_between(fixed.bvecs, GRADIENTS.bvecs)[1:].max() < 0.01
 
 
@@ -142,37 +149,35 @@ def test_a_shuffled_table_stops_the_scan_and_no_fix_is_made(scan, brain, tmp_pat
     table = GRADIENTS[np.r_[0, 1 + np.random.default_rng(0).permutation(12)]]
     files = find_scan_files(write_scan(Scan(scan.image, table), tmp_path / "dwi"))
     with pytest.raises(InputError, match=r"do not belong to .* explain only"):
-        vet_gradients(files, brain, "fix")
+        check_and_fix_gradients(files, brain, "fix")
 
 
-def test_a_real_table_that_was_turned_is_beyond_fixing(real_data):
+def test_a_real_table_that_was_rotated_cannot_be_fixed(real_data):
     scan = load_scan(real_data / "data/canon_reversed/sub-01/dwi/sub-01_dir-PA_dwi.nii.gz")
     table = apply_fix(scan.gradients, Rotation.from_euler("x", 0.6).as_matrix(), np.eye(3))
-    found = check_gradients(Scan(scan.image, table), mask_brain(scan), np.eye(3))
-    assert "turned" in found.beyond_fixing
+    check = check_gradients(Scan(scan.image, table), mask_brain(scan), np.eye(3))
+    assert "turned" in check.unfixable_reason
 
 
 def test_a_right_table_passes_however_much_a_real_head_moved(real_data, tmp_path):
     scan = load_scan(real_data / "data/canon_reversed/sub-01/dwi/sub-01_dir-PA_dwi.nii.gz")
-    mask, rng = mask_brain(scan), np.random.default_rng(0)
+    mask = mask_brain(scan)
+    rng = np.random.default_rng(0)
     for volume in np.moveaxis(scan.image.data, 3, 0):
         volume[...] = resample(mask.with_data(volume).moved(random_pose(rng, 3, 3)), mask.grid).data
-    assert check_gradients(scan, mask, np.eye(3)).beyond_fixing
-    assert (
-        vet_gradients(find_scan_files(write_scan(scan, tmp_path / "dwi")), mask, "check")[1]
-        == "none"
-    )
+    assert check_gradients(scan, mask, np.eye(3)).unfixable_reason
+    files = find_scan_files(write_scan(scan, tmp_path / "dwi"))
+    assert check_and_fix_gradients(files, mask, "check")[1] == "none"
 
 
 def test_no_evidence_gives_a_warning_and_no_fix(brain, tmp_path):
-    noise = np.random.default_rng(0).uniform(50, 60, (*GRID.shape, 13)) * np.where(
-        GRADIENTS.unweighted, 2, 1
-    )
+    noise = np.random.default_rng(0).uniform(50, 60, (*GRID.shape, 13))
+    noise *= np.where(GRADIENTS.unweighted, 2, 1)
     files = find_scan_files(
         write_scan(Scan(Image(noise, GRID.affine), GRADIENTS), tmp_path / "dwi")
     )
     with pytest.warns(DataWarning, match="cannot confirm"):
-        gradients, fix = vet_gradients(files, brain, "fix")
+        gradients, fix = check_and_fix_gradients(files, brain, "fix")
     assert fix == "unclear"
     np.testing.assert_allclose(gradients.bvecs, GRADIENTS.bvecs, atol=1e-8)
 
@@ -183,20 +188,22 @@ def test_the_real_wrong_bvec_is_caught(real_data):
         find_scan_files(folder / f"sub-01_dir-{name}_dwi.nii.gz") for name in ("AP", "PA")
     )
     mask = mask_brain(load_scan(right.dwi))
-    assert vet_gradients(right, mask, "check")[1] == "none"
+    assert check_and_fix_gradients(right, mask, "check")[1] == "none"
     with pytest.raises(InputError, match="negate z"):
-        vet_gradients(wrong, mask, "check")
+        check_and_fix_gradients(wrong, mask, "check")
 
 
 def test_every_flip_and_swap_of_a_real_scan_is_identified(real_data):
     scan = load_scan(real_data / "data/siemens_repeats/sub-01/dwi/sub-01_acq-roll_dwi.nii.gz")
-    mask, axes = mask_brain(scan), fsl_axes(scan.image.affine)
-    image, mask = scan.image.cropped(mask.data), mask.cropped(mask.data)
+    mask = mask_brain(scan)
+    axes = fsl_axes(scan.image.affine)
+    image = scan.image.cropped(mask.data)
+    mask = mask.cropped(mask.data)
     for fault in candidate_fixes():
-        found = check_gradients(Scan(image, apply_fix(scan.gradients, fault, axes)), mask, axes)
-        assert found.clear
-        assert not found.beyond_fixing
-        assert abs(np.trace(found.fix @ fault)) == 3
+        check = check_gradients(Scan(image, apply_fix(scan.gradients, fault, axes)), mask, axes)
+        assert check.is_clear
+        assert not check.unfixable_reason
+        assert abs(np.trace(check.fix @ fault)) == 3
 
 
 def test_a_scan_is_not_left_half_fixed():

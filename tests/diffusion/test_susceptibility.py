@@ -1,33 +1,39 @@
-"""Known fields, put on a simulated head and found again from the files that a scanner writes."""
+"""Known fieldmaps, applied to a simulated head and recovered from a scanner's files."""
 
 import numpy as np
 import pytest
 
 from dti_connect import DataWarning, Image, InputError, load_image, load_scan, save_image
-from dti_connect.diffusion.fields import estimate_field
+from dti_connect.diffusion.fieldmap import estimate_fieldmap
 from dti_connect.interfaces import PrepareScan
-from dti_connect.interfaces.correction import EstimateField
-from dti_connect.io.fieldmaps import Encoding, EpiFiles, FieldFiles, read_phase
+from dti_connect.interfaces.correction import EstimateFieldmap
+from dti_connect.io.fieldmaps import EpiFiles, FieldmapFiles, PhaseEncoding, read_phase
 from dti_connect.io.scans import Scan
-from dti_connect.simulate.distortion import distorted, field_at
+from dti_connect.simulate.distortion import distorted, fieldmap_at
 from dti_connect.simulate.head import template_head
-from dti_connect.simulate.person import Person, random_pose, scanner_grid
+from dti_connect.simulate.participant import SimulatedParticipant, random_pose, scanner_grid
 from dti_connect.simulate.signal import spiral_gradients
 from dti_connect.space.images import apply_affine
 from dti_connect.space.resampling import resample, values_at
 from tests.phantoms import degrees_between, reoriented, write_scan
 
-GRADIENTS, GRID, STILL = spiral_gradients(6), scanner_grid(4.0), np.eye(4)
-PERSON, READOUT, MOST_HZ = Person.draw(np.random.default_rng(0)), 0.05, 50
+GRADIENTS = spiral_gradients(6)
+GRID = scanner_grid(4.0)
+STILL = np.eye(4)
+PARTICIPANT = SimulatedParticipant.draw(np.random.default_rng(0))
+READOUT = 0.05
+PEAK_HZ = 50
 MOVED = random_pose(np.random.default_rng(1), 3, 3)
 
 
 def true_hz(image, pose=STILL):
-    return MOST_HZ * field_at(apply_affine(pose, image.grid.points()), np.zeros(3))
+    """Return the simulated fieldmap in Hz on an image's grid, for a head in this pose."""
+    return PEAK_HZ * fieldmap_at(apply_affine(pose, image.grid.points()), np.zeros(3))
 
 
 def simulated(pose):
-    volumes = PERSON.dwi_volumes(GRADIENTS, GRID, pose, 40, np.random.default_rng(1))
+    """Return an undistorted diffusion image of the head in this pose."""
+    volumes = PARTICIPANT.dwi_volumes(GRADIENTS, GRID, pose, 40, np.random.default_rng(1))
     return Image(np.stack(list(volumes), axis=-1), GRID.affine)
 
 
@@ -38,28 +44,31 @@ def heads():
 
 @pytest.fixture(scope="module")
 def brain():
-    tissues = values_at(template_head().tissues, PERSON.to_template(GRID.points(), STILL))
+    tissues = values_at(template_head().tissues, PARTICIPANT.to_template(GRID.points(), STILL))
     return Image(tissues[..., :3].sum(axis=-1) > 0.5, GRID.affine)
 
 
 def acquired(image, direction, folder, pose=STILL, readout=READOUT):
+    """Distort an image along a phase-encoding direction, write it, and return its files."""
     voxels = true_hz(image, pose) * readout * (-1 if "-" in direction else 1)
     scan = Scan(distorted(image, voxels, "ijk".index(direction[0])), GRADIENTS)
     path = write_scan(scan, folder / f"dwi{direction}")
-    encoding = Encoding(direction=direction, readout=readout)
+    encoding = PhaseEncoding(direction=direction, readout=readout)
     return EpiFiles(image=path, bval=path.replace("nii.gz", "bval"), encoding=encoding)
 
 
 def corrected(parts, files, brain, folder, **options):
+    """Estimate the fieldmap from `files`, correct `parts` with it, and return the outputs."""
     mask = str(save_image(brain, folder / "brain.nii.gz"))
-    field = EstimateField(files=files.model_dump(mode="json"), mask=mask).run(cwd=folder).outputs
+    estimate = EstimateFieldmap(files=files.model_dump(mode="json"), mask=mask)
+    fieldmap = estimate.run(cwd=folder).outputs
     return (
         PrepareScan(
             dwi=[str(part.image) for part in parts],
             encodings=[part.encoding.model_dump() for part in parts],
             mask=mask,
-            field=field.field,
-            reference=field.reference,
+            field=fieldmap.field,
+            reference=fieldmap.reference,
             **{"correct_motion": False, **options},
         )
         .run(cwd=folder)
@@ -67,12 +76,14 @@ def corrected(parts, files, brain, folder, **options):
     )
 
 
-def error_in_voxels(found, brain):
-    shift = resample(load_image(found.shift), GRID, extend=True).data / 4
+def error_in_voxels(outputs, brain):
+    """Return the error of the estimated displacement at each brain voxel."""
+    shift = resample(load_image(outputs.shift), GRID, extend=True).data / 4
     return (shift - READOUT * true_hz(brain))[brain.data]
 
 
 def mismatch(path, truth, brain, volumes=slice(7)):
+    """Return an image file's mean absolute error in the brain, relative to the true signal."""
     image = resample(load_image(path), GRID).data[..., volumes]
     return np.abs(image - truth.data)[brain.data].mean() / truth.data[brain.data].mean()
 
@@ -80,38 +91,45 @@ def mismatch(path, truth, brain, volumes=slice(7)):
 @pytest.mark.parametrize(
     ("axes", "direction", "opposite"), [("LAS", "j-", "j"), ("RAS", "i", "i-"), ("PSL", "i", "i-")]
 )
-def test_a_pair_gives_the_field_and_the_image(axes, direction, opposite, heads, brain, tmp_path):
+def test_a_reversed_pair_gives_the_fieldmap_and_the_undistorted_image(
+    axes, direction, opposite, heads, brain, tmp_path
+):
     image = reoriented(heads["still"], axes)
     pair = acquired(image, direction, tmp_path), acquired(image, opposite, tmp_path, readout=0.03)
-    found = corrected(pair[:1], FieldFiles(kind="reversed pair", pair=pair), brain, tmp_path)
-    assert np.sqrt(np.mean(error_in_voxels(found, brain) ** 2)) < 0.2
-    before, after = (mismatch(p, heads["still"], brain) for p in (pair[0].image, found.dwi))
+    outputs = corrected(pair[:1], FieldmapFiles(kind="reversed pair", pair=pair), brain, tmp_path)
+    assert np.sqrt(np.mean(error_in_voxels(outputs, brain) ** 2)) < 0.2
+    before, after = (mismatch(p, heads["still"], brain) for p in (pair[0].image, outputs.dwi))
     assert after < 0.5 * before
 
 
 def test_opposite_scans_are_joined_though_the_head_moved(heads, brain, tmp_path):
     pair = acquired(heads["still"], "j", tmp_path), acquired(heads["moved"], "j-", tmp_path, MOVED)
-    files = FieldFiles(kind="reversed pair", pair=pair)
-    found = corrected(pair, files, brain, tmp_path, correct_motion=True)
-    assert error_in_voxels(found, brain).std() < 0.2  # a move along the axis passes for a constant
-    scan = load_scan(found.dwi, grad=found.grad)
-    first, second = (resample(scan.image, GRID).data[..., n][brain.data] for n in (0, 7))
+    files = FieldmapFiles(kind="reversed pair", pair=pair)
+    outputs = corrected(pair, files, brain, tmp_path, correct_motion=True)
     assert (
-        np.corrcoef(first, second)[0, 1] > 0.85
-    )  # the still head and the moved one differ in noise
+        error_in_voxels(outputs, brain).std() < 0.2
+    )  # a move along the axis passes for a constant
+    scan = load_scan(outputs.dwi, grad=outputs.grad)
+    first, second = (resample(scan.image, GRID).data[..., n][brain.data] for n in (0, 7))
+    # The still head and the moved one differ in noise.
+    assert np.corrcoef(first, second)[0, 1] > 0.85
     felt = GRADIENTS.bvecs @ MOVED[:3, :3].T
     assert degrees_between(scan.gradients.bvecs[7:], felt)[1:].max() < 1
     assert degrees_between(GRADIENTS.bvecs, felt)[1:].max() > 2
 
 
 def echoes(kind, image, folder, pose=STILL, sign=1):
-    """On other axes than the scan's, with a phase that wraps and a coil's own phase."""
+    """Write gradient-echo fieldmap files, on other axes than the scan's, with a wrapped phase."""
     image = reoriented(image.with_data(image.data[..., 0]), "RPI")
-    hz, gap = sign * true_hz(image, pose), 0.015
-    coil = image.grid.points()[..., 0] / 20
+    hz = sign * true_hz(image, pose)
+    gap = 0.015  # seconds between the echoes
+    coil = image.grid.points()[..., 0] / 20  # the coil's own phase
     phases = {"phasediff": [2 * np.pi * gap * hz], "phases": [coil, coil + 2 * np.pi * gap * hz]}
-    maps = [np.rint(np.angle(np.exp(1j * p)) * 4096 / np.pi) for p in phases.get(kind, [])] or [hz]
-    return FieldFiles(
+    if kind == "fieldmap":
+        maps = [hz]
+    else:
+        maps = [np.rint(np.angle(np.exp(1j * phase)) * 4096 / np.pi) for phase in phases[kind]]
+    return FieldmapFiles(
         kind=kind,
         maps=[
             save_image(image.with_data(m), folder / f"map{n}.nii.gz") for n, m in enumerate(maps)
@@ -125,39 +143,37 @@ def echoes(kind, image, folder, pose=STILL, sign=1):
     ("kind", "direction", "head"),
     [("phasediff", "j-", "still"), ("phases", "k", "still"), ("fieldmap", "i-", "moved")],
 )
-def test_gradient_echoes_give_the_field_with_its_sign(
+def test_gradient_echoes_give_the_fieldmap_with_its_sign(
     kind, direction, head, heads, brain, tmp_path
 ):
     part = acquired(heads["still"], direction, tmp_path)
     files = echoes(kind, heads[head], tmp_path, MOVED if head == "moved" else STILL)
-    found = corrected([part], files, brain, tmp_path)
-    assert np.sqrt(np.mean(error_in_voxels(found, brain) ** 2)) < 0.1
-    before, after = (mismatch(p, heads["still"], brain) for p in (part.image, found.dwi))
+    outputs = corrected([part], files, brain, tmp_path)
+    assert np.sqrt(np.mean(error_in_voxels(outputs, brain) ** 2)) < 0.1
+    before, after = (mismatch(p, heads["still"], brain) for p in (part.image, outputs.dwi))
     assert after < 0.5 * before
 
 
-def test_a_field_of_the_wrong_sign_stops_the_scan(heads, brain, tmp_path):
-    part, files = (
-        acquired(heads["still"], "j", tmp_path),
-        echoes("phasediff", heads["still"], tmp_path, sign=-1),
-    )
-    with pytest.raises(InputError, match=r"better with the field reversed.*PhaseEncodingDirection"):
+def test_a_fieldmap_of_the_wrong_sign_stops_the_scan(heads, brain, tmp_path):
+    part = acquired(heads["still"], "j", tmp_path)
+    files = echoes("phasediff", heads["still"], tmp_path, sign=-1)
+    with pytest.raises(InputError, match=r"better with the sign reversed.*PhaseEncodingDirection"):
         corrected([part], files, brain, tmp_path)
 
 
-def test_a_weak_field_of_the_wrong_sign_is_doubted(heads, brain, tmp_path):
+def test_a_weak_fieldmap_of_the_wrong_sign_gives_a_warning(heads, brain, tmp_path):
     part = acquired(heads["still"], "j", tmp_path, readout=0.35 * READOUT)
     for sign in (1, -1):
         files = echoes("phasediff", heads["still"], tmp_path, sign=sign)
-        said = " ".join(corrected([part], files, brain, tmp_path).warnings)
-        assert ("better with the field reversed" in said) == (sign < 0)
+        warnings = " ".join(corrected([part], files, brain, tmp_path).warnings)
+        assert ("better with the sign reversed" in warnings) == (sign < 0)
 
 
-def test_a_pair_that_is_reversed_only_in_its_sidecar_is_named(heads, brain, tmp_path):
+def test_a_pair_that_is_reversed_only_in_its_sidecar_gives_a_warning(heads, brain, tmp_path):
     one = acquired(heads["still"], "j", tmp_path)
     mislabelled = one.changed(encoding=one.encoding.changed(direction="j-"))
     with pytest.warns(DataWarning, match="are distorted alike"):
-        estimate_field(FieldFiles(kind="reversed pair", pair=(one, mislabelled)), brain)
+        estimate_fieldmap(FieldmapFiles(kind="reversed pair", pair=(one, mislabelled)), brain)
 
 
 @pytest.mark.parametrize(
@@ -185,10 +201,10 @@ def test_a_real_pair_with_strong_distortion_is_reconciled(real_data, brain):
     pair = [
         EpiFiles(
             image=stem / f"sub-01_dir-{label}_run-1_epi.nii.gz",
-            encoding=Encoding(direction=direction, readout=0.0635),
+            encoding=PhaseEncoding(direction=direction, readout=0.0635),
         )
         for label, direction in (("AP", "j-"), ("PA", "j"))
     ]
-    field = estimate_field(FieldFiles(kind="reversed pair", pair=pair), brain)
-    assert field.record["CorrelationBefore"] < 0.7
-    assert field.record["CorrelationAfter"] > 0.95
+    fieldmap = estimate_fieldmap(FieldmapFiles(kind="reversed pair", pair=pair), brain)
+    assert fieldmap.record["CorrelationBefore"] < 0.7
+    assert fieldmap.record["CorrelationAfter"] > 0.95

@@ -1,3 +1,5 @@
+"""The tensor fit, compared with DIPY's."""
+
 import numpy as np
 from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
@@ -8,7 +10,8 @@ from tests.phantoms import Fan, degrees_between
 
 def test_the_fit_is_dipys_least_squares():
     scan = Fan().scan()
-    signal, gradients = scan.image.data[:, :, 0].reshape(-1, 26), scan.gradients
+    signal = scan.image.data[:, :, 0].reshape(-1, 26)
+    gradients = scan.gradients
     theirs = TensorModel(
         gradient_table(gradients.bvals, bvecs=gradients.bvecs), fit_method="OLS"
     ).fit(signal)

@@ -1,3 +1,5 @@
+"""The engines on this machine: failures, caching, worker processes and plugin files."""
+
 import multiprocessing
 import os
 import subprocess
@@ -25,10 +27,10 @@ CONFIGS = Path(__file__).parents[2] / "configs"
 @ENGINES
 def test_failures_are_explained_and_stop_only_what_depends_on_them(engine, tmp_path, capfd):
     with pytest.warns(DataWarning, match="sub-3: look at this"):
-        observer = run_toys(misbehaving(), tmp_path, engine)
-    assert observer.failures["all.sub-1_refuse"] == "x.nii is wrong. Mend it."
-    assert "lack of memory" in observer.failures["all.sub-2_die"]
-    assert observer.done == {"all.sub-3_work", "all.sub-3_work_next"}
+        monitor = run_toys(misbehaving(), tmp_path, engine)
+    assert monitor.failures["all.sub-1_refuse"] == "x.nii is wrong. Fix it."
+    assert "lack of memory" in monitor.failures["all.sub-2_die"]
+    assert monitor.done == {"all.sub-3_work", "all.sub-3_work_next"}
     printed = "".join(capfd.readouterr())
     assert "Traceback" not in printed
 
@@ -36,11 +38,12 @@ def test_failures_are_explained_and_stop_only_what_depends_on_them(engine, tmp_p
 @ENGINES
 def test_a_replaced_file_reruns_just_what_depends_on_it_whatever_its_dates(engine, tmp_path):
     def steps_run():
+        """Run two chains of two steps, and return the text that each uncached step copied."""
         workflow = Workflow("all")
         for name in "ab":
-            first = Node(Toy(file=str(tmp_path / name), diary=str(tmp_path)), name=name)
+            first = Node(Toy(file=str(tmp_path / name), log_dir=str(tmp_path)), name=name)
             workflow.connect(
-                first, "file", Node(Toy(diary=str(tmp_path)), name=f"{name}_next"), "file"
+                first, "file", Node(Toy(log_dir=str(tmp_path)), name=f"{name}_next"), "file"
             )
         assert not run_toys(workflow, tmp_path / "work", engine).failures
         ran = [path.read_text() for path in tmp_path.glob("ran-*")]
@@ -74,12 +77,14 @@ def test_a_worker_that_was_still_starting_does_not_outlive_a_killed_run():
 
 
 def test_the_end_of_one_run_spares_the_workers_of_another():
-    ended, going_on = Workers(1), Workers(1)
+    ended = Workers(1)
+    going_on = Workers(1)
     try:
-        doomed, spared = ended.submit(time.sleep, 100), going_on.submit(abs, -1)
+        killed_work = ended.submit(time.sleep, 100)
+        other_work = going_on.submit(abs, -1)
         ended.kill()
-        assert spared.result(100) == 1
-        assert isinstance(doomed.exception(100), BrokenProcessPool)
+        assert other_work.result(100) == 1
+        assert isinstance(killed_work.exception(100), BrokenProcessPool)
     finally:
         going_on.kill()
 
@@ -94,18 +99,19 @@ def test_a_run_leaves_its_callers_own_processes_alone(tmp_path):
 
 
 def test_a_job_of_an_earlier_run_leaves_the_folder_alone(tmp_path):
-    earlier, later = (Plan.of(misbehaving(), tmp_path) for _ in range(2))
+    earlier = Plan.of(misbehaving(), tmp_path)
+    later = Plan.of(misbehaving(), tmp_path)
     earlier.take_over()
     assert Job(earlier.claim, [("step", list)]).run()["finished"] == {"step": []}
     later.take_over()
     assert "later run has taken over" in Job(earlier.claim, [("step", list)]).run()["error"]
-    earlier.claim.clear()
-    assert later.claim.holds()
+    earlier.claim.delete_work_folder()
+    assert later.claim.is_valid()
 
 
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.yml")), ids=lambda path: path.name)
 def test_each_plugin_file_loads_and_asks_for_what_a_node_needs(path):
-    flags = load_plugin_file(path, submitting=False).flags(4, 2, 4 * 3600)
+    flags = load_plugin_file(path, submitting=False).resource_flags(4, 2, 4 * 3600)
     assert "04:38:00" in flags
     assert ("845M" if "sge" in path.name else "3380") in flags
 
@@ -119,7 +125,7 @@ def test_each_plugin_file_loads_and_asks_for_what_a_node_needs(path):
         ("plugin_args: {max_jobs: 0}", "a number above 0"),
         ("plugin_args: {n_procs: '4'}", "a number above 0"),
         ('plugin_args: {sbatch_args: "-J \'a"}', "quotes closed"),
-        ("plugin_args: {jobid_re: '('}", "no regular expression"),
+        ("plugin_args: {jobid_re: '('}", "not a valid regular expression"),
         ("plugin: PBS", "qsub is not on the PATH"),
     ],
 )
@@ -131,14 +137,14 @@ def test_mistakes_in_a_plugin_file(text, message, tmp_path, monkeypatch):
 
 
 @ENGINES
-def test_ctrl_c_in_a_light_step_ends_the_run(engine, tmp_path):
+def test_ctrl_c_in_a_step_run_without_submitting_ends_the_run(engine, tmp_path):
     workflow = Workflow("all")
     workflow.add_nodes([Node(Toy(action="interrupt"), name="a", run_without_submitting=True)])
     with pytest.raises(KeyboardInterrupt):
         run_toys(workflow, tmp_path, engine)
 
 
-def test_limits_come_from_the_allocation_and_the_control_groups_above(tmp_path, monkeypatch):
+def test_limits_come_from_the_slurm_allocation_and_from_parent_cgroups(tmp_path, monkeypatch):
     (tmp_path / "job/step").mkdir(parents=True)
     files = {
         "own": "0::/job/step",
@@ -148,8 +154,8 @@ def test_limits_come_from_the_allocation_and_the_control_groups_above(tmp_path, 
     }
     for name, content in files.items():
         (tmp_path / name).write_text(str(content))
-    monkeypatch.setattr(parallel, "CGROUP", tmp_path)
-    monkeypatch.setattr(parallel, "OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(parallel, "CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(parallel, "CGROUPS_OF_THIS_PROCESS", tmp_path / "own")
     assert (parallel.available_cpus(), parallel.available_memory_gb()) == (1, 0.5)
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "256")
     assert parallel.available_memory_gb() == 0.25

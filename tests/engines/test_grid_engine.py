@@ -1,4 +1,4 @@
-"""Against a real Grid Engine, such as scripts/local-grid-engine starts.
+"""Tests against a real Grid Engine, such as the one that scripts/local-grid-engine starts.
 
 The jobs are real, so nothing runs unless DTI_CONNECT_TEST_GRID_ENGINE is set.
 """
@@ -27,6 +27,7 @@ FLAGS = "--use-plugin", ROOT / "configs/sge.yml", "--nprocs", 2
 
 
 def queued():
+    """Return the output of qstat, which is empty if there are no jobs."""
     return subprocess.check_output(["qstat"], text=True)
 
 
@@ -40,17 +41,17 @@ def test_a_cohort_equals_the_local_run(study, tmp_path):
 @pytest.mark.parametrize("engine", ["nipype", "pydra"])
 def test_a_lost_job_is_reported_and_the_rest_go_on(engine, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    options = PluginFile(plugin="SGE", plugin_args={"job_finished_timeout": 3})
-    observer = run_toys(misbehaving(), tmp_path, engine, options)
-    assert observer.failures["all.sub-1_refuse"] == "x.nii is wrong. Mend it."
-    assert "ended without a result" in observer.failures["all.sub-2_die"]
-    assert observer.done == {"all.sub-3_work", "all.sub-3_work_next"}
+    plugin_file = PluginFile(plugin="SGE", plugin_args={"job_finished_timeout": 3})
+    monitor = run_toys(misbehaving(), tmp_path, engine, plugin_file)
+    assert monitor.failures["all.sub-1_refuse"] == "x.nii is wrong. Fix it."
+    assert "ended without a result" in monitor.failures["all.sub-2_die"]
+    assert monitor.done == {"all.sub-3_work", "all.sub-3_work_next"}
 
 
 def test_a_refusal_is_quoted(tmp_path):
-    options = PluginFile(plugin="SGE", plugin_args={"qsub_args": "-q nowhere"})
+    plugin_file = PluginFile(plugin="SGE", plugin_args={"qsub_args": "-q nowhere"})
     with pytest.raises(InputError, match='unknown queue "nowhere"'):
-        run_toys(misbehaving(), tmp_path, "nipype", options)
+        run_toys(misbehaving(), tmp_path, "nipype", plugin_file)
 
 
 def test_ctrl_c_leaves_no_job(study, tmp_path):

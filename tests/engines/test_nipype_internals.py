@@ -1,6 +1,6 @@
-"""All that the package relies on in Nipype and Pydra beyond their documented interfaces.
+"""Check everything that the package relies on in Nipype and Pydra beyond their documented APIs.
 
-When one of these fails on a new version, mend its user before widening the pin in setup.cfg.
+If a test fails on a new version, fix the code that it names before widening the pin in setup.cfg.
 """
 
 import re
@@ -27,7 +27,9 @@ def test_no_other_private_name_is_used():
 
 
 def test_a_workflows_graph_holds_its_connections():
-    workflow, first, second = Workflow("all"), Node(Toy(), name="a"), Node(Toy(), name="b")
+    workflow = Workflow("all")
+    first = Node(Toy(), name="a")
+    second = Node(Toy(), name="b")
     workflow.connect(first, "warnings", second, "after")
     assert list(workflow._graph.edges(data=True)) == [
         (first, second, {"connect": [("warnings", "after")]})

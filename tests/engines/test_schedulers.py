@@ -1,4 +1,4 @@
-"""The ordinary troubles of a cluster, on each route that they can touch."""
+"""Test the usual problems of a cluster against mock schedulers, for each engine and plugin."""
 
 import logging
 import os
@@ -28,11 +28,13 @@ ROUTES = {
     "sge": ("nipype", "SGE", stand_ins.GridEngine),
     "pbs": ("nipype", "PBS", stand_ins.Pbs),
 }
+"""The engine, the plugin and the mock scheduler of each way of running on a cluster."""
 STEPS = {f"all.{name}{turn}" for name in "abc" for turn in (1, 2)}
 BANNER = "Welcome to Stampede3\n--> 2048 SUs are left\n"
 
 
 def on(*routes):
+    """Run a test on the named routes, or on all routes if none is named."""
     return pytest.mark.parametrize("route", routes or ROUTES, indirect=True)
 
 
@@ -40,6 +42,7 @@ on_slurm = on("plugin", "graph", "pydra")
 
 
 def stand_in(kind, monkeypatch):
+    """Return a mock scheduler, after making the package use its commands and its clock."""
     cluster = kind()
     for module in (client, queue, slurm_graph, stepwise, job_array):
         monkeypatch.setattr(module, "time", cluster.clock)
@@ -50,134 +53,146 @@ def stand_in(kind, monkeypatch):
 
 @pytest.fixture
 def route(request, tmp_path, monkeypatch):
-    """A stand-in, whose ``go`` runs three chains of two steps on it."""
+    """Return a mock scheduler, whose ``run_workflow`` runs three chains of two steps on it."""
     engine, plugin, kind = ROUTES[request.param]
-    cluster, said = stand_in(kind, monkeypatch), []
+    cluster = stand_in(kind, monkeypatch)
+    messages = []
     handler = logging.Handler()
-    handler.emit = lambda record: said.append(record.getMessage())
+    handler.emit = lambda record: messages.append(record.getMessage())
     monkeypatch.setattr(logging.getLogger("dti_connect"), "handlers", [handler])
     logging.getLogger("dti_connect").setLevel(logging.INFO)
 
-    def go(request=None, **plugin_args):
+    def run_workflow(request=None, **plugin_args):
         workflow = Workflow("all")
         for name in "abc":
-            first, second = (Node(Toy(action="hush"), name=f"{name}{turn}") for turn in (1, 2))
+            first, second = (Node(Toy(action="quiet"), name=f"{name}{turn}") for turn in (1, 2))
             workflow.connect(first, "warnings", second, "after")
-        options = PluginFile(plugin=plugin, plugin_args=plugin_args, request=request)
-        return run_toys(workflow, tmp_path, engine, options)
+        plugin_file = PluginFile(plugin=plugin, plugin_args=plugin_args, request=request)
+        return run_toys(workflow, tmp_path, engine, plugin_file)
 
-    cluster.go, cluster.said, cluster.route = go, said, request.param
+    cluster.run_workflow = run_workflow
+    cluster.messages = messages
+    cluster.route = request.param
     cluster.log = lambda: " ".join(next(tmp_path.glob("logs/*.log")).read_text().split())
     return cluster
 
 
 def all_done(route, n_jobs=6, **plugin_args):
-    observer = route.go(**plugin_args)
-    assert (observer.done, observer.failures) == (STEPS, {})
-    assert (len(route.jobs), route.live()) == (n_jobs, [])
+    """Run the workflow, and check that every step finished with `n_jobs` jobs submitted."""
+    monitor = route.run_workflow(**plugin_args)
+    assert (monitor.done, monitor.failures) == (STEPS, {})
+    assert (len(route.jobs), route.active()) == (n_jobs, [])
 
 
 @on()
-def test_a_submission_that_times_out_is_found_and_not_doubled(route):
+def test_a_submission_that_times_out_is_found_and_not_submitted_twice(route):
     route.lost_answers = 2
     all_done(route)
     assert route.TIMED_OUT in route.log()
 
 
 @on()
-@pytest.mark.parametrize("away", [range(150), range(5, 400)], ids=["at first", "later"])
-def test_no_job_is_lost_while_the_scheduler_is_away(route, away):
-    route.away, route.fates = away, {"all.a1": ["REQUEUED"]}
+@pytest.mark.parametrize("outage", [range(150), range(5, 400)], ids=["at first", "later"])
+def test_no_job_is_lost_during_a_scheduler_outage(route, outage):
+    route.outage = outage
+    route.end_states = {"all.a1": ["REQUEUED"]}
     all_done(route)
-    assert " ".join(route.AWAY.split()) in " ".join(route.said)
+    assert " ".join(route.UNREACHABLE.split()) in " ".join(route.messages)
 
 
 @on()
-def test_a_scheduler_that_stays_away_is_quoted_in_the_end(route):
-    route.away = range(10**6)
+def test_a_scheduler_that_stays_down_ends_the_run_with_its_message(route):
+    route.outage = range(10**6)
     with (
         pytest.warns(DataWarning, match="Jobs may be left"),
         pytest.raises(InputError, match=r"no job for 30 minutes \(.*(contact|refused)"),
     ):
-        route.go()
+        route.run_workflow()
 
 
 @on()
 @pytest.mark.parametrize("by", ["site", "max_jobs"])
-def test_a_limit_on_jobs_is_waited_at(route, by):
+def test_submission_waits_at_a_limit_on_jobs(route, by):
     route.limit = 2 if by == "site" else route.limit
     all_done(route, **{"max_jobs": 2} if by == "max_jobs" else {})
-    assert route.most_live == 2
+    assert route.most_active == 2
     assert route.now < 150
     if route.route == "graph":
-        assert any(note.startswith("Submitted 2 of 6 jobs") for note in route.said)
+        assert any(note.startswith("Submitted 2 of 6 jobs") for note in route.messages)
 
 
 @on()
-@pytest.mark.parametrize("answer", ["NO", "FULL"])
+@pytest.mark.parametrize("answer", ["REFUSED", "FULL"])
 def test_a_refusal_is_quoted_and_no_job_is_said_to_be_submitted(route, answer):
     route.refusal = getattr(route, answer)
     with pytest.raises(InputError, match=re.escape(route.refusal.splitlines()[0])):
-        route.go()
+        route.run_workflow()
     assert route.now < 30
-    assert not [note for note in route.said if re.match("Submitted [1-9]", note)]
+    assert not [note for note in route.messages if re.match("Submitted [1-9]", note)]
 
 
 @on()
-def test_a_banner_is_not_taken_for_the_job(route):
-    route.banner, route.fates = BANNER, {"all.a1": ["REQUEUED"]}
+def test_a_banner_is_not_taken_for_the_job_id(route):
+    route.banner = BANNER
+    route.end_states = {"all.a1": ["REQUEUED"]}
     all_done(route)
 
 
 @on_slurm
 @pytest.mark.parametrize("where", ["hidden partition", "other cluster"])
 def test_jobs_are_seen_wherever_they_wait(route, where):
-    route.is_hidden, route.cluster = (True, None) if "hidden" in where else (False, "far")
-    route.lost_answers, route.fates = 1, {"all.a1": ["REQUEUED"], "all.b1": ["TIMEOUT"]}
+    if where == "hidden partition":
+        route.is_hidden = True
+    else:
+        route.cluster = "far"
+    route.lost_answers = 1
+    route.end_states = {"all.a1": ["REQUEUED"], "all.b1": ["TIMEOUT"]}
     n_jobs = 8 if route.route == "graph" else 7
     all_done(route, n_jobs, sbatch_args="-M far" if route.cluster else "")
 
 
 @on_slurm
-@pytest.mark.parametrize("fate", ["PREEMPTED", "NODE_FAIL"])
-def test_an_evicted_job_is_submitted_again_as_it_was(route, fate):
-    route.fates = {"all.a2": [fate] * 3}
+@pytest.mark.parametrize("end_state", ["PREEMPTED", "NODE_FAIL"])
+def test_a_preempted_job_is_resubmitted_with_the_same_request(route, end_state):
+    route.end_states = {"all.a2": [end_state] * 3}
     all_done(route, 9)
     assert len({(job.value_of("--time"), job.value_of("--mem")) for job in route.jobs}) == 1
 
 
 @on()
 @pytest.mark.parametrize(
-    ("fate", "then"),
+    ("end_state", "retry_flags"),
     [("TIMEOUT", r"615[Mm].*00:16:00"), ("OUT_OF_MEMORY", r"1230[Mm].*00:08:00")],
 )
-def test_a_job_that_needed_more_gets_it_once(route, fate, then):
-    route.fates = {"all.a1": [fate], "all.b1": [fate] * 2}
-    observer = route.go()
-    assert observer.done == STEPS - {"all.b1", "all.b2"}
-    assert len([job for job in route.jobs if re.search(then, " ".join(job.flags))]) == 2
-    lacking = "time" if fate == "TIMEOUT" else "memory"
-    assert list(observer.failures) == ["all.b1"]
-    assert re.match(f"Its job ran out of {lacking} .*`margin`", observer.failures["all.b1"])
-    assert not route.live()
+def test_a_job_that_ran_out_of_time_or_memory_is_retried_once_with_more(
+    route, end_state, retry_flags
+):
+    route.end_states = {"all.a1": [end_state], "all.b1": [end_state] * 2}
+    monitor = route.run_workflow()
+    assert monitor.done == STEPS - {"all.b1", "all.b2"}
+    assert len([job for job in route.jobs if re.search(retry_flags, " ".join(job.flags))]) == 2
+    lacking = "time" if end_state == "TIMEOUT" else "memory"
+    assert list(monitor.failures) == ["all.b1"]
+    assert re.match(f"The cluster job ran out of {lacking} .*`margin`", monitor.failures["all.b1"])
+    assert not route.active()
 
 
 @on_slurm
 @pytest.mark.parametrize("source", ["keeps_ended", "has_accounts"])
-def test_either_the_queue_or_the_accounts_tell_why(route, source):
+def test_either_squeue_or_sacct_tells_why_a_job_ended(route, source):
     route.keeps_ended = route.has_accounts = False
     setattr(route, source, True)
-    route.fates = {"all.a2": ["TIMEOUT"]}
+    route.end_states = {"all.a2": ["TIMEOUT"]}
     all_done(route, 7)
 
 
 @on()
 def test_a_job_that_was_cancelled_gets_no_advice_on_memory(route):
-    route.fates = {"all.a1": ["CANCELLED"]}
-    observer = route.go()
-    assert observer.done == STEPS - {"all.a1", "all.a2"}
-    assert re.search("without a result .(CANCELLED|.*exit status)", observer.failures["all.a1"])
-    assert "margin" not in observer.failures["all.a1"]
+    route.end_states = {"all.a1": ["CANCELLED"]}
+    monitor = route.run_workflow()
+    assert monitor.done == STEPS - {"all.a1", "all.a2"}
+    assert re.search("without a result .(CANCELLED|.*exit status)", monitor.failures["all.a1"])
+    assert "margin" not in monitor.failures["all.a1"]
 
 
 @on()
@@ -188,15 +203,15 @@ def test_a_job_that_is_killed_once_it_has_its_result_stops_nothing(route):
 
 @on("plugin")
 def test_a_request_that_cannot_grow_is_not_repeated(route):
-    route.fates = {"all.a2": ["TIMEOUT"]}
-    assert list(route.go("--time=10").failures) == ["all.a2"]
+    route.end_states = {"all.a2": ["TIMEOUT"]}
+    assert list(route.run_workflow("--time=10").failures) == ["all.a2"]
     assert len(route.jobs) == 6
 
 
 @on("sge")
 def test_a_job_in_error_is_explained_and_removed(route):
-    route.fates = {"all.a1": ["Eqw"]}
-    assert "can't chdir to /gone" in route.go().failures["all.a1"]
+    route.end_states = {"all.a1": ["Eqw"]}
+    assert "can't chdir to /gone" in route.run_workflow().failures["all.a1"]
     assert ["qdel", "100"] in route.calls
 
 
@@ -218,29 +233,36 @@ def test_the_users_arguments_arrive_as_a_shell_would_give_them(route):
 @pytest.mark.parametrize("when", ["waiting", "submitting"])
 def test_ctrl_c_leaves_no_job(route, when):
     route.interruption = KeyboardInterrupt
-    route.interrupt_at, route.lost_answers = (5, 0) if when == "waiting" else (None, 1)
+    if when == "waiting":
+        route.interrupt_at = 5
+    else:
+        route.lost_answers = 1
     with pytest.raises(KeyboardInterrupt):
-        route.go()
+        route.run_workflow()
     assert route.jobs
-    assert not route.live()
+    assert not route.active()
 
 
 @on_slurm
 def test_only_a_graph_outlives_a_command_that_is_killed(route):
-    route.interruption, route.interrupt_at = Terminated, 5
+    route.interruption = Terminated
+    route.interrupt_at = 5
     with pytest.raises(Terminated):
-        route.go()
-    assert len(route.live()) == (6 if route.route == "graph" else 0)
+        route.run_workflow()
+    assert len(route.active()) == (6 if route.route == "graph" else 0)
 
 
 @on()
 def test_jobs_that_cannot_be_cancelled_are_named(route):
-    route.interruption, route.interrupt_at, route.away = KeyboardInterrupt, 5, range(4, 99)
+    route.interruption = KeyboardInterrupt
+    route.interrupt_at = 5
+    route.outage = range(4, 99)
     with pytest.warns(DataWarning, match="(scancel|qdel) 100"), pytest.raises(KeyboardInterrupt):
-        route.go()
+        route.run_workflow()
 
 
 def install(folder, monkeypatch, **scripts):
+    """Write bash scripts under these command names, and put them first on the PATH."""
     folder.mkdir(exist_ok=True)
     for name, text in scripts.items():
         (folder / name).write_text(f"#!/bin/bash\n{text}\n")
@@ -268,15 +290,14 @@ def test_a_job_runs_whatever_the_login_shell_and_leaves_no_file(
     )
     install(tmp_path / "bin", monkeypatch, qsub=qsub, qstat="echo '<job_info/>'")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    (home := tmp_path / "home").mkdir()
+    home = tmp_path / "home"
+    home.mkdir()
     monkeypatch.chdir(home)
-    workflow, light = (
-        Workflow("all"),
-        Node(Toy(action="hush"), "light", run_without_submitting=True),
-    )
-    workflow.connect(Node(Toy(action="hush"), name="heavy"), "warnings", light, "after")
-    options = PluginFile(plugin=plugin, plugin_args={"template": template})
-    assert run_toys(workflow, tmp_path / "it's work", "nipype", options).done == {
+    workflow = Workflow("all")
+    light = Node(Toy(action="quiet"), "light", run_without_submitting=True)
+    workflow.connect(Node(Toy(action="quiet"), name="heavy"), "warnings", light, "after")
+    plugin_file = PluginFile(plugin=plugin, plugin_args={"template": template})
+    assert run_toys(workflow, tmp_path / "it's work", "nipype", plugin_file).done == {
         "all.heavy",
         "all.light",
     }
@@ -286,7 +307,8 @@ def test_a_job_runs_whatever_the_login_shell_and_leaves_no_file(
 
 
 @pytest.fixture
-def many(tmp_path):
+def large_cohort(tmp_path):
+    """Return a BIDS folder with 1,200 participants, and an output folder with % in its name."""
     for number in range(1200):
         (tmp_path / f"bids/sub-{number:04d}").mkdir(parents=True)
     return tmp_path / "bids", tmp_path / "100% out"
@@ -294,6 +316,7 @@ def many(tmp_path):
 
 @pytest.fixture
 def slurm(tmp_path, monkeypatch):
+    """Return a mock Slurm, with an sbatch on the PATH that fails if it is really run."""
     install(tmp_path / "bin", monkeypatch, sbatch="exit 1")
     return stand_in(stand_ins.Slurm, monkeypatch)
 
@@ -305,48 +328,54 @@ def slurm(tmp_path, monkeypatch):
         {"max_array_size": 101},
         {"limit": 70},
         {"lost_answers": 2},
-        {"away": range(150)},
+        {"outage": range(150)},
         {"cluster": "far"},
     ],
     ids=lambda trouble: next(iter(trouble)),
 )
-def test_an_array_takes_everyone_once_and_the_group_waits_for_them(trouble, slurm, many, cli):
+def test_an_array_takes_everyone_once_and_the_group_waits_for_them(
+    trouble, slurm, large_cohort, cli
+):
     vars(slurm).update(trouble)
-    status, printed = cli("slurm-array", *many, "--streamlines", 50, "--cpus", 3)
+    status, printed = cli("slurm-array", *large_cohort, "--streamlines", 50, "--cpus", 3)
     *arrays, group = slurm.jobs
     assert (status, f"group job {group.number}." in printed) == (0, True)
-    lists = [re.search(r"people=\((.*)\)", job.script.read_text())[1].split() for job in arrays]
+    lists = [
+        re.search(r"participants=\((.*)\)", job.script.read_text())[1].split() for job in arrays
+    ]
     assert sum(lists, []) == [f"{number:04d}" for number in range(1200)]  # noqa: RUF017
     assert [job.tasks for job in arrays] == list(map(len, lists))
     awaited = group.value_of("--dependency").split(":")
-    assert all(str(job.number) in awaited for job in arrays if job.is_live)
+    assert all(str(job.number) in awaited for job in arrays if job.is_active)
     assert "group --nprocs 3 --streamlines 50" in group.script.read_text()
-    assert len(list(many[1].glob("logs/*.sh"))) == len(slurm.jobs)
+    assert len(list(large_cohort[1].glob("logs/*.sh"))) == len(slurm.jobs)
 
 
-def test_an_array_is_submitted_whole_or_not_at_all(slurm, many, cli):
-    slurm.refusal = slurm.NO
-    status, printed = cli("slurm-array", *many)
+def test_an_array_is_submitted_whole_or_not_at_all(slurm, large_cohort, cli):
+    slurm.refusal = slurm.REFUSED
+    status, printed = cli("slurm-array", *large_cohort)
     assert (status, "QOSMaxWallDurationPerJobLimit" in printed) == (2, True)
-    slurm.refusal, slurm.limit = "", 500
-    slurm.interruption, slurm.interrupt_at = KeyboardInterrupt, 5
-    assert cli("slurm-array", *many)[0] == 130
+    slurm.refusal = ""
+    slurm.limit = 500
+    slurm.interruption = KeyboardInterrupt
+    slurm.interrupt_at = 5
+    assert cli("slurm-array", *large_cohort)[0] == 130
     assert slurm.jobs
-    assert not slurm.live()
+    assert not slurm.active()
 
 
-def test_a_mistake_or_a_dry_run_submits_no_array(slurm, many, cli):
-    assert cli("slurm-array", *many, "--streamlines", 0)[0] == 2
-    assert cli("slurm-array", *many, "--participant-label", "nobody")[0] == 2
-    assert "1200 participant(s) would be" in cli("slurm-array", *many, "--dry-run")[1]
+def test_a_mistake_or_a_dry_run_submits_no_array(slurm, large_cohort, cli):
+    assert cli("slurm-array", *large_cohort, "--streamlines", 0)[0] == 2
+    assert cli("slurm-array", *large_cohort, "--participant-label", "nobody")[0] == 2
+    assert "1,200 participants would be" in cli("slurm-array", *large_cohort, "--dry-run")[1]
     with pytest.raises(SystemExit):
-        cli("slurm-array", *many, "--stream-lines", 5)
+        cli("slurm-array", *large_cohort, "--stream-lines", 5)
     assert not slurm.calls
 
 
 @pytest.mark.parametrize("is_installed", [False, True])
 def test_the_script_passes_a_banner_and_the_size_of_an_array(
-    is_installed, many, tmp_path, monkeypatch
+    is_installed, large_cohort, tmp_path, monkeypatch
 ):
     """This sbatch runs the last task of each array."""
     sbatch = (
@@ -356,15 +385,15 @@ def test_the_script_passes_a_banner_and_the_size_of_an_array(
         f'SLURM_ARRAY_TASK_ID=$last SLURM_CPUS_PER_TASK=2 bash "$@" >>{tmp_path}/ran\n'
         f'echo "{BANNER}$(wc -l <{tmp_path}/calls | tr -d " ");far"'
     )
-    own = {"dti-connect": f'exec {sys.executable} -m dti_connect "$@"'} if is_installed else {}
-    install(tmp_path / "bin", monkeypatch, sbatch=sbatch, **own)
-    said = subprocess.check_output(
-        [ROOT / "configs/slurm-array.sh", *many, "--clean-work"],
+    scripts = {"dti-connect": f'exec {sys.executable} -m dti_connect "$@"'} if is_installed else {}
+    install(tmp_path / "bin", monkeypatch, sbatch=sbatch, **scripts)
+    printed = subprocess.check_output(
+        [ROOT / "configs/slurm-array.sh", *large_cohort, "--clean-work"],
         env=os.environ | {"DTI_CONNECT": "echo container"},
         text=True,
     )
-    assert said == "Submitted array 1, 2 of 1200 participant(s), and group job 3.\n"
+    assert printed == "Submitted array 1, 2 of 1200 participants, and group job 3.\n"
     assert "--dependency=afterany:1:2" in (tmp_path / "calls").read_text()
     first, second, group = (tmp_path / "ran").read_text().splitlines()
     assert (first[-4:], second[-4:]) == ("0999", "1199")
-    assert group == f"container {many[0]} {many[1]} group --nprocs 2 --clean-work"
+    assert group == f"container {large_cohort[0]} {large_cohort[1]} group --nprocs 2 --clean-work"

@@ -1,4 +1,4 @@
-"""Against a real Slurm, such as scripts/local-slurm starts.
+"""Tests against a real Slurm, such as the one that scripts/local-slurm starts.
 
 DTI_CONNECT_TEST_SLURM lists the routes to try, or is ``all``. The jobs are real, so nothing runs
 without it.
@@ -30,27 +30,32 @@ ROUTES = {
     "graph": ("nipype", "slurm-graph.yml"),
     "pydra": ("pydra", "slurm.yml"),
 }
+"""The engine and the plugin file of each way of running on Slurm."""
 
 
-def needs(route):
+def skip_unless_enabled(route):
+    """Skip the test unless DTI_CONNECT_TEST_SLURM names this route."""
     if not {route, "all"} & set(os.environ.get("DTI_CONNECT_TEST_SLURM", "").split()):
         pytest.skip(f"DTI_CONNECT_TEST_SLURM does not name {route}")
 
 
 def slurm(*command):
+    """Run a command, and return its standard output."""
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout
 
 
 def requests():
-    """Each job's name, CPUs, memory and time limit, by its number."""
+    """Return each job's name, CPUs, memory and time limit, by its job ID."""
     rows = slurm("squeue", "--me", "--states=all", "--noheader", "--format=%i|%j|%C|%m|%l")
     return {number: rest for number, *rest in (row.split("|") for row in rows.splitlines())}
 
 
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_cohort_equals_the_local_run_and_its_jobs_ask_for_what_they_need(route, study, tmp_path):
-    needs(route)
-    (engine, file), before, out = ROUTES[route], requests(), tmp_path / "the -o -e folder's name"
+    skip_unless_enabled(route)
+    engine, file = ROUTES[route]
+    before = requests()
+    out = tmp_path / "the -o -e folder's name"
     flags = ["--engine", engine, "--use-plugin", ROOT / "configs" / file, "--nprocs", 2]
     run(study, out, "participant", *flags)
     assert not differing(out, study / "out", "sub-*")
@@ -69,21 +74,21 @@ def test_a_cohort_equals_the_local_run_and_its_jobs_ask_for_what_they_need(route
 
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_lost_job_is_reported_and_the_rest_go_on(route, tmp_path, monkeypatch):
-    needs(route)
+    skip_unless_enabled(route)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    options = PluginFile(
+    plugin_file = PluginFile(
         plugin="SLURMGraph" if route == "graph" else "SLURM",
         plugin_args={"job_finished_timeout": 1},
     )
-    observer = run_toys(misbehaving(), tmp_path, ROUTES[route][0], options)
-    assert observer.failures["all.sub-1_refuse"] == "x.nii is wrong. Mend it."
-    assert "ended without a result" in observer.failures["all.sub-2_die"]
-    assert observer.done == {"all.sub-3_work", "all.sub-3_work_next"}
+    monitor = run_toys(misbehaving(), tmp_path, ROUTES[route][0], plugin_file)
+    assert monitor.failures["all.sub-1_refuse"] == "x.nii is wrong. Fix it."
+    assert "ended without a result" in monitor.failures["all.sub-2_die"]
+    assert monitor.done == {"all.sub-3_work", "all.sub-3_work_next"}
 
 
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_refusal_is_passed_on(route, study, tmp_path):
-    needs(route)
+    skip_unless_enabled(route)
     engine, file = ROUTES[route]
     text = (ROOT / "configs" / file).read_text().replace('args: ""', 'args: "--partition=none"')
     (tmp_path / file).write_text(text)
@@ -101,10 +106,10 @@ def test_a_refusal_is_passed_on(route, study, tmp_path):
 
 
 def test_the_job_array(study, tmp_path, monkeypatch):
-    needs("array")
+    skip_unless_enabled("array")
     monkeypatch.setenv("DTI_CONNECT", f"{sys.executable} -m dti_connect")
     monkeypatch.setenv("CPUS", "1")
-    said = slurm(
+    printed = slurm(
         ROOT / "configs/slurm-array.sh",
         study / "bids",
         tmp_path,
@@ -112,7 +117,7 @@ def test_the_job_array(study, tmp_path, monkeypatch):
         study / "small.toml",
         "--clean-work",
     )
-    while slurm("squeue", "--noheader", "--jobs", re.findall(r"\d+", said)[-1]):
+    while slurm("squeue", "--noheader", "--jobs", re.findall(r"\d+", printed)[-1]):
         time.sleep(1)
     for pattern in ("sub-*", "group"):
         assert not differing(tmp_path, study / "out", pattern)

@@ -1,4 +1,4 @@
-"""Steps that do next to nothing, to test the engines with."""
+"""Toy steps and workflows that do almost nothing, for testing the engines."""
 
 import os
 import signal
@@ -25,7 +25,7 @@ class _Inputs(StepInputs):
     action = traits.Str()
     after = traits.Any()
     file = existing_file("to copy")
-    diary = traits.Str(desc="a folder in which to note what was copied")
+    log_dir = traits.Str(desc="a folder in which to note what was copied")
 
 
 class _Outputs(StepOutputs):
@@ -33,27 +33,31 @@ class _Outputs(StepOutputs):
 
 
 class Toy(Step):
-    input_spec, output_spec = _Inputs, _Outputs
+    """A step that fails, dies or warns as its `action` says, and copies its `file` if any."""
+
+    input_spec = _Inputs
+    output_spec = _Outputs
 
     def compute(self, folder):
         if self.inputs.action == "refuse":
-            raise InputError("x.nii is wrong. Mend it.")
+            raise InputError("x.nii is wrong. Fix it.")
         if self.inputs.action == "die":
             os.kill(os.getpid(), signal.SIGKILL)
         if self.inputs.action == "count threads":
             warn(f"most threads: {max(pool['num_threads'] for pool in threadpool_info())}")
         if self.inputs.action == "interrupt":
             raise KeyboardInterrupt
-        if self.inputs.action != "hush":
+        if self.inputs.action != "quiet":
             warn("look at this")
         if not self.optional("file"):
             return {}
-        for path in (folder / "copy", Path(self.inputs.diary, f"ran-{uuid.uuid4()}")):
+        for path in (folder / "copy", Path(self.inputs.log_dir, f"ran-{uuid.uuid4()}")):
             path.write_text(Path(self.inputs.file).read_text())
         return {"file": folder / "copy"}
 
 
 def misbehaving():
+    """Return a workflow of three two-step chains: one fails, one is killed and one succeeds."""
     workflow = Workflow("all")
     for name in ("sub-1_refuse", "sub-2_die", "sub-3_work"):
         first = Node(Toy(action=name.partition("_")[2]), name=name)
@@ -61,17 +65,21 @@ def misbehaving():
     return workflow
 
 
-def run_toys(workflow, folder, engine, options=None):
-    options, observer, plan = (
-        options or PluginFile(),
-        Monitor(),
-        Plan.of(workflow, folder),
-    )
-    kind = SlurmGraphEngine if options.plugin == "SLURMGraph" else NipypeEngine
+def run_toys(workflow, folder, engine, plugin_file=None):
+    """Run a workflow with the engine "nipype" or "pydra", and return the monitor of the run."""
+    plugin_file = plugin_file or PluginFile()
+    if engine == "pydra":
+        engine_class = PydraEngine
+    elif plugin_file.plugin == "SLURMGraph":
+        engine_class = SlurmGraphEngine
+    else:
+        engine_class = NipypeEngine
+    plan = Plan.of(workflow, folder)
     plan.take_over()
-    observer.follow(plan)
-    kind, log = PydraEngine if engine == "pydra" else kind, folder / f"logs/{uuid.uuid4()}.log"
-    with logging_to(log), kind(observer, log, options, 1, 2) as running:
+    monitor = Monitor()
+    monitor.follow(plan)
+    log = folder / f"logs/{uuid.uuid4()}.log"
+    with logging_to(log), engine_class(monitor, log, plugin_file, 1, 2) as running:
         running.run([plan])
         running.wait()
-    return observer
+    return monitor

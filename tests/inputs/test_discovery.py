@@ -31,7 +31,7 @@ def bids(tmp_path):
 
 
 def add(root, name, gradients=GRADIENTS, **sidecar):
-    """A tiny image, in the folder that its name implies."""
+    """Write a tiny image, in the folder that its name implies."""
     folders = [part for part in name.split("_") if part.startswith(("sub-", "ses-"))]
     stem = root.joinpath(*folders, "dwi" if name.endswith(("dwi", "sbref")) else "anat", name)
     if name.endswith("dwi"):
@@ -64,7 +64,8 @@ def steps(participant, changes=None):
 
 
 def test_inherited_gradients_and_files_beside_the_scan(bids):
-    plain, fast = add(bids, "sub-01_part-mag_dwi"), add(bids, "sub-01_acq-fast_dwi")
+    plain = add(bids, "sub-01_part-mag_dwi")
+    fast = add(bids, "sub-01_acq-fast_dwi")
     add(bids, "sub-01_part-phase_dwi")
     add(bids, "sub-01_sbref")
     (plain.parent / f"._{plain.name}").write_text("left by macOS")
@@ -74,10 +75,10 @@ def test_inherited_gradients_and_files_beside_the_scan(bids):
             fast.with_name(f"sub-01_acq-fast_dwi.{extension}"),
             bids / f"sub-01/sub-01_acq-fast_dwi.{extension}",
         )
-    [person] = find(bids)
-    assert names(person) == ["sub-01_acq-fast", "sub-01_part-mag"]
-    assert [scan.parts[0].bvec.parent for scan in person.scans] == [bids / "sub-01", bids]
-    assert person.anatomy == person.scans[0]
+    [participant] = find(bids)
+    assert names(participant) == ["sub-01_acq-fast", "sub-01_part-mag"]
+    assert [scan.parts[0].bvec.parent for scan in participant.scans] == [bids / "sub-01", bids]
+    assert participant.anatomy == participant.scans[0]
 
 
 def test_one_anatomy_whichever_sessions_are_asked_for(bids):
@@ -106,15 +107,21 @@ def test_symbolic_links(bids, tmp_path):
     for path in image.parent.iterdir():
         (bids / "sub-02/dwi" / path.name.replace("01", "02")).symlink_to(path)
     (tmp_path / "link").symlink_to(bids)
-    assert [names(person) for person in find(tmp_path / "link")] == [["sub-01"], ["sub-02"]]
+    assert [names(participant) for participant in find(tmp_path / "link")] == [
+        ["sub-01"],
+        ["sub-02"],
+    ]
 
 
 def test_a_filter_file(bids):
     for name in ("sub-01_dwi", "sub-01_acq-a_dwi", "sub-01_acq-x_T1w", "sub-01_acq-y_T1w"):
         add(bids, name)
     (bids / "filter.json").write_text('{"dwi": {"acquisition": null}, "t1w": {"acquisition": "y"}}')
-    [person] = find(bids, filter_file=bids / "filter.json")
-    assert (names(person), person.anatomy.image.name) == (["sub-01"], "sub-01_acq-y_T1w.nii.gz")
+    [participant] = find(bids, filter_file=bids / "filter.json")
+    assert (names(participant), participant.anatomy.image.name) == (
+        ["sub-01"],
+        "sub-01_acq-y_T1w.nii.gz",
+    )
 
 
 def test_scans_are_joined_by_their_id_or_by_the_flag(bids):
@@ -122,12 +129,12 @@ def test_scans_are_joined_by_their_id_or_by_the_flag(bids):
     add(bids, "sub-01_run-2_dwi", GRADIENTS[1:], MultipartID=["one", "two"])
     add(bids, "sub-01_run-3_dwi", MultipartID="two")
     add(bids, "sub-01_run-4_dwi")
-    [person] = find(bids)
-    assert names(person) == ["sub-01_acq-one", "sub-01_acq-two", "sub-01_run-4"]
-    assert "run-2" in person.scans[0].parts[0].dwi.name
-    [person] = find(bids, {"preparation.join_scans": True})
-    assert (names(person), len(person.scans[0].parts)) == (["sub-01"], 4)
-    assert "check_gradients4" in steps(person)
+    [participant] = find(bids)
+    assert names(participant) == ["sub-01_acq-one", "sub-01_acq-two", "sub-01_run-4"]
+    assert "run-2" in participant.scans[0].parts[0].dwi.name
+    [participant] = find(bids, {"preparation.join_scans": True})
+    assert (names(participant), len(participant.scans[0].parts)) == (["sub-01"], 4)
+    assert "check_gradients4" in steps(participant)
 
 
 def add_qsiprep(root, space, anatomy_space):
@@ -148,11 +155,14 @@ def test_qsiprep_old_and_new(nested, space, anatomy_space, bids, tmp_path):
     for name in ("sub-01_dir-AP_dwi", "sub-01_dir-PA_dwi", "sub-01_T1w"):
         add(bids, name, PhaseEncodingDirection="j")
     table, t1w = add_qsiprep(tmp_path / "made" / nested, space, anatomy_space)
-    for [person] in (find(bids, derivatives=[tmp_path / "made"]), find(tmp_path / "made" / nested)):
-        [scan] = person.scans
+    for [participant] in (
+        find(bids, derivatives=[tmp_path / "made"]),
+        find(tmp_path / "made" / nested),
+    ):
+        [scan] = participant.scans
         assert (scan.name, scan.parts[0].grad, scan.aligned_with) == ("sub-01", table, t1w.parent)
-        assert (person.anatomy.image, person.anatomy.space) == (t1w, "ACPC")
-        assert not {"mask_brain", "correct_distortion"} & steps(person)
+        assert (participant.anatomy.image, participant.anatomy.space) == (t1w, "ACPC")
+        assert not {"mask_brain", "correct_distortion"} & steps(participant)
     assert {"mask_brain", "correct_distortion"} <= steps(find(bids)[0])
     table.unlink()
     with pytest.raises(AssertionError, match="mirror the gradients"):
@@ -172,9 +182,9 @@ def test_fmriprep_and_drawn_masks(bids, tmp_path):
     drawn = add(tmp_path / "drawn", "sub-01_desc-left_label-Thalamus_mask")
     add(tmp_path / "drawn", "sub-01_label-pons_mask")
     with pytest.warns(DataWarning, match="label-pons_mask.nii.gz is not used"):
-        [person] = find(bids, derivatives=[tmp_path / "fmriprep", tmp_path / "drawn"])
-    assert person.anatomy_paths == [*made, drawn]
-    assert "load_atlas" not in steps(person)
+        [participant] = find(bids, derivatives=[tmp_path / "fmriprep", tmp_path / "drawn"])
+    assert participant.anatomy_paths == [*made, drawn]
+    assert "load_atlas" not in steps(participant)
 
 
 def test_a_node_for_each_atlas_and_a_t1_map(bids):
@@ -185,9 +195,9 @@ def test_a_node_for_each_atlas_and_a_t1_map(bids):
         "anatomy.label_names": "hammers",
         "masking.zones": "traynor31",
     }
-    [person] = find(bids, changes)
-    assert person.anatomy.kind == "T1map"
-    assert {"register_atlas1", "register_atlas3", "fuse_labels"} <= steps(person, changes)
+    [participant] = find(bids, changes)
+    assert participant.anatomy.kind == "T1map"
+    assert {"register_atlas1", "register_atlas3", "fuse_labels"} <= steps(participant, changes)
 
 
 def spoil_by_link(dwi):
@@ -259,8 +269,8 @@ def test_the_input_dataset_is_not_written_to(bids, cli):
 def test_wrong_gradients_in_the_scan_that_gives_the_anatomy_hold_back_no_other(bids):
     add(bids, "sub-01_dir-AP_dwi")
     add(bids, "sub-01_dir-PA_dwi")
-    [person] = find(bids)
-    workflow = build_participant_wf(Context(person, bids, load_settings(), {}))
+    [participant] = find(bids)
+    workflow = build_participant_wf(Context(participant, bids, load_settings(), {}))
     graph = generate_expanded_graph(workflow._create_flat_graph())
     nodes = {node.fullname.partition(".")[2]: node for node in graph}
     assert nodes["anatomy.sub-01_dir-AP_diffusion.check_gradients"].inputs.defer
@@ -286,11 +296,11 @@ def test_a_mask_drawn_on_a_t1w_is_not_laid_on_a_scan(bids, tmp_path):
 def test_in_a_slurm_graph_no_scan_waits_for_another_to_publish(bids, tmp_path):
     add(bids, "sub-01_run-1_dwi")
     add(bids, "sub-01_run-2_dwi")
-    [person] = find(bids)
-    workflow = build_participant_wf(Context(person, tmp_path, load_settings(), {}))
+    [participant] = find(bids)
+    workflow = build_participant_wf(Context(participant, tmp_path, load_settings(), {}))
     engine = SlurmGraphEngine(None, tmp_path / "log", PluginFile(plugin="SLURMGraph"), 1, 1)
     (plan := Plan.of(workflow, tmp_path / "work")).take_over()
-    jobs = engine._fold(plan)
+    jobs = engine._group_into_jobs(plan)
     assert not [job for job in jobs if job.main.run_without_submitting]
     assert all(jobs.index(other) < jobs.index(job) for job in jobs for other in job.after)
     [job] = [
@@ -332,7 +342,7 @@ def test_a_lesion_mask_is_used_only_where_it_was_drawn(bids, name, t1w, used, re
     if t1w:
         add(bids, "sub-1_ses-1_T1w")
     mask = add(bids / "derivatives/masks", f"sub-1_{name}")
-    [person] = find(bids, derivatives=[bids / "derivatives/masks"])
-    assert (mask in person.anatomy_paths, person.drawn) == (used, ())
-    assert any("leave_out_lesion" in step for step in steps(person)) == used
+    [participant] = find(bids, derivatives=[bids / "derivatives/masks"])
+    assert (mask in participant.anatomy_paths, participant.drawn) == (used, ())
+    assert any("leave_out_lesion" in step for step in steps(participant)) == used
     assert any(str(mask) in str(warning.message) for warning in recwarn) != used

@@ -1,4 +1,4 @@
-"""Which files give a scan's field, in the layouts that BIDS allows."""
+"""Which files give a scan's fieldmap, in the layouts that BIDS allows."""
 
 import json
 import warnings
@@ -13,12 +13,11 @@ from dti_connect.io.scans import Scan
 from dti_connect.simulate.signal import spiral_gradients
 from tests.phantoms import TWO_MM, reoriented, write_scan
 
-FULL, AP, PA = (
-    spiral_gradients(20),
-    {"PhaseEncodingDirection": "j-"},
-    {"PhaseEncodingDirection": "j"},
-)
-TIMED, ECHOES = {"TotalReadoutTime": 0.04}, {"EchoTime1": 0.005, "EchoTime2": 0.0075}
+FULL = spiral_gradients(20)
+AP = {"PhaseEncodingDirection": "j-"}
+PA = {"PhaseEncodingDirection": "j"}
+TIMED = {"TotalReadoutTime": 0.04}
+ECHOES = {"EchoTime1": 0.005, "EchoTime2": 0.0075}
 
 
 @pytest.fixture
@@ -51,17 +50,18 @@ def find(tmp_path):
 
 
 def reasons(scan):
-    return {path.name[6:-7]: reason for path, reason in scan.passed_over}
+    return {path.name[6:-7]: reason for path, reason in scan.unused_fieldmaps}
 
 
 def test_an_epi_of_the_session_pairs_with_the_scan_though_no_readout_time_is_given(add, find):
-    dwi, epi = add("ses-a_dwi", AP), add("ses-a_dir-PA_epi", PA)
+    dwi = add("ses-a_dwi", AP)
+    epi = add("ses-a_dir-PA_epi", PA)
     add("ses-b_dwi", AP)
     first, second = find()
-    assert first.field.images == [dwi, epi]
-    assert {side.encoding.readout for side in first.field.pair} == {first.encodings[0].readout}
+    assert first.fieldmap.images == [dwi, epi]
+    assert {side.encoding.readout for side in first.fieldmap.pair} == {first.encodings[0].readout}
     assert (epi in first.paths, first.phase_axis) == (True, None)
-    assert (second.field, second.passed_over, second.phase_axis) == (None, (), 1)
+    assert (second.fieldmap, second.unused_fieldmaps, second.phase_axis) == (None, (), 1)
 
 
 @pytest.mark.parametrize(
@@ -77,9 +77,9 @@ def test_a_link_comes_before_the_session(of_scan, of_map, add, find):
     add("ses-a_dir-PA_epi", PA | TIMED)
     linked = add("ses-b_phasediff", ECHOES | of_map), add("ses-b_magnitude1")
     [scan] = find()
-    assert scan.field.images == list(linked)
-    assert scan.field.hz_per_unit == pytest.approx(400 / (2 * np.pi))
-    assert reasons(scan) == {"ses-a_dir-PA_epi": "another field is used"}
+    assert scan.fieldmap.images == list(linked)
+    assert scan.fieldmap.hz_per_unit == pytest.approx(400 / (2 * np.pi))
+    assert reasons(scan) == {"ses-a_dir-PA_epi": "another fieldmap is used"}
 
 
 def test_the_set_made_for_diffusion_and_for_that_run_is_taken(add, find):
@@ -89,15 +89,15 @@ def test_the_set_made_for_diffusion_and_for_that_run_is_taken(add, find):
             for label, sidecar in (("AP", AP), ("PA", PA)):
                 add(f"acq-{acquisition}_dir-{label}_run-{run}_epi", sidecar | TIMED)
     for run, scan in enumerate(find(), 1):
-        names = [path.name[6:-11] for path in scan.field.images]
+        names = [path.name[6:-11] for path in scan.fieldmap.images]
         assert names == [f"acq-dwi_dir-PA_run-{run}", f"acq-dwi_dir-AP_run-{run}"]
         assert scan.encodings[0].readout == pytest.approx(0.04)
 
 
-def test_polarity_is_judged_in_the_world(add, find):
+def test_polarity_is_judged_in_world_axes(add, find):
     add("dwi", AP)
     add("dir-PA_epi", AP, affine=np.diag([2.0, -2, 2, 1]))
-    assert find()[0].field
+    assert find()[0].fieldmap
 
 
 @pytest.mark.parametrize(
@@ -111,9 +111,9 @@ def test_polarity_is_judged_in_the_world(add, find):
 def test_each_kind_of_gradient_echo(files, kind, hz_per_unit, add, find):
     add("dwi", AP | TIMED)
     paths = [add(name, sidecar) for name, sidecar in files.items()]
-    field = find()[0].field
-    assert (field.kind, field.images) == (kind, paths)
-    assert field.hz_per_unit == pytest.approx(hz_per_unit, rel=1e-4)
+    fieldmap = find()[0].fieldmap
+    assert (fieldmap.kind, fieldmap.images) == (kind, paths)
+    assert fieldmap.hz_per_unit == pytest.approx(hz_per_unit, rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -135,15 +135,17 @@ def test_each_kind_of_gradient_echo(files, kind, hz_per_unit, add, find):
         (AP | TIMED, "fieldmap", None, "no Units"),
     ],
 )
-def test_a_map_that_is_not_used_is_named_with_the_reason(of_scan, name, sidecar, reason, add, find):
+def test_a_fieldmap_that_is_not_used_is_named_with_the_reason(
+    of_scan, name, sidecar, reason, add, find
+):
     add("dwi", of_scan)
     path = add(name, sidecar)
     [scan] = find()
     [warning] = scan.distortion_warnings()
-    assert (scan.field, str(path) in warning, reason in warning) == (None, True, True)
+    assert (scan.fieldmap, str(path) in warning, reason in warning) == (None, True, True)
 
 
-def test_unlike_lines_need_their_readout_times_and_a_damaged_map_is_named(add, find):
+def test_different_readouts_need_their_readout_times_and_a_damaged_map_is_named(add, find):
     add("dwi", AP | TIMED)
     add("acq-a_dir-PA_epi", PA, affine=np.diag([3.0, 3, 3, 1]))
     add("acq-b_dir-PA_epi", PA).write_bytes(b"not fetched")
@@ -164,7 +166,7 @@ def test_a_short_reversed_file_is_never_a_scan(n_volumes, sidecars, add, find):
     for changes in ({}, {"preparation.join_scans": True}):
         [scan] = find(changes)
         assert (scan.name, len(scan.parts)) == ("sub-1_dir-PA", 1)
-        assert short in (scan.field.images if sidecars[0] else dict(scan.passed_over))
+        assert short in (scan.fieldmap.images if sidecars[0] else dict(scan.unused_fieldmaps))
 
 
 def test_full_opposite_scans_of_one_protocol_are_joined(add, find, tmp_path):
@@ -172,18 +174,23 @@ def test_full_opposite_scans_of_one_protocol_are_joined(add, find, tmp_path):
         add(f"dir-AP_run-{run}_dwi", AP)
         add(f"dir-PA_run-{run}_dwi", PA)
     scans = find()
-    assert [(scan.name, scan.passed_over) for scan in scans] == [
+    assert [(scan.name, scan.unused_fieldmaps) for scan in scans] == [
         ("sub-1_run-1", ()),
         ("sub-1_run-2", ()),
     ]
-    assert [scan.field.images for scan in scans] == [[p.dwi for p in scan.parts] for scan in scans]
+    assert [scan.fieldmap.images for scan in scans] == [
+        [p.dwi for p in scan.parts] for scan in scans
+    ]
     apart = find({"preparation.join_opposites": False})
     assert [len(scan.parts) for scan in apart] == [1] * 4
-    assert [path.name[6:-11] for path in apart[1].field.images] == ["dir-AP_run-2", "dir-PA_run-2"]
-    assert [scan.field for scan in find({"preparation.correct_distortion": False})] == [None] * 4
+    assert [path.name[6:-11] for path in apart[1].fieldmap.images] == [
+        "dir-AP_run-2",
+        "dir-PA_run-2",
+    ]
+    assert [scan.fieldmap for scan in find({"preparation.correct_distortion": False})] == [None] * 4
     (tmp_path / "filter.json").write_text('{"dwi": {"direction": "AP", "run": 1}}')
     [scan] = find(filter_file=tmp_path / "filter.json")
-    assert (len(scan.parts), len(scan.field.images)) == (1, 2)
+    assert (len(scan.parts), len(scan.fieldmap.images)) == (1, 2)
 
 
 @pytest.mark.parametrize("order", ["AP PA AP PA", "AP PA PA AP", "AP AP PA PA"])
@@ -193,15 +200,15 @@ def test_runs_that_are_numbered_through_both_directions_pair_in_order(add, find,
         paths[label].append(add(f"dir-{label}_run-{run}_dwi", AP if label == "AP" else PA))
     scans = find()
     assert len({scan.name for scan in scans}) == 2
-    assert {tuple(scan.field.images) for scan in scans} == set(zip(*paths.values(), strict=True))
-    assert all(scan.field.images == [part.dwi for part in scan.parts] for scan in scans)
+    assert {tuple(scan.fieldmap.images) for scan in scans} == set(zip(*paths.values(), strict=True))
+    assert all(scan.fieldmap.images == [part.dwi for part in scan.parts] for scan in scans)
     add("dir-AP_run-12_dwi", AP)
     assert [len(scan.parts) for scan in find()] == [1] * 5
 
 
 def test_opposite_scans_of_two_protocols_stay_apart_and_serve_each_other(add, find):
     paths = add("dir-AP_dwi", AP), add("dir-PA_dwi", PA, spiral_gradients(20, (2500,)))
-    assert [scan.field.images for scan in find()] == [list(paths), list(paths[::-1])]
+    assert [scan.fieldmap.images for scan in find()] == [list(paths), list(paths[::-1])]
 
 
 def test_the_parts_of_a_scan_that_are_distorted_alike_come_together(add, find):
@@ -229,7 +236,7 @@ def test_an_identifier_that_each_visit_reuses_stays_within_the_visit(add, find):
         [add(f"ses-{visit}_dwi", AP | linked), add(f"ses-{visit}_dir-PA_epi", PA | linked)]
         for visit in "ab"
     ]
-    assert [scan.field.images for scan in find()] == pairs
+    assert [scan.fieldmap.images for scan in find()] == pairs
 
 
 def test_the_shims_are_those_of_the_phase_and_not_of_its_magnitude(add, find):
@@ -239,14 +246,14 @@ def test_the_shims_are_those_of_the_phase_and_not_of_its_magnitude(add, find):
     assert "ShimSetting" in reasons(find()[0])["phasediff"]
 
 
-def test_the_nearest_run_gives_the_field(add, find):
+def test_the_nearest_run_gives_the_fieldmap(add, find):
     add("run-4_dwi", AP)
     epis = [add(f"dir-PA_run-{run}_epi", PA) for run in (1, 3)]
-    assert find()[0].field.images[1] == epis[1]
+    assert find()[0].fieldmap.images[1] == epis[1]
 
 
 @pytest.mark.parametrize("turn", [255, 360, 4095, 6283])
-def test_a_turn_of_unsigned_phase(turn, tmp_path):
+def test_unsigned_phase_spans_two_pi(turn, tmp_path):
     path = save_image(Image(np.linspace(0, turn, 27).reshape(3, 3, 3), TWO_MM), tmp_path / "x.nii")
     assert np.ptp(read_phase(path).data) == pytest.approx(2 * np.pi, rel=0.01)
 
@@ -254,7 +261,7 @@ def test_a_turn_of_unsigned_phase(turn, tmp_path):
 def test_directions_that_go_unused_are_named(add, tmp_path):
     for direction in ("AP", "PA"):
         add(f"dir-{direction}_dwi", AP)
-    with pytest.warns(DataWarning, match="give no field, and run apart"):
+    with pytest.warns(DataWarning, match="give no fieldmap, and are processed separately"):
         find_participants(tmp_path, Selection(), load_settings())
     add("dir-PA_dwi", PA)
     made = tmp_path / "derivatives/made"
@@ -264,17 +271,19 @@ def test_directions_that_go_unused_are_named(add, tmp_path):
         find_participants(tmp_path, Selection(derivatives=[made]), load_settings())
 
 
-def test_single_band_images_give_the_field_if_a_link_names_them(add, find):
+def test_single_band_images_give_the_fieldmap_if_a_link_names_them(add, find):
     add("dir-AP_dwi", AP | {"B0FieldSource": "pe"})
     for sidecar in ({}, {"B0FieldIdentifier": "pe"}):
         pair = [add("dir-AP_sbref", AP | sidecar), add("dir-PA_sbref", PA | sidecar)]
         [scan] = find()
         said = " ".join(scan.distortion_warnings())
-        assert ("No field comes of its B0FieldSource, 'pe'" in said) == (not sidecar)
-        assert (scan.field and scan.field.images) == (pair if sidecar else None)
+        assert ("No usable fieldmap matches the scan's B0FieldSource, 'pe'" in said) == (
+            not sidecar
+        )
+        assert (scan.fieldmap and scan.fieldmap.images) == (pair if sidecar else None)
 
 
-def test_a_link_to_the_field_of_another_visit_is_pointed_out(add, find):
+def test_a_link_to_the_fieldmap_of_another_visit_is_pointed_out(add, find):
     for visit in "ab":
         add(f"ses-{visit}_dwi", AP | {"B0FieldSource": "pe"})
     add("ses-a_dir-PA_epi", PA | {"B0FieldIdentifier": "pe"})

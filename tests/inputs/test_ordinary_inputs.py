@@ -1,4 +1,4 @@
-"""Datasets as people really keep them, and other tools really write them."""
+"""Datasets as researchers really keep them, and other tools really write them."""
 
 import json
 
@@ -76,12 +76,12 @@ def test_the_layouts_of_qsiprep(space, listing, registered, tmp_path):
     for name in ("ses-1_dwi", "ses-2_dwi", "ses-1_T1w"):
         add(tmp_path / "bids", f"sub-01_{name}")
     made = write_qsiprep(tmp_path / "made", space, listing)
-    [person] = find(tmp_path / "bids", derivatives=[made])
-    assert names(person) == ["sub-01_ses-1", "sub-01_ses-2"]
-    assert all(scan.parts[0].grad and scan.mask for scan in person.scans)
-    anatomy = person.anatomy.image
+    [participant] = find(tmp_path / "bids", derivatives=[made])
+    assert names(participant) == ["sub-01_ses-1", "sub-01_ses-2"]
+    assert all(scan.parts[0].grad and scan.mask for scan in participant.scans)
+    anatomy = participant.anatomy.image
     assert (anatomy.is_relative_to(made), "MNI" in anatomy.name) == (bool(listing), False)
-    assert [s.name for s in person.scans if s.aligned_with != anatomy.parent] == registered
+    assert [s.name for s in participant.scans if s.aligned_with != anatomy.parent] == registered
 
 
 @pytest.mark.parametrize("above", ["dwi", "anat", "fmap", "sub-02/ses-3", "qsiprep", ".x/[a]*"])
@@ -91,8 +91,8 @@ def test_nothing_above_the_dataset_matters(above, tmp_path):
     t1w = add(root, "sub-01_T1w")
     (root / "filter.json").write_text('{"dwi": {"session": null}, "t1w": {"subject": "01"}}')
     for filter_file in (None, root / "filter.json"):
-        [person] = find(root, filter_file=filter_file)
-        assert (names(person), person.anatomy.image) == (["sub-01"], t1w)
+        [participant] = find(root, filter_file=filter_file)
+        assert (names(participant), participant.anatomy.image) == (["sub-01"], t1w)
 
 
 @pytest.mark.parametrize(
@@ -116,7 +116,7 @@ def test_the_anatomy_is_chosen_on_merit_and_named(name, shape, mm, sidecar, best
     (anat / f"sub-01_{name}.json").write_text(json.dumps(sidecar))
     touch(anat / f"sub-01_{best}.nii.gz", (40, 40, 40), 1)
     printed = cli(tmp_path / "bids", tmp_path / "out", "participant", "--dry-run")[1]
-    assert f"the anatomy is sub-01_{best}.nii.gz" in printed
+    assert f"the anatomical reference is sub-01_{best}.nii.gz" in printed
 
 
 def test_a_slab_is_known_beside_a_whole_by_product(tmp_path, cli):
@@ -124,14 +124,14 @@ def test_a_slab_is_known_beside_a_whole_by_product(tmp_path, cli):
     touch(tmp_path / "bids/sub-01/anat/sub-01_acq-a_T1w.nii.gz", (40, 40, 6), 1)
     touch(tmp_path / "bids/sub-01/anat/sub-01_inv-1_T1w.nii.gz", (40, 40, 40), 1)
     printed = cli(tmp_path / "bids", tmp_path / "out", "participant", "--dry-run")[1]
-    assert "the anatomy is sub-01_inv-1_T1w.nii.gz" in printed
+    assert "the anatomical reference is sub-01_inv-1_T1w.nii.gz" in printed
 
 
 @pytest.mark.parametrize(
     "unfetched",
     ["anat/sub-01_desc-aparcaseg_dseg.nii.gz", "anat/sub-01_label-GM_probseg.nii.gz"],
 )
-def test_a_derivative_that_was_not_fetched_stops_that_person(unfetched, tmp_path):
+def test_a_derivative_that_was_not_fetched_stops_that_participant(unfetched, tmp_path):
     add(tmp_path / "bids", "sub-01_dwi")
     for kind in ("desc-preproc_T1w", "desc-brain_mask", "label-CSF_probseg"):
         add(tmp_path / "made", f"sub-01_{kind}")
@@ -140,7 +140,7 @@ def test_a_derivative_that_was_not_fetched_stops_that_person(unfetched, tmp_path
         find(tmp_path / "bids", derivatives=[tmp_path / "made"])
 
 
-def test_freesurfer_for_some_people_only(tmp_path):
+def test_freesurfer_for_some_participants_only(tmp_path):
     for label in ("01", "02"):
         add(tmp_path / "bids", f"sub-{label}_dwi")
         add(tmp_path / "bids", f"sub-{label}_T1w")
@@ -149,7 +149,7 @@ def test_freesurfer_for_some_people_only(tmp_path):
     image = Image(np.full((3, 3, 3), 10, np.int32), np.eye(4))
     for name in ("aparc.DKTatlas+aseg.deep", "orig", "mask"):
         nib.save(nib.MGHImage(image.data, image.affine), mri / f"{name}.mgz")
-    with pytest.warns(DataWarning, match="nothing for 1 of the people, such as sub-02"):
+    with pytest.warns(DataWarning, match="nothing for 1 participant, such as sub-02"):
         one, two = find(tmp_path / "bids", derivatives=[tmp_path / "made"])
     assert ("load_atlas" in steps(one), "load_atlas" in steps(two)) == (False, True)
     (mri / "aparc+aseg.mgz").symlink_to("absent")
@@ -172,8 +172,8 @@ def test_a_lesion_mask_by_another_name_is_pointed_out(name, tmp_path):
     add(tmp_path, "sub-01_dwi")
     touch(tmp_path / f"sub-01/anat/sub-01_{name}.nii.gz")
     with pytest.warns(DataWarning, match=f"{name}.nii.gz is not used as a lesion mask"):
-        [person] = find(tmp_path)
-    assert not person.lesions
+        [participant] = find(tmp_path)
+    assert not participant.lesions
 
 
 @pytest.mark.filterwarnings("ignore:.*lacks 1 of the scans")
@@ -181,8 +181,8 @@ def test_a_run_is_the_same_however_it_is_padded(tmp_path):
     for run in ("01", "10"):
         add(tmp_path / "bids", f"sub-01_run-{run}_dwi")
     add(tmp_path / "made", "sub-01_run-1_desc-preproc_dwi")
-    [person] = find(tmp_path / "bids", derivatives=[tmp_path / "made"])
-    assert [(s.name[7:], s.preprocessed) for s in person.scans] == [
+    [participant] = find(tmp_path / "bids", derivatives=[tmp_path / "made"])
+    assert [(s.name[7:], s.preprocessed) for s in participant.scans] == [
         ("run-1", True),
         ("run-10", False),
     ]
@@ -232,8 +232,8 @@ def test_flirts_matrix_is_not_used_for_another_sessions_image(tmp_path):
     fit = touch(tmp_path / "fit/nodif_brain_mask.nii.gz").parent
     scan = ScanInputs("sub-01", bedpostx=fit, flirt_matrix=fit / "str2diff.mat")
     for image, used in zip(paths, (True, False), strict=True):
-        person = Participant("01", (scan,), Structural(image, "T1w", "T1w"), raw_t1w=paths[0])
-        assert ("flirt_matrix" in _known_alignment(scan, person)) == used
+        participant = Participant("01", (scan,), Structural(image, "T1w", "T1w"), raw_t1w=paths[0])
+        assert ("flirt_matrix" in _known_alignment(scan, participant)) == used
 
 
 def test_qsiprep_is_known_by_its_dataset_however_the_path_is_spelt(tmp_path):

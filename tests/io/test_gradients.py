@@ -41,7 +41,7 @@ def assert_clean(gradients):
     ],
     ids=["LAS", "RAS", "LPS", "PSL", "turned"],
 )
-def test_the_bids_rule_by_hand(axes, world, tmp_path):
+def test_the_bids_convention_by_hand(axes, world, tmp_path):
     affine = np.eye(4)
     affine[:3, :3] = axes
     gradients = read(tmp_path, "0 1000", "0 0.48\n0 0.6\n0 0.64", affine=affine)
@@ -70,8 +70,10 @@ def test_decimal_commas(tmp_path):
 
 @pytest.mark.parametrize(("b0", "vector"), [(5, 0), (0, np.nan), (5, 0.577), (0, 1)])
 def test_ways_of_writing_b0(b0, vector, tmp_path):
-    bvals, rows = CLEAN.bvals.copy(), ROWS.copy()
-    bvals[0], rows[:, 0] = b0, vector
+    bvals = CLEAN.bvals.copy()
+    bvals[0] = b0
+    rows = ROWS.copy()
+    rows[:, 0] = vector
     assert_clean(read(tmp_path, text(bvals), text(rows)))
 
 

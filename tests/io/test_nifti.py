@@ -119,7 +119,8 @@ def test_nibabel_reads_what_is_written(data, tmp_path):
 
 
 def test_a_patch_lands_in_its_place(tmp_path):
-    whole, inside = Image(DATA, AFFINE), np.zeros(DATA.shape[:3], bool)
+    whole = Image(DATA, AFFINE)
+    inside = np.zeros(DATA.shape[:3], bool)
     inside[1:3, 2:6, 3:4] = True
     path = save_patch(whole.cropped(inside).canonical(), whole.grid, tmp_path / "x.nii.gz")
     np.testing.assert_array_equal(nib.load(path).get_fdata(), DATA * inside[..., None])

@@ -7,7 +7,7 @@ from dti_connect import DataWarning, Image, InputError, save_image
 from dti_connect.io.fsl import read_flirt_matrix, read_fnirt_field
 from dti_connect.io.itk import read_affine, read_warp, write_affine, write_warp
 from dti_connect.io.transform_files import read_chain
-from dti_connect.simulate.person import random_pose
+from dti_connect.simulate.participant import random_pose
 from dti_connect.space.images import Grid, apply_affine
 from dti_connect.space.transforms import Warp
 
@@ -46,18 +46,19 @@ def test_a_flirt_matrix_by_hand(tmp_path):
         read_flirt_matrix(tmp_path / "x.mat", ras, las)
 
 
-def test_a_relative_field_between_grids_that_are_stored_opposite_ways(tmp_path):
+def test_a_relative_displacement_field_between_grids_that_are_stored_opposite_ways(tmp_path):
     scan, template = (Grid((9, 9, 9), np.diag([-2.0, y, 2, 1])) for y in (-2, 2))
-    own = np.moveaxis(np.indices(scan.shape), 0, -1) * 2.0
+    flirt_mm = np.moveaxis(np.indices(scan.shape), 0, -1) * 2.0
     # LPS has a positive determinant, so FSL reverses its x; the points grow by a fifth.
-    wanted, own[..., 0] = 1.2 * scan.points(), 16 - own[..., 0]
-    path = save_image(Image(wanted * [-1, 1, 1] - own, scan.affine), tmp_path / "x.nii")
+    flirt_mm[..., 0] = 16 - flirt_mm[..., 0]
+    wanted = 1.2 * scan.points()
+    path = save_image(Image(wanted * [-1, 1, 1] - flirt_mm, scan.affine), tmp_path / "x.nii")
     np.testing.assert_allclose(
         read_fnirt_field(path, template, scan)(scan.points()), wanted, atol=1e-3
     )
 
 
-def test_each_link_that_is_named_for_the_wrong_way(tmp_path):
+def test_each_transform_that_is_named_for_the_wrong_way(tmp_path):
     right, *wrong = (
         write_affine(np.eye(4), tmp_path / f"sub-1_from-{name}_xfm.txt")
         for name in ("T1w_to-dwi", "dwi_to-T1w", "T1w_to-MNI152NLin6Asym")
@@ -67,7 +68,7 @@ def test_each_link_that_is_named_for_the_wrong_way(tmp_path):
             read_chain([right, path], None, None)
 
 
-def test_links_that_are_named_in_the_wrong_order(tmp_path, recwarn):
+def test_transforms_that_are_named_in_the_wrong_order(tmp_path, recwarn):
     chain = [
         write_affine(np.eye(4), tmp_path / f"sub-1_from-{name}_xfm.txt")
         for name in ("T1w_to-dwi", "MNI152NLin6Asym_to-T1w")

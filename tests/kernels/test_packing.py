@@ -6,9 +6,9 @@ from tests.phantoms import unit
 
 def test_a_direction_survives_to_a_tenth_of_a_degree():
     vectors = np.r_[unit(np.random.default_rng(0).normal(size=(20_000, 3))), np.eye(3), -np.eye(3)]
-    words = pack_directions(vectors)
-    assert words.all()
-    assert np.linalg.norm(unpack_directions(words) - vectors, axis=1).max() < np.radians(0.07)
+    packed = pack_directions(vectors)
+    assert packed.all()
+    assert np.linalg.norm(unpack_directions(packed) - vectors, axis=1).max() < np.radians(0.07)
 
 
 def test_zero_means_no_fibre():

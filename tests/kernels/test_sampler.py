@@ -1,3 +1,5 @@
+"""The MCMC of the ball-and-stick model, against a NumPy twin and simulated fibres."""
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -14,12 +16,13 @@ QUANTILES = [0.1, 0.5, 0.9]
 
 
 def assert_same_distribution(ours, theirs):
-    apart = np.abs(np.quantile(ours, QUANTILES) - np.quantile(theirs, QUANTILES))
-    assert apart.max() < 0.15 * theirs.std()
+    differences = np.abs(np.quantile(ours, QUANTILES) - np.quantile(theirs, QUANTILES))
+    assert differences.max() < 0.15 * theirs.std()
 
 
 def run_kernel(signal, gradients, directions, gamma=False, ids=None, **chain):
-    n, n_sticks = len(signal), len(directions)
+    n = len(signal)
+    n_sticks = len(directions)
     start = Sticks(
         np.ones(n),
         np.full(n, 1e-3),
@@ -36,9 +39,11 @@ def run_kernel(signal, gradients, directions, gamma=False, ids=None, **chain):
 
 @pytest.fixture(scope="module", params=["one stick", "two sticks", "gamma"])
 def twin_case(request):
-    rng, gamma = np.random.default_rng(3), request.param == "gamma"
+    rng = np.random.default_rng(3)
+    gamma = request.param == "gamma"
     gradients = spiral_gradients(16, (1000, 2500), 2) if gamma else spiral_gradients(30, (1500,), 2)
-    angles = [(1.0, 0.5), (1.4, 1.9)][: 1 + (request.param == "two sticks")]
+    n_sticks = 2 if request.param == "two sticks" else 1
+    angles = [(1.0, 0.5), (1.4, 1.9)][:n_sticks]
     truth = unit([[np.sin(t) * np.cos(p), np.sin(t) * np.sin(p), np.cos(t)] for t, p in angles])
     fractions = [0.4, 0.3][: len(angles)]
     clean = sticks_signal(gradients, truth[None], fractions, 1.2e-3, 0.6 * gamma)
@@ -50,7 +55,7 @@ def twin_case(request):
     return signal, gradients, truth, gamma, twin
 
 
-def test_posterior_matches_the_numpy_twin(twin_case, simd_level):
+def test_the_ball_and_stick_posterior_matches_the_numpy_twin(twin_case, simd_level):
     signal, gradients, truth, gamma, twin = twin_case
     ours = run_kernel(signal, gradients, truth, gamma)
     assert_same_distribution(ours.s0, twin["s0"])
@@ -73,9 +78,12 @@ def test_posterior_matches_the_numpy_twin(twin_case, simd_level):
     ("n_directions", "fraction", "snr"),
     [(20, 0.5, 20), (32, 0.5, 15), (64, 0.3, 20), (64, 0.6, 40)],
 )
-def test_the_95_percent_cone_holds_the_truth_that_often(n_directions, fraction, snr):
+def test_the_95_percent_cone_holds_the_true_direction_in_95_percent_of_voxels(
+    n_directions, fraction, snr
+):
     rng = np.random.default_rng(n_directions)
-    gradients, truth = spiral_gradients(n_directions), unit(rng.normal(size=(1500, 3)))
+    gradients = spiral_gradients(n_directions)
+    truth = unit(rng.normal(size=(1500, 3)))
     signal = add_rician_noise(
         sticks_signal(gradients, truth[:, None], fraction, 1.2e-3), 1 / snr, rng
     )
@@ -85,9 +93,9 @@ def test_the_95_percent_cone_holds_the_truth_that_often(n_directions, fraction, 
 
 def test_directions_are_uniform_where_the_signal_says_nothing():
     gradients = spiral_gradients(30)
-    blind = gradients.__class__(gradients.bvals, 0 * gradients.bvecs)
+    directionless = gradients.__class__(gradients.bvals, 0 * gradients.bvecs)
     signal = add_rician_noise(np.full((64, len(gradients)), 0.6), 0.05, np.random.default_rng(0))
-    vectors = run_kernel(signal, blind, [[1.0, 0, 0]]).directions.reshape(-1, 3)
+    vectors = run_kernel(signal, directionless, [[1.0, 0, 0]]).directions.reshape(-1, 3)
     np.testing.assert_allclose(np.linalg.norm(vectors, axis=1), 1, atol=1e-5)
     np.testing.assert_allclose(np.abs(vectors).mean(axis=0), 0.5, atol=0.01)
     np.testing.assert_allclose((vectors**4).mean(axis=0), 0.2, atol=0.01)
@@ -103,9 +111,11 @@ class TestCrossings:
         return fit_voxels(noisy, self.gradients, **settings).maps
 
     def test_sixty_degrees_is_resolved(self):
-        a, b = self.frames[:, 0], unit(self.frames[:, 0] + np.sqrt(3) * self.frames[:, 1])
+        a = self.frames[:, 0]
+        b = unit(self.frames[:, 0] + np.sqrt(3) * self.frames[:, 1])
         maps = self.fit(np.stack([a, b], axis=1), 0.3)
-        first, second = maps["direction1"], maps["direction2"]
+        first = maps["direction1"]
+        second = maps["direction2"]
         error = np.minimum(
             degrees_between(first, a) + degrees_between(second, b),
             degrees_between(first, b) + degrees_between(second, a),
@@ -121,13 +131,14 @@ class TestCrossings:
         gradients = spiral_gradients(45, (1500, 3000), 4)
         clean = sticks_signal(gradients, self.frames[:100], 0.22, 1.3e-3, spread=0.4)
         maps = fit_voxels(add_rician_noise(clean, 0.02, np.random.default_rng(2)), gradients).maps
-        found = np.stack([maps[f"direction{k}"] for k in (1, 2, 3)], axis=1)
-        errors = degrees_between(found[:, :, None], self.frames[:100, None]).min(axis=1)
+        result = np.stack([maps[f"direction{k}"] for k in (1, 2, 3)], axis=1)
+        errors = degrees_between(result[:, :, None], self.frames[:100, None]).min(axis=1)
         assert np.mean(errors.max(axis=1) < 10) > 0.9
 
 
 def test_the_spread_of_diffusivities_is_recovered_from_several_shells():
-    rng, gradients = np.random.default_rng(0), spiral_gradients(20, (700, 1500, 3000), 4)
+    rng = np.random.default_rng(0)
+    gradients = spiral_gradients(20, (700, 1500, 3000), 4)
     clean = sticks_signal(gradients, unit(rng.normal(size=(100, 1, 3))), 0.5, 1.3e-3, spread=0.5)
     maps = fit_voxels(add_rician_noise(clean, 0.01, rng), gradients, fibres=1).maps
     assert np.median(maps["diffusivity"]) == pytest.approx(1.3e-3, rel=0.03)
@@ -136,38 +147,42 @@ def test_the_spread_of_diffusivities_is_recovered_from_several_shells():
 
 @pytest.fixture
 def voxels():
-    rng, gradients = np.random.default_rng(0), spiral_gradients(15, (1000, 2000))
+    rng = np.random.default_rng(0)
+    gradients = spiral_gradients(15, (1000, 2000))
     clean = sticks_signal(gradients, unit(rng.normal(size=(37, 1, 3))), 0.5, 1e-3)
     return add_rician_noise(clean, 0.05, rng), gradients
 
 
-SHORT = {"burn_in": 200, "samples": 5, "thinning": 5}
+SHORT_CHAIN = {"burn_in": 200, "samples": 5, "thinning": 5}
 
 
 @pytest.mark.parametrize("gamma", [False, True])
-@pytest.mark.parametrize("poison", [0, np.nan, -5, 1e38, np.inf, 1e-42])
-def test_a_bad_voxel_leaves_its_neighbours_alone(voxels, poison, gamma, simd_level):
+@pytest.mark.parametrize("bad_value", [0, np.nan, -5, 1e38, np.inf, 1e-42])
+def test_a_bad_voxel_leaves_its_neighbours_alone(voxels, bad_value, gamma, simd_level):
     signal, gradients = voxels
     spoiled = signal.copy()
-    spoiled[::3] = poison
-    clean, found = (run_kernel(s, gradients, np.eye(3), gamma, **SHORT) for s in (signal, spoiled))
+    spoiled[::3] = bad_value
+    clean, result = (
+        run_kernel(s, gradients, np.eye(3), gamma, **SHORT_CHAIN) for s in (signal, spoiled)
+    )
     good = np.arange(len(signal)) % 3 > 0
-    np.testing.assert_array_equal(found.directions[good], clean.directions[good])
-    assert np.isfinite(found.directions).all()
+    np.testing.assert_array_equal(result.directions[good], clean.directions[good])
+    assert np.isfinite(result.directions).all()
 
 
 def test_a_voxel_gives_the_same_samples_in_any_lane(voxels, simd_level):
     signal, gradients = voxels
     order = np.random.default_rng(0).permutation(len(signal))[:21]
-    whole = run_kernel(signal, gradients, np.eye(3)[:2], True, **SHORT)
-    part = run_kernel(signal[order], gradients, np.eye(3)[:2], True, ids=order, **SHORT)
+    whole = run_kernel(signal, gradients, np.eye(3)[:2], True, **SHORT_CHAIN)
+    part = run_kernel(signal[order], gradients, np.eye(3)[:2], True, ids=order, **SHORT_CHAIN)
     np.testing.assert_array_equal(part.directions, whole.directions[order])
     assert whole.fractions.min() > 0
     assert whole.fractions.sum(axis=-1).max() <= 1 + 1e-6
 
 
 def test_threads_change_nothing(voxels):
-    signal, gradients = np.tile(voxels[0], (70, 1)), voxels[1]
+    signal = np.tile(voxels[0], (70, 1))
+    gradients = voxels[1]
     one, three = (fit_voxels(signal, gradients, n, burn_in=200, thinning=2) for n in (1, 3))
     np.testing.assert_array_equal(one.directions, three.directions)
     # Equal signals, but each voxel has a stream of its own.
@@ -179,11 +194,11 @@ def test_avx2_and_avx512_agree_to_the_bit(voxels, monkeypatch):
     results = []
     for level in ("avx2", "avx512"):
         monkeypatch.setenv("DTI_CONNECT_SIMD", level)
-        results.append(run_kernel(*voxels, np.eye(3), True, **SHORT).directions)
+        results.append(run_kernel(*voxels, np.eye(3), True, **SHORT_CHAIN).directions)
     np.testing.assert_array_equal(*results)
 
 
-def test_a_level_that_cannot_run_is_refused(monkeypatch):
+def test_a_simd_level_that_cannot_run_is_refused(monkeypatch):
     monkeypatch.setenv("DTI_CONNECT_SIMD", "avx9000")
     with pytest.raises(InputError, match="runs only baseline"):
         load_kernel("sampler")

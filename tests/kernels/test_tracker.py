@@ -1,18 +1,21 @@
+"""The rules of probabilistic tractography, and its agreement with a NumPy twin."""
+
 import numpy as np
 import pytest
 
 from dti_connect import Image, TrackingSettings, track
 from dti_connect.kernels.dispatch import supported_levels
 from dti_connect.kernels.tracker import Tracker
-from dti_connect.tracking.connectivity import lay_course
+from dti_connect.tracking.probabilistic import prepare_tracker_inputs
 from dti_connect.tracking.regions import merge_masks
 from tests.phantoms import TWO_MM, box, field_of, uniform_field, unit
-from tests.twins.tracker import count_arrivals
+from tests.twins.tracker import count_streamlines
 
 SHAPE = (21, 9, 9)
 CENTRE = [20.0, 8.0, 8.0]
 FEW = TrackingSettings(streamlines=100)
-X, Y = (1, 0, 0), (0, 1, 0)
+X = (1, 0, 0)
+Y = (0, 1, 0)
 
 
 def slab(start, stop=None):
@@ -31,25 +34,27 @@ def noisy_field(n_fibres=1, spread=0.45):
 def twin_case(request):
     vectors, mask = noisy_field(request.param)
     affine = np.diag([2, 2.5, 3, 1.0])
-    shape, fine = (28, 30, 30), np.eye(4)
+    shape = (28, 30, 30)
+    fine = np.eye(4)
     targets = [
         box(shape, slice(21, 28), slice(0, 17), affine=fine),
         box(shape, slice(21, 28), slice(17, 30), affine=fine),
         box(shape, slice(0, 5), affine=fine),
     ]
     stop = Image(np.any([target.data for target in targets], axis=0), fine)
-    seed, rng = [12.6, 13.3, 14.1], np.random.default_rng(1)
-    twin = count_arrivals(Image(mask, affine), vectors, seed, targets, stop, 1200, rng)
+    seed = [12.6, 13.3, 14.1]
+    rng = np.random.default_rng(1)
+    twin = count_streamlines(Image(mask, affine), vectors, seed, targets, stop, 1200, rng)
     return field_of(vectors, mask=mask, affine=affine), seed, targets, stop, twin
 
 
-def test_counts_match_the_numpy_twin(twin_case, simd_level):
-    field, seed, targets, stop, (counts, points_each) = twin_case
-    found = track(field, seed, targets, TrackingSettings(streamlines=100_000), stop=stop)
-    share = found.counts[0] / 100_000
+def test_streamline_counts_match_the_numpy_twin(twin_case, simd_level):
+    field, seed, targets, stop, (counts, mean_points) = twin_case
+    result = track(field, seed, targets, TrackingSettings(streamlines=100_000), stop=stop)
+    share = result.counts[0] / 100_000
     assert share.min() > 0.01
     assert (np.abs(counts / 1200 - share) < 3.5 * np.sqrt(share * (1 - share) / 1200)).all()
-    assert found.n_steps / 100_000 == pytest.approx(points_each, rel=0.05)
+    assert result.n_steps / 100_000 == pytest.approx(mean_points, rel=0.05)
 
 
 def test_neighbours_are_picked_with_trilinear_weights(simd_level):
@@ -63,8 +68,8 @@ def test_neighbours_are_picked_with_trilinear_weights(simd_level):
         2,
         affine=np.array([[5, 0, 0, -3.6], [0, 2, 0, 0.4], [0, 0, 2, 0.8], [0, 0, 0, 1]]),
     )
-    found = track(field_of(vectors), 2 * point, [ahead], settings)
-    assert found.counts[0, 0] / 200_000 == pytest.approx(0.7 * 0.8 * 0.4, abs=0.004)
+    result = track(field_of(vectors), 2 * point, [ahead], settings)
+    assert result.counts[0, 0] / 200_000 == pytest.approx(0.7 * 0.8 * 0.4, abs=0.004)
 
 
 class TestRules:
@@ -77,12 +82,12 @@ class TestRules:
         both = Image(slab(3).data | slab(17).data, TWO_MM)
         assert self.counts(slab(3), slab(17), both, slab(10)) == [100] * 4
 
-    def test_the_point_that_enters_a_stop_mask_counts(self):
+    def test_the_point_that_enters_a_termination_mask_counts(self):
         assert self.counts(slab(14), slab(15), slab(3), stop=slab(14, 16)) == [100, 0, 100]
 
-    @pytest.mark.parametrize(("avoided", "expected"), [(17, [0, 100]), (3, [100, 0])])
-    def test_avoid_discards_only_the_offending_half(self, avoided, expected):
-        assert self.counts(slab(13), slab(6), avoid=slab(avoided)) == expected
+    @pytest.mark.parametrize(("excluded", "expected"), [(17, [0, 100]), (3, [100, 0])])
+    def test_an_exclusion_mask_discards_only_the_half_that_enters_it(self, excluded, expected):
+        assert self.counts(slab(13), slab(6), avoid=slab(excluded)) == expected
 
     def test_waypoints_may_lie_on_either_half_but_all_are_needed(self):
         assert self.counts(slab(17), waypoints=[slab(4), slab(14)]) == [100]
@@ -97,39 +102,40 @@ class TestRules:
         targets = [slab(n % 9 + 11, 21) if n % 2 else box(SHAPE, n % 21, 0) for n in range(80)]
         assert self.counts(*targets) == [0, 100] * 40
 
-    def test_distance_is_the_length_at_arrival(self):
-        found = track(self.field, [20.2, 8, 8], [slab(15), slab(7)], FEW)
-        np.testing.assert_allclose(found.distances / found.counts, [[9.0, 5.5]])
+    def test_distance_is_the_length_from_the_seed_to_the_target(self):
+        result = track(self.field, [20.2, 8, 8], [slab(15), slab(7)], FEW)
+        np.testing.assert_allclose(result.distances / result.counts, [[9.0, 5.5]])
 
     def test_paths_hold_each_streamline_once_and_skip_discarded_halves(self):
-        found = track(self.field, CENTRE, (), FEW, stop=slab(15), avoid=slab(4), paths=True)
-        np.testing.assert_array_equal(found.paths.data, 100 * box(SHAPE, slice(10, 16), 4, 4).data)
+        result = track(self.field, CENTRE, (), FEW, stop=slab(15), avoid=slab(4), paths=True)
+        np.testing.assert_array_equal(result.paths.data, 100 * box(SHAPE, slice(10, 16), 4, 4).data)
 
     def test_paths_with_distance_correction(self):
         settings = TrackingSettings(streamlines=100, distance_correction=True)
-        found = track(self.field, [20.2, 8, 8], (), settings, paths=True)
-        np.testing.assert_allclose(found.paths.data[[7, 10, 15], 4, 4], [550, 0, 900])
+        result = track(self.field, [20.2, 8, 8], (), settings, paths=True)
+        np.testing.assert_allclose(result.paths.data[[7, 10, 15], 4, 4], [550, 0, 900])
 
     def test_jitter_fills_the_seed_voxel(self):
         fine = np.diag([2, 0.5, 2, 1.0])
         fine[1, 3] = -0.25
         quarters = [box((21, 36, 9), 15, y, affine=fine) for y in range(14, 20)]
         settings = TrackingSettings(streamlines=20_000, jitter=True)
-        found = track(self.field, box(SHAPE, 10, 4, 4), quarters, settings)
+        result = track(self.field, box(SHAPE, 10, 4, 4), quarters, settings)
         np.testing.assert_allclose(
-            found.counts[0] / 20_000, [0, 0.25, 0.25, 0.25, 0.25, 0], atol=0.01
+            result.counts[0] / 20_000, [0, 0.25, 0.25, 0.25, 0.25, 0], atol=0.01
         )
 
 
 @pytest.mark.parametrize(("turn", "passes"), [(79, True), (81, False)])
 def test_the_curvature_limit(turn, passes, simd_level):
     vectors = np.zeros((21, 21, 5, 1, 1, 3))
-    vectors[:10], vectors[10:] = X, (np.cos(np.radians(turn)), np.sin(np.radians(turn)), 0)
+    vectors[:10] = X
+    vectors[10:] = (np.cos(np.radians(turn)), np.sin(np.radians(turn)), 0)
     settings = TrackingSettings(streamlines=300, max_angle=80, loop_check=False)
-    found = track(
+    result = track(
         field_of(vectors), [8, 4, 4], [box((21, 21, 5), slice(None), slice(15, 21))], settings
     )
-    assert (found.counts[0, 0] > 0) == passes
+    assert (result.counts[0, 0] > 0) == passes
 
 
 def test_the_loop_check_ends_a_streamline_that_circles(simd_level):
@@ -147,11 +153,13 @@ def test_the_loop_check_ends_a_streamline_that_circles(simd_level):
 
 def test_the_closest_fibre_is_followed_if_it_is_large_enough(simd_level):
     vectors = np.zeros((*SHAPE, 1, 2, 3))
-    vectors[..., 0, :], vectors[..., 1, :] = X, Y
-    vectors[13:16, ..., 0, :], vectors[13:16, ..., 1, :] = Y, X
+    vectors[..., 0, :] = X
+    vectors[..., 1, :] = Y
+    vectors[13:16, ..., 0, :] = Y
+    vectors[13:16, ..., 1, :] = X
     for second, expected in ((0.02, 100), (0.005, 0)):
-        found = track(field_of(vectors, [0.005, second]), CENTRE, [slab(18)], FEW)
-        assert found.counts[0, 0] == expected
+        result = track(field_of(vectors, [0.005, second]), CENTRE, [slab(18)], FEW)
+        assert result.counts[0, 0] == expected
 
 
 class TestRepeatability:
@@ -166,7 +174,8 @@ class TestRepeatability:
         )
 
     def test_threads_change_nothing(self, simd_level):
-        one, three = self.run(n_threads=1), self.run(n_threads=3)
+        one = self.run(n_threads=1)
+        three = self.run(n_threads=3)
         np.testing.assert_array_equal(one.counts, three.counts)
         np.testing.assert_array_equal(one.distances, three.distances)
         np.testing.assert_array_equal(one.paths.data, three.paths.data)
@@ -186,7 +195,7 @@ class TestRepeatability:
 
     def test_the_sampled_streamlines_are_those_that_were_counted(self, simd_level):
         settings = TrackingSettings(streamlines=30, jitter=True)
-        found = track(
+        result = track(
             self.field,
             self.seeds,
             (),
@@ -196,21 +205,21 @@ class TestRepeatability:
             paths=True,
             sample=10**6,
         )
-        assert 0 < len(found.streamlines) == found.kept.sum() < 360
+        assert 0 < len(result.streamlines) == result.kept.sum() < 360
         visits = np.zeros((16, 14, 12), int)
-        for line in found.streamlines:
+        for line in result.streamlines:
             np.testing.assert_allclose(
                 np.linalg.norm(np.diff(line, axis=0), axis=1), 0.5, atol=0.002
             )
             visits[tuple((np.rint(line / 2).astype(int) + 1).clip(0, [15, 13, 11]).T)] += 1
-        assert np.abs(visits[1:-1, 1:-1, 1:-1] - found.paths.data.astype(int)).sum() <= 2
+        assert np.abs(visits[1:-1, 1:-1, 1:-1] - result.paths.data.astype(int)).sum() <= 2
 
 
-def test_sums_pass_32_bits():
+def test_streamline_counts_can_exceed_32_bits():
     settings = TrackingSettings()
     field = uniform_field(SHAPE, X)
     regions = merge_masks(field.mask.grid, [], [], None, None)
-    tracker = Tracker(lay_course(field, regions, settings), paths=True)
+    tracker = Tracker(prepare_tracker_inputs(field, regions, settings), paths=True)
     tracker.paths[:] = 2**32 - 1
     last = 2**33 - 10
     tracker.run(np.array([CENTRE]), np.zeros(1, int), per_seed=2**33, skip=last, total=10, seed=0)
@@ -221,15 +230,16 @@ def test_sums_pass_32_bits():
 def test_seeds_and_samples_of_any_value_are_safe(simd_level):
     field = uniform_field(SHAPE, X, Y)
     field.directions[:] = np.random.default_rng(0).integers(0, 2**32, field.directions.shape)
-    found = track(field, [CENTRE, [1e30, -1e30, 0], [-1.5, 8, 8]], [slab(10)], FEW, paths=True)
-    assert found.counts[:2, 0].tolist() == [100, 0]
+    result = track(field, [CENTRE, [1e30, -1e30, 0], [-1.5, 8, 8]], [slab(10)], FEW, paths=True)
+    assert result.counts[:2, 0].tolist() == [100, 0]
 
 
 @pytest.mark.parametrize("draws", [1, 2, 3, 6])
 def test_the_straightest_of_several_draws_is_followed(draws, simd_level):
     # One sample in four goes on; the others turn too sharply, and end the half.
     vectors = np.zeros((*SHAPE, 4, 1, 3))
-    vectors[...], vectors[14:, :, :, 1:] = X, Y
+    vectors[...] = X
+    vectors[14:, :, :, 1:] = Y
     settings = TrackingSettings(streamlines=20_000, draws=draws, step_mm=2)
     counts = track(field_of(vectors), CENTRE, [slab(14), slab(15)], settings).counts[0]
     assert counts[1] / counts[0] == pytest.approx(min(draws / 4, 1), abs=0.015)

@@ -11,7 +11,12 @@ from scipy import ndimage
 from dti_connect import Image
 from dti_connect.kernels.correlation import LocalCorrelation
 from dti_connect.kernels.dispatch import supported_levels
-from dti_connect.kernels.voxels import gaussian, sample_lattice, sample_points, separable
+from dti_connect.kernels.voxels import (
+    gaussian_weights,
+    sample_lattice,
+    sample_points,
+    separable_filter,
+)
 from dti_connect.space.morphology import distance_to, fill_holes
 from dti_connect.space.resampling import labels_at, smooth
 from tests.twins.correlation import local_correlation
@@ -28,38 +33,42 @@ def random(*shape):
 
 
 @given(SHAPES, LAYOUTS, st.booleans())
-def test_linear_interpolation_inside_and_beyond_the_faces(shape, layout, extend):
-    volume, points = layout(random(*shape)), random(300, 3) * np.add(shape, 4) - 2.5
+def test_linear_interpolation_inside_and_outside_the_image(shape, layout, extend):
+    volume = layout(random(*shape))
+    points = random(300, 3) * np.add(shape, 4) - 2.5
     mode = "nearest" if extend else "grid-constant"
     expected = ndimage.map_coordinates(volume, points.T, order=1, mode=mode)
-    [found] = sample_points(volume[None], EYE, points, extend=extend)
-    np.testing.assert_allclose(found, expected, atol=3e-5)
+    [result] = sample_points(volume[None], EYE, points, extend=extend)
+    np.testing.assert_allclose(result, expected, atol=3e-5)
 
 
 @given(SHAPES, LAYOUTS, st.booleans())
 def test_cubic_interpolation(shape, layout, extend):
-    volume, points = layout(random(*shape)), random(100, 3) * np.subtract(shape, 1)
+    volume = layout(random(*shape))
+    points = random(100, 3) * np.subtract(shape, 1)
     mode = "nearest" if extend else "grid-constant"
     expected = ndimage.map_coordinates(volume, points.T, order=3, mode=mode)
-    [found] = sample_points(volume[None], EYE, points, 3, extend=extend)
-    np.testing.assert_allclose(found, expected, atol=1e-4)
+    [result] = sample_points(volume[None], EYE, points, 3, extend=extend)
+    np.testing.assert_allclose(result, expected, atol=1e-4)
 
 
 @given(SHAPES, LAYOUTS)
 def test_a_lattice_is_sampled_as_its_points_are(shape, layout):
-    volume, matrix = layout(random(7, 8, 9))[None], EYE + 0.2 * random(4, 4)
-    indices, moves = np.indices(shape, np.float32), random(3, *shape)
+    volume = layout(random(7, 8, 9))[None]
+    matrix = EYE + 0.2 * random(4, 4)
+    indices = np.indices(shape, np.float32)
+    moves = random(3, *shape)
     for displacement, points in ((None, indices), (moves, indices + moves)):
-        found = sample_lattice(volume, matrix, shape, displacement=displacement, n_threads=3)
+        result = sample_lattice(volume, matrix, shape, displacement=displacement, n_threads=3)
         expected = sample_points(volume, matrix, points.reshape(3, -1).T)
-        np.testing.assert_allclose(found.ravel(), expected[0], atol=1e-4)
+        np.testing.assert_allclose(result.ravel(), expected[0], atol=1e-4)
 
 
 @pytest.mark.parametrize("order", [0, 1, 3])
-def test_wild_points_read_nothing_outside_the_image(order, simd_level):
+def test_huge_and_non_finite_points_read_nothing_outside_the_image(order, simd_level):
     points = np.array(list(product([np.nan, np.inf, -np.inf, 1e30, -1e30], repeat=3)))
-    found = sample_points(np.ones((1, 3, 3, 3)), EYE, points, order, extend=True)
-    np.testing.assert_allclose(found, 1, atol=1e-5)
+    result = sample_points(np.ones((1, 3, 3, 3)), EYE, points, order, extend=True)
+    np.testing.assert_allclose(result, 1, atol=1e-5)
 
 
 def test_labels_win_by_their_summed_weight_whatever_their_values():
@@ -71,18 +80,20 @@ def test_labels_win_by_their_summed_weight_whatever_their_values():
 
 @given(SHAPES, LAYOUTS, st.floats(0, 4))
 def test_smoothing(shape, layout, mm):
-    volume, sizes = layout(random(*shape)), np.array([1, 2, 0.5])
-    found = smooth(Image(volume, np.diag([*sizes, 1])), mm).data
-    np.testing.assert_allclose(found, ndimage.gaussian_filter(volume, mm / sizes), atol=1e-5)
+    volume = layout(random(*shape))
+    sizes = np.array([1, 2, 0.5])
+    result = smooth(Image(volume, np.diag([*sizes, 1])), mm).data
+    np.testing.assert_allclose(result, ndimage.gaussian_filter(volume, mm / sizes), atol=1e-5)
 
 
 @given(SHAPES, LAYOUTS, st.floats(0.5, 9))
 def test_distances_are_exact_up_to_their_limit(shape, layout, limit):
-    mask, sizes = layout(random(*shape) > 0.97), [1, 2.5, 0.7]
+    mask = layout(random(*shape) > 0.97)
+    sizes = [1, 2.5, 0.7]
     mask[0, 0, 0] = True
     expected = ndimage.distance_transform_edt(~mask, sampling=sizes)
-    found = distance_to(Image(mask, np.diag([*sizes, 1])), limit)
-    np.testing.assert_allclose(np.minimum(found, limit), np.minimum(expected, limit), atol=1e-4)
+    result = distance_to(Image(mask, np.diag([*sizes, 1])), limit)
+    np.testing.assert_allclose(np.minimum(result, limit), np.minimum(expected, limit), atol=1e-4)
 
 
 def test_holes_are_filled_slice_by_slice():
@@ -96,10 +107,11 @@ def test_holes_are_filled_slice_by_slice():
 
 
 def test_every_simd_level_and_any_threads_give_the_same_bits(monkeypatch):
-    volumes, results = random(2, 11, 13, 70), set()
+    volumes = random(2, 11, 13, 70)
+    results = set()
     for level, n_threads in product(supported_levels(), (1, 4)):
         monkeypatch.setenv("DTI_CONNECT_SIMD", level)
-        blurred = separable(volumes, [gaussian(1.3)] * 3, n_threads=n_threads)
+        blurred = separable_filter(volumes, [gaussian_weights(1.3)] * 3, n_threads=n_threads)
         moved = [
             sample_lattice(blurred, 0.93 * EYE, (9, 14, 61), order, n_threads=n_threads)
             for order in (0, 1, 3)
@@ -109,11 +121,11 @@ def test_every_simd_level_and_any_threads_give_the_same_bits(monkeypatch):
 
 
 @pytest.mark.parametrize("any_sign", [False, True])
-def test_the_correlation_and_its_force_match_the_twin(any_sign):
+def test_the_correlation_and_its_gradient_match_the_twin(any_sign):
     fixed, moved, weight = random(3, 9, 10, 11).astype(float)
     weight = np.pad(weight[2:-2, 2:-2, 2:-2], 2)
     correlation = LocalCorrelation(fixed, weight, 2, 0.01, any_sign=any_sign, n_threads=2)
-    score, force = correlation(moved.astype(np.float32))
+    score, gradient = correlation(moved.astype(np.float32))
     expected = local_correlation(fixed, moved, weight, 2, 0.01, any_sign)
     assert score * weight.sum() == pytest.approx(expected, rel=1e-3)
     for voxel in [(4, 4, 4), (2, 7, 5), (6, 3, 8)]:
@@ -121,5 +133,5 @@ def test_the_correlation_and_its_force_match_the_twin(any_sign):
         brighter[voxel] += 1e-6
         slope = (local_correlation(fixed, brighter, weight, 2, 0.01, any_sign) - expected) / 1e-6
         np.testing.assert_allclose(
-            force[:, *voxel], slope * np.array(np.gradient(moved))[:, *voxel], rtol=5e-3
+            gradient[:, *voxel], slope * np.array(np.gradient(moved))[:, *voxel], rtol=5e-3
         )

@@ -1,3 +1,5 @@
+"""Fitting fibre orientations, and storing them in our layout and in that of bedpostx."""
+
 import json
 
 import nibabel as nib
@@ -46,15 +48,13 @@ def test_the_model_follows_the_acquisition(directions, shells, expected):
 @pytest.mark.parametrize("scale", [2.0**-19, 2.0**14])
 def test_the_unit_of_intensity_changes_nothing(scale):
     scan = FAN.scan()
-    plain, scaled = (
-        fit(scan),
-        fit(Scan(scan.image.with_data(scan.image.data * scale), scan.gradients)),
-    )
+    plain = fit(scan)
+    scaled = fit(Scan(scan.image.with_data(scan.image.data * scale), scan.gradients))
     np.testing.assert_array_equal(scaled.directions, plain.directions)
     np.testing.assert_allclose(scaled.maps["s0"], plain.maps["s0"] * scale, rtol=1e-6)
 
 
-def test_broken_voxels_are_left_out_and_harm_no_other():
+def test_non_finite_and_empty_voxels_are_left_out_and_affect_no_other():
     scan = FAN.scan()
     clean = fit(scan)
     for x, value in zip(range(8, 14), [np.nan, np.inf, 0, -3, 3e38, 1e-44], strict=True):
@@ -66,7 +66,7 @@ def test_broken_voxels_are_left_out_and_harm_no_other():
     np.testing.assert_array_equal(field.map("cone1").data[:, 10], clean.map("cone1").data[:, 10])
 
 
-def test_a_mask_elsewhere_is_refused():
+def test_a_mask_outside_the_scan_is_refused():
     far = np.eye(4)
     far[0, 3] = 500
     with pytest.raises(InputError, match="covers no voxel"):
@@ -103,7 +103,8 @@ def test_a_bedpostx_folder_is_complete_and_in_fsls_frame(axes, to_fsl, tmp_path)
         return nib.load(tmp_path / f"{name}.nii.gz").get_fdata()[field.mask.data]
 
     truth = unit(field.mask.true_points() - FAN.origin) * to_fsl
-    theta, phi = values("merged_th1samples"), values("merged_ph1samples")
+    theta = values("merged_th1samples")
+    phi = values("merged_ph1samples")
     samples = np.stack(
         [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], -1
     )
@@ -129,8 +130,8 @@ def test_a_bedpostx_folder_is_complete_and_in_fsls_frame(axes, to_fsl, tmp_path)
     assert {path.name.removesuffix(".nii.gz") for path in tmp_path.iterdir()} == expected
 
     stored = load_field(tmp_path)
-    apart = unpack_directions(stored.directions) - unpack_directions(field.directions)
-    assert np.abs(apart).max() < 3e-3
+    differences = unpack_directions(stored.directions) - unpack_directions(field.directions)
+    assert np.abs(differences).max() < 3e-3
     np.testing.assert_array_equal(stored.fractions, field.fractions)
     (tmp_path / "merged_ph2samples.nii.gz").unlink()
     with pytest.raises(FileNotFoundError, match="merged_ph2samples"):

@@ -1,3 +1,5 @@
+"""PICo and deterministic tractography, against Parker and Alexander 2003."""
+
 import numpy as np
 import pytest
 
@@ -19,26 +21,26 @@ from dti_connect.orientation.mixtures import fit_two_tensors
 from dti_connect.simulate.signal import add_rician_noise, spiral_gradients
 from tests.phantoms import box, degrees_between, fit_voxels, tensor_scan, tensor_signal, unit
 
-PAPERS = spiral_gradients(54, (1156,), 6)
-ONCE = TrackingSettings(deterministic=True)
+PAPER_GRADIENTS = spiral_gradients(54, (1156,), 6)
+DETERMINISTIC = TrackingSettings(deterministic=True)
 X, Y, _ = np.eye(3)
 
 
-def noisy(axes, fa, n=400, gradients=PAPERS, snr=16):
+def noisy(axes, fa, n=400, gradients=PAPER_GRADIENTS, snr=16):
     clean = np.tile(tensor_signal(gradients, unit(axes)[None], fa), (n, 1))
     return add_rician_noise(clean, 1 / snr, np.random.default_rng(1))
 
 
-def test_table_1():
-    along, across = eigenvalues_for(ANISOTROPIES)
+def test_eigenvalues_match_table_1_of_the_paper():
+    axial, radial = eigenvalues_for(ANISOTROPIES)
     np.testing.assert_allclose(
-        along * 1e6, [781, 864, 950, 1042, 1143, 1256, 1390, 1554, 1773], atol=1
+        axial * 1e6, [781, 864, 950, 1042, 1143, 1256, 1390, 1554, 1773], atol=1
     )
-    np.testing.assert_allclose(across * 1e6, [660, 618, 575, 529, 479, 422, 355, 273, 164], atol=1)
+    np.testing.assert_allclose(radial * 1e6, [660, 618, 575, 529, 479, 422, 355, 273, 164], atol=1)
 
 
 def test_uncertainty_falls_with_fa_and_is_larger_for_two_fibres():
-    one, two = (calibrate(PAPERS, 16, n) for n in (1, 2))
+    one, two = (calibrate(PAPER_GRADIENTS, 16, n) for n in (1, 2))
     assert (two.simulated > 1.3 * one.simulated).all()
     for curve in (one, two):
         assert (np.diff(curve.simulated) < 0).all()
@@ -49,11 +51,11 @@ def test_uncertainty_falls_with_fa_and_is_larger_for_two_fibres():
 def test_two_unequal_tensors_are_recovered():
     axes = unit([[1, 0.3, 0.2], [0, 1, 0.4]])
     signal = sum(
-        share * tensor_signal(PAPERS, a[None, None], 0.8)
+        share * tensor_signal(PAPER_GRADIENTS, a[None, None], 0.8)
         for share, a in zip((0.6, 0.4), axes, strict=True)
     )
-    shares, tensors = fit_two_tensors(signal, PAPERS)
-    np.testing.assert_allclose(shares[0], [0.6, 0.4], atol=0.03)
+    fractions, tensors = fit_two_tensors(signal, PAPER_GRADIENTS)
+    np.testing.assert_allclose(fractions[0], [0.6, 0.4], atol=0.03)
     for tensor, axis in zip(tensors, axes, strict=True):
         assert degrees_between(tensor.eigenvectors[0, 0], axis) < 1.5
         assert tensor.fractional_anisotropy[0] == pytest.approx(0.8, abs=0.03)
@@ -62,7 +64,7 @@ def test_two_unequal_tensors_are_recovered():
 def test_voxels_are_classified_and_their_spread_is_that_of_the_noise():
     axis = unit([1, 2, 3])
     signal = np.vstack([noisy([X], 0), noisy([axis], 0.6), noisy([X, Y], 0.9, snr=30)])
-    field = fit_voxels(signal, PAPERS, model="pico", snr=16)
+    field = fit_voxels(signal, PAPER_GRADIENTS, model="pico", snr=16)
     for orders, order in zip(field.maps["order"].reshape(3, -1), (0, 2, 4), strict=True):
         assert np.mean(orders == order) > 0.95
     errors = degrees_between(field.maps["direction1"][400:800], axis)
@@ -70,7 +72,7 @@ def test_voxels_are_classified_and_their_spread_is_that_of_the_noise():
         np.percentile(errors, 95), rel=0.25
     )
     assert not field.maps["cone2"][field.maps["order"] < 4].any()
-    again = fit_voxels(signal, PAPERS, n_threads=1, model="pico", snr=16)
+    again = fit_voxels(signal, PAPER_GRADIENTS, n_threads=1, model="pico", snr=16)
     np.testing.assert_array_equal(field.directions, again.directions)
 
 
@@ -91,19 +93,20 @@ def test_too_few_directions_say_so_and_use_one_tensor():
 
 
 def crossing():
-    """A bundle along x, and across its middle a wide one at 70 degrees."""
+    """Return a scan and mask of a bundle along x, crossed by a wide one at 70 degrees."""
     axes = np.zeros((30, 31, 5, 2, 3))
     axes[:, 12:19] = X
     axes[9:21, :, :, 1] = oblique = [np.cos(np.radians(70)), np.sin(np.radians(70)), 0]
     axes[9:21, :12, :, 0] = axes[9:21, 19:, :, 0] = oblique
-    return tensor_scan(axes, 0.9, PAPERS, 30)
+    return tensor_scan(axes, 0.9, PAPER_GRADIENTS, 30)
 
 
 def test_streamlines_cross_where_the_single_tensor_turns_aside():
     scan, mask = crossing()
-    seeds, far = box(mask.data.shape, 2, slice(14, 17), 2), box(mask.data.shape, slice(26, 30))
+    seeds = box(mask.data.shape, 2, slice(14, 17), 2)
+    far = box(mask.data.shape, slice(26, 30))
     one, two = (fit_orientations(scan, mask, FitSettings(model="pico", fibres=n)) for n in (1, 2))
-    for settings, least in ((ONCE, 1), (TrackingSettings(streamlines=200), 0.5)):
+    for settings, least in ((DETERMINISTIC, 1), (TrackingSettings(streamlines=200), 0.5)):
         assert track(two, seeds, [far], settings).reach.mean() >= least
         assert track(one, seeds, [far], settings).reach.mean() < 0.05
 
@@ -112,20 +115,26 @@ def test_deterministic_streamlines_follow_a_circle_and_obey_the_masks():
     affine = np.diag([-1.5, 2, 3, 1.0])
     x, y, _ = np.moveaxis(box((40, 30, 3), affine=affine).grid.points() - [-30, 30, 0], -1, 0)
     tangents = unit(np.stack([-y, x + 1e-6, 0 * x], axis=-1))[..., None, :]
-    scan, mask = tensor_scan(tangents, 0.8, PAPERS, 1000, affine)
-    field, seed = fit_orientations(scan, mask, FitSettings(model="pico", fibres=1)), [[-10, 30, 3]]
-    top, bottom = mask.with_data(y > 15), mask.with_data(y < -15)
+    scan, mask = tensor_scan(tangents, 0.8, PAPER_GRADIENTS, 1000, affine)
+    field = fit_orientations(scan, mask, FitSettings(model="pico", fibres=1))
+    seed = [[-10, 30, 3]]
+    top = mask.with_data(y > 15)
+    bottom = mask.with_data(y < -15)
     ends = mask.with_data(top.data | bottom.data)
-    found = track(field, seed, [top, bottom], ONCE, stop=ends, paths=True, sample=5)
-    [line] = found.streamlines
+    result = track(field, seed, [top, bottom], DETERMINISTIC, stop=ends, paths=True, sample=5)
+    [line] = result.streamlines
     np.testing.assert_allclose(np.linalg.norm(line - [-30, 30, 3], axis=1), 20, atol=0.35)
-    np.testing.assert_allclose(found.distances, 20 * np.arcsin(15 / 20), atol=1)
-    assert found.paths.data.max() == 1
-    assert track(field, seed, [top, bottom], ONCE, stop=ends, avoid=top).counts.tolist() == [[0, 1]]
-    assert not track(field, seed, [], ONCE, stop=ends, waypoints=[mask.with_data(x < 0)]).kept.any()
+    np.testing.assert_allclose(result.distances, 20 * np.arcsin(15 / 20), atol=1)
+    assert result.paths.data.max() == 1
+    assert track(
+        field, seed, [top, bottom], DETERMINISTIC, stop=ends, avoid=top
+    ).counts.tolist() == [[0, 1]]
+    assert not track(
+        field, seed, [], DETERMINISTIC, stop=ends, waypoints=[mask.with_data(x < 0)]
+    ).kept.any()
 
 
-def test_sticks_have_no_tensors_to_follow():
-    field = fit_voxels(noisy([X], 0.5, 2), PAPERS, fibres=1, burn_in=200)
+def test_a_ball_and_stick_fit_has_no_tensors_to_follow():
+    field = fit_voxels(noisy([X], 0.5, 2), PAPER_GRADIENTS, fibres=1, burn_in=200)
     with pytest.raises(InputError, match="--model pico"):
-        track(field, [[0, 0, 0]], settings=ONCE)
+        track(field, [[0, 0, 0]], settings=DETERMINISTIC)

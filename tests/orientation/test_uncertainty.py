@@ -1,3 +1,5 @@
+"""The tensor's posterior and the cones of uncertainty, against Behrens 2004."""
+
 import numpy as np
 import pytest
 
@@ -19,21 +21,21 @@ from dti_connect.simulate.signal import add_rician_noise, spiral_gradients
 from tests.phantoms import TWO_MM, degrees_between, fit_voxels, tensor_scan, unit
 from tests.twins.tensor_posterior import weighted_tensors
 
-THESIS = spiral_gradients(60, n_unweighted=3)
+THESIS_GRADIENTS = spiral_gradients(60, n_unweighted=3)
 
 
 def signal_of(eigenvalues, snr, shape, seed=0):
-    clean = np.exp(-THESIS.bvals * (THESIS.bvecs**2 @ eigenvalues) * 1e-3)
+    clean = np.exp(-THESIS_GRADIENTS.bvals * (THESIS_GRADIENTS.bvecs**2 @ eigenvalues) * 1e-3)
     return add_rician_noise(np.tile(clean, (*shape, 1)), 1 / snr, np.random.default_rng(seed))
 
 
 def test_the_posterior_equals_its_twin(simd_level):
     [signal] = signal_of([1.5, 0.7, 0.25], 25, (1,))
     values, directions, weights = weighted_tensors(
-        signal.astype(float), THESIS, np.random.default_rng(0)
+        signal.astype(float), THESIS_GRADIENTS, np.random.default_rng(0)
     )
     maps = fit_voxels(
-        np.tile(signal, (40, 1)), THESIS, model="tensor", samples=200, thinning=5
+        np.tile(signal, (40, 1)), THESIS_GRADIENTS, model="tensor", samples=200, thinning=5
     ).maps
     scatter = np.linalg.eigvalsh((directions.T * weights) @ directions)
     assert maps["dispersion1"].mean() == pytest.approx(1 - scatter[-1], rel=0.06)
@@ -43,7 +45,7 @@ def test_the_posterior_equals_its_twin(simd_level):
 def test_the_cone_holds_the_truth_whatever_the_threads():
     signal = signal_of([1, 0.4, 0.2], 15, (1500,))
     one, two = (
-        fit_voxels(signal, THESIS, n_threads=n, model="tensor", burn_in=300, thinning=8)
+        fit_voxels(signal, THESIS_GRADIENTS, n_threads=n, model="tensor", burn_in=300, thinning=8)
         for n in (1, 2)
     )
     np.testing.assert_array_equal(one.directions, two.directions)
@@ -56,10 +58,11 @@ def test_the_cone_holds_the_truth_whatever_the_threads():
 
 @pytest.mark.skipif("avx512" not in supported_levels(), reason="this processor lacks AVX-512")
 def test_avx2_and_avx512_agree_to_the_bit(monkeypatch):
-    signal, fits = signal_of([1, 0.4, 0.2], 15, (37,)), []
+    signal = signal_of([1, 0.4, 0.2], 15, (37,))
+    fits = []
     for level in ("avx2", "avx512"):
         monkeypatch.setenv("DTI_CONNECT_SIMD", level)
-        fits.append(fit_voxels(signal, THESIS, model="tensor", burn_in=300, thinning=8))
+        fits.append(fit_voxels(signal, THESIS_GRADIENTS, model="tensor", burn_in=300, thinning=8))
     np.testing.assert_array_equal(fits[0].directions, fits[1].directions)
     np.testing.assert_array_equal(fits[0].maps["md"], fits[1].maps["md"])
 
@@ -75,8 +78,10 @@ def test_main_axes_equal_lapacks():
 
 def test_the_three_cones_agree_in_coherent_white_matter():
     axes = unit(np.random.default_rng(0).normal(size=(10, 10, 4, 1, 3)))
-    found = compare_cones(*tensor_scan(axes, 0.7, Gradients.joined([THESIS] * 3), 20))
-    coherent = [row for row in found.rows if row["region"] == "coherent"]
+    comparison = compare_cones(
+        *tensor_scan(axes, 0.7, Gradients.joined([THESIS_GRADIENTS] * 3), 20)
+    )
+    coherent = [row for row in comparison.rows if row["region"] == "coherent"]
     print(coherent)
     assert [row["mean_deviation"] < 0.2 for row in coherent] == [True] * 3
     assert coherent[1]["second_cone"] == pytest.approx(coherent[1]["first_cone"], rel=0.1)
@@ -84,13 +89,13 @@ def test_the_three_cones_agree_in_coherent_white_matter():
 
 def test_a_scan_without_repeats_has_no_bootstrap():
     with pytest.raises(InputError, match="volume 4 has no repeat"):
-        compare_cones(*tensor_scan(np.ones((1, 1, 1, 1, 3)), 0.7, THESIS, 20))
+        compare_cones(*tensor_scan(np.ones((1, 1, 1, 1, 3)), 0.7, THESIS_GRADIENTS, 20))
 
 
 def spread(eigenvalues, snr):
-    """The standard deviations in y and z after six voxels along x, over many seeds."""
+    """Return the streamlines' SD in y and z after six voxels along x, averaged over seeds."""
     mask = Image(np.ones((9, 12, 12), bool), TWO_MM)
-    scan = Scan(mask.with_data(signal_of(eigenvalues, snr, mask.data.shape)), THESIS)
+    scan = Scan(mask.with_data(signal_of(eigenvalues, snr, mask.data.shape)), THESIS_GRADIENTS)
     field = fit_orientations(scan, mask, FitSettings(model="tensor", burn_in=200, thinning=4))
     places = [(y, z) for y in (8, 11, 14) for z in (8, 11, 14)]
     spreads = []
@@ -105,7 +110,7 @@ def spread(eigenvalues, snr):
     return np.mean(spreads, axis=0)
 
 
-def test_paths_spread_less_with_snr_and_anisotropy_as_in_figure_5_9():
+def test_streamlines_spread_less_with_snr_and_anisotropy_as_in_figure_5_9():
     by_snr = np.array([spread([1, 0.4, 0.2], snr) for snr in (4, 8, 15)])
     by_shape = np.array([spread([1, x, x], 10) for x in (0.7, 0.5, 0.2)])
     print(by_snr, by_shape)

@@ -9,7 +9,7 @@ from dti_connect import (
     load_settings,
     track,
 )
-from dti_connect.parcellation.convergence import doubling_up_to, first_converged
+from dti_connect.parcellation.convergence import first_converged, streamlines_per_round
 from dti_connect.settings import SegmentationSettings
 from dti_connect.simulate.signal import spiral_gradients
 from dti_connect.tracking.connectivity import Tracking
@@ -54,11 +54,13 @@ def test_the_distance_inside_the_seed_is_that_to_its_edge(deterministic):
 def test_a_scan_from_which_few_streamlines_arrive_gets_more():
     def drawn(spread):
         rounds = Tracking(field(spread), SEEDS, TARGETS, TrackingSettings()).rounds
-        return first_converged(rounds(doubling_up_to(5000)), SEEDS, PLAIN).settings.streamlines
+        return first_converged(
+            rounds(streamlines_per_round(5000)), SEEDS, PLAIN
+        ).settings.streamlines
 
     assert drawn(0.05) == 250
     assert drawn(0.9) >= 2000
-    assert doubling_up_to(600) == [125, 250, 500, 600]
+    assert streamlines_per_round(600) == [125, 250, 500, 600]
 
 
 @pytest.mark.parametrize(
@@ -78,7 +80,7 @@ def test_a_scan_from_which_few_streamlines_arrive_gets_more():
 )
 def test_a_number_that_is_given_stays_exact_and_a_record_keeps_that(settings, expected, tmp_path):
     (tmp_path / "all.json").write_text(settings.resolved().model_dump_json())
-    for each in (settings, load_settings(tmp_path / "all.json")):
-        assert tuple(each.resolved().shortcuts.model_dump().values()) == expected
+    for version in (settings, load_settings(tmp_path / "all.json")):
+        assert tuple(version.resolved().shortcuts.model_dump().values()) == expected
     again = load_settings(tmp_path / "all.json", {"tracking.streamlines": 5000})
     assert not again.resolved().shortcuts.until_converged

@@ -8,21 +8,22 @@ from hypothesis.strategies import integers
 
 from dti_connect import Image
 from dti_connect.anatomy.zones import Scheme
+from dti_connect.parcellation.connections import measure_connections
 from dti_connect.parcellation.measures import measure_parcels
 from dti_connect.parcellation.parcels import HemisphereCounts, parcellate, warp_parcels
-from dti_connect.parcellation.strengths import measure_strengths
 from dti_connect.parcellation.uncertainty import estimate_uncertainty
 from dti_connect.parcellation.winners import (
     balanced,
+    discount_by_path_length,
     proportions,
     winner_takes_all,
-    without_detours,
 )
 from dti_connect.settings import SegmentationSettings
 from dti_connect.space.transforms import Warp
 from tests.phantoms import box
 
-SHAPE, EYE = (12, 8, 8), np.eye(4)
+SHAPE = (12, 8, 8)
+EYE = np.eye(4)
 TABLE = Scheme(name="ab", seed={}, zones=[{"name": "a"}, {"name": "b"}]).parcels()
 
 
@@ -32,7 +33,8 @@ def shift(x):
 
 def hemisphere(x, counts):
     seeds = box(SHAPE, x, slice(2, 2 + len(counts)), 4, affine=EYE)
-    small, counts = seeds.cropped(seeds.data), np.array(counts, np.float32)
+    small = seeds.cropped(seeds.data)
+    counts = np.array(counts, np.float32)
     return HemisphereCounts(
         seeds, small.filled(counts), small.filled(counts.sum(axis=1) / np.float32(5000))
     )
@@ -61,7 +63,7 @@ def test_proportions_sum_to_one_and_keep_the_winner(counts):
     ("min_reach", "labels"),
     [(0, [1, 1, 2, 0, 4, 4]), (0.01, [1, 1, 0, 0, 4, 4]), (0.4, [1, 0, 0, 0, 0, 0])],
 )
-def test_the_threshold_is_on_the_share_that_reaches_any_zone(min_reach, labels):
+def test_the_threshold_is_on_the_share_that_reaches_any_target(min_reach, labels):
     found = parcels(min_reach)
     assert found.labels.data[found.seeds.data].tolist() == labels
 
@@ -98,18 +100,18 @@ def test_warping_moves_the_parcels_and_keeps_the_threshold():
         )
 
 
-def test_balancing_rescues_a_weak_zone_but_not_strays():
+def test_balancing_rescues_a_weak_target_but_not_strays():
     shares = np.tile([0.7, 0.2999, 0, 0.0001], (100, 1))
     shares[:10] = [0.6, 0.2, 0.2, 0]
     shares[-1] = [0.006, 0.002, 0.002, 0]  # the same proportions, of a hundredth as many
     assert winner_takes_all(balanced(shares)).tolist() == [3] * 10 + [1] * 90
 
 
-def test_a_detour_loses_but_a_distant_zone_does_not():
+def test_a_detour_loses_but_a_distant_target_does_not():
     lengths = np.array([[10.0, 80], [10, 80], [30, 80]])
-    weighed = without_detours(np.full((3, 2), 90.0), lengths)
-    np.testing.assert_allclose(weighed, [[90, 90], [90, 90], [10, 90]], rtol=1e-5)
-    assert not without_detours(np.zeros((3, 2)), lengths).any()
+    weighted = discount_by_path_length(np.full((3, 2), 90.0), lengths)
+    np.testing.assert_allclose(weighted, [[90, 90], [90, 90], [10, 90]], rtol=1e-5)
+    assert not discount_by_path_length(np.zeros((3, 2)), lengths).any()
 
 
 def test_streamlines_that_ran_far_inside_the_seed_lose_their_vote():
@@ -125,14 +127,15 @@ def test_streamlines_that_ran_far_inside_the_seed_lose_their_vote():
     assert labels(20, 4) == [2, 2, 2]
 
 
-def test_pooling_stays_in_a_hemisphere_and_trusts_the_voxels_with_most_arrivals():
-    left, right = hemisphere(3, [[900, 0], [0, 2], [900, 0]]), hemisphere(4, [[0, 5000]] * 3)
+def test_pooling_stays_in_a_hemisphere_and_trusts_the_voxels_with_most_streamlines():
+    left = hemisphere(3, [[900, 0], [0, 2], [900, 0]])
+    right = hemisphere(4, [[0, 5000]] * 3)
     found = parcellate([left, right], SegmentationSettings(balance_zones=False))
     assert found.labels.data[found.seeds.data].tolist() == [1, 1, 1, 4, 4, 4]
     assert not found.proportions.data[found.labels.data == 1, 2:].any()
 
 
-def test_a_label_is_unsure_at_a_tie_or_on_few_streamlines():
+def test_a_label_is_uncertain_at_a_tie_or_on_few_streamlines():
     left = hemisphere(3, [[4000, 10], [2001, 2000], [1, 0]])
     plain = SegmentationSettings(smoothing_mm=0, balance_zones=False)
     found = parcellate([left, hemisphere(6, [[0, 500]])], plain)
@@ -142,16 +145,17 @@ def test_a_label_is_unsure_at_a_tie_or_on_few_streamlines():
     assert 0.6 < sparse < 0.95
 
 
-def weak_second_zone(arrivals):
-    return [hemisphere(3, [[4000, arrivals], *[[4000, 0]] * 4]), hemisphere(6, [[0, 500]])]
+def weak_second_target(count):
+    return [hemisphere(3, [[4000, count], *[[4000, 0]] * 4]), hemisphere(6, [[0, 500]])]
 
 
 def test_strengths_by_hand_are_untouched_by_balancing():
-    sides, settings = weak_second_zone(1000), SegmentationSettings(smoothing_mm=0)
+    sides = weak_second_target(1000)
+    settings = SegmentationSettings(smoothing_mm=0)
     found = parcellate(sides, settings)
     assert found.labels.data[found.seeds.data].tolist() == [2, 1, 1, 1, 1, 4]
     np.testing.assert_allclose(found.raw.data[found.seeds.data][0], [0.8, 0.2, 0, 0])
-    strengths = measure_strengths(sides, (5000, 1000), found, settings)
+    strengths = measure_connections(sides, (5000, 1000), found, settings)
     np.testing.assert_allclose(strengths["connection"], [0.8, 0.04, 0, 0.5])
     np.testing.assert_allclose(strengths["connection_share"], [20 / 21, 1 / 21, 0, 1])
     assert strengths["raw_volume_mm3"].tolist() == [5, 0, 0, 1]
@@ -159,8 +163,8 @@ def test_strengths_by_hand_are_untouched_by_balancing():
 
 
 @pytest.mark.parametrize(("min_arrivals", "label"), [(0, 2), (0.005, 1)])
-def test_a_zone_that_almost_nothing_reaches_gets_no_parcel(min_arrivals, label):
+def test_a_target_that_almost_nothing_reaches_gets_no_parcel(min_arrivals, label):
     settings = SegmentationSettings(smoothing_mm=0, min_arrivals=min_arrivals)
-    found = parcellate(weak_second_zone(40), settings)
+    found = parcellate(weak_second_target(40), settings)
     assert found.labels.data[found.seeds.data][0] == label
     assert found.raw.data[found.seeds.data][0, 1] == pytest.approx(40 / 4040)

@@ -1,9 +1,13 @@
-"""The reports in a real browser, with names that try to be markup or formulas."""
+"""Test the reports' pictures, QC summary and methods, and their pages in a real browser."""
 
+import base64
+import io
+import re
 import shutil
 
 import numpy as np
 import pytest
+from PIL import Image as Pillow
 
 from dti_connect import Image, load_settings
 from dti_connect.anatomy.zones import load_scheme
@@ -14,12 +18,14 @@ from dti_connect.io.tables import write_table
 from dti_connect.report.colour_tables import write_colour_tables
 from dti_connect.report.methods import describe_methods, references_in
 from dti_connect.report.participant import write_participant_report
+from dti_connect.report.qc_summary import qc_warnings
 from dti_connect.report.slices import AXIAL, SAGITTAL, View, rgb
-from dti_connect.report.verdict import concerns
 from tests.cohorts import CENTRES, write_result
 from tests.phantoms import reoriented
 
-SCRIPT, FORMULA = "<script>console.error(1)</script>", "=1+1"
+# Names that would be run as markup or as a spreadsheet formula if they were not escaped.
+SCRIPT = "<script>console.error(1)</script>"
+FORMULA = "=1+1"
 ZONES = f"""
 name = "odd"
 seed = {{}}
@@ -28,12 +34,11 @@ zones = [{{name = "{SCRIPT}"}}, {{name = "{FORMULA}"}}, {{name = '$\\frac$ "><im
 
 
 @pytest.fixture(scope="module")
-def odd(tmp_path_factory):
-    bids, out, rng = (
-        tmp_path_factory.mktemp("bids"),
-        tmp_path_factory.mktemp("out"),
-        np.random.default_rng(0),
-    )
+def odd_cohort(tmp_path_factory):
+    """Return the output folder of a cohort with odd names, one outlier and one failure."""
+    bids = tmp_path_factory.mktemp("bids")
+    out = tmp_path_factory.mktemp("out")
+    rng = np.random.default_rng(0)
     (bids / "odd.toml").write_text(ZONES)
     for n in range(1, 7):
         centres = np.array([12, 0, -12]) + (9 if n == 6 else 0.2)
@@ -51,81 +56,117 @@ def odd(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def browse():
-    """Open a page, check that it is whole and self-contained, and return it."""
+    """Yield a function that opens a page and checks that it is complete and self-contained."""
     if not (chromium := shutil.which("chromium")):
         pytest.skip("Chromium is not installed")
     from playwright.sync_api import sync_playwright
 
-    def opened(path):
-        page, trouble = browser.new_page(), []
-        page.on("console", lambda message: trouble.append(message.text))
-        page.on("pageerror", trouble.append)
-        page.on(
-            "request",
-            lambda r: (
-                r.url.startswith("data:") or r.is_navigation_request() or trouble.append(r.url)
-            ),
-        )
+    def open_page(path):
+        page = browser.new_page()
+        problems = []
+
+        def note_external_request(request):
+            if not (request.url.startswith("data:") or request.is_navigation_request()):
+                problems.append(request.url)
+
+        page.on("console", lambda message: problems.append(message.text))
+        page.on("pageerror", problems.append)
+        page.on("request", note_external_request)
         page.goto(path.as_uri())
-        assert not trouble
+        assert not problems
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
         assert page.locator("script").count() == 0
         return page
 
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium)
-        yield opened
+        yield open_page
 
 
 @pytest.mark.parametrize("name", ["sub-1", "group"])
-def test_odd_names_stay_text_in_the_page(name, odd, browse):
-    page = browse(odd / f"{name}.html")
+def test_odd_names_stay_text_in_the_page(name, odd_cohort, browse):
+    page = browse(odd_cohort / f"{name}.html")
     assert page.locator("img").count() >= 8
     for text in (SCRIPT, FORMULA):
         assert f"L {text}" in page.locator("td").all_inner_texts()
 
 
-def test_and_in_the_tables(odd):
-    for path in [*odd.glob("group/*.tsv"), *odd.glob("sub-1/*/*.tsv")]:
+def test_odd_names_stay_text_in_the_tables(odd_cohort):
+    for path in [*odd_cohort.glob("group/*.tsv"), *odd_cohort.glob("sub-1/*/*.tsv")]:
         assert FORMULA not in path.read_text().split()
-    header = (odd / "group/seg-odd_measures.tsv").read_text().partition("\n")[0]
+    header = (odd_cohort / "group/seg-odd_measures.tsv").read_text().partition("\n")[0]
     assert header.endswith(f"{SCRIPT}\t'{FORMULA}")
 
 
-def test_an_outlier_and_a_failure_link_to_their_reports(odd, browse):
-    page = browse(odd / "group.html")
+def test_an_outlier_and_a_failure_link_to_their_reports(odd_cohort, browse):
+    page = browse(odd_cohort / "group.html")
     assert page.locator("td > a").evaluate_all(
         "links => links.map(a => a.getAttribute('href'))"
     ) == ["sub-6.html", "sub-7.html"]
-    verdict = browse(odd / "sub-7.html").locator(".verdict").inner_text()
-    assert verdict.startswith("Failed")
-    assert f"at the step check inputs. {SCRIPT} is truncated." in verdict
+    summary = browse(odd_cohort / "sub-7.html").locator(".qc-summary").inner_text()
+    assert summary.startswith("Failed")
+    assert f"at the step check inputs. {SCRIPT} is truncated." in summary
 
 
 @pytest.mark.parametrize("axes", ["RAS", "LPS", "PIR"])
 def test_left_is_on_the_left_and_the_front_is_up_however_the_image_is_stored(axes):
     labels = np.zeros((10, 10, 10), int)
     labels[:3, 7:, 6:] = 1  # left, front, top
-    image, view = reoriented(Image(labels, np.eye(4)), axes), View(np.zeros(3), np.full(3, 9), 90)
+    image = reoriented(Image(labels, np.eye(4)), axes)
+    view = View(np.zeros(3), np.full(3, 9), 90)
     for plane, position, (rows, columns) in ((AXIAL, 8, (0, 0)), (SAGITTAL, 1, (0, 1))):
-        painted = view.cut(plane, position).fill(image, rgb(["#ffffff"])).pixels[..., 0]
+        painted = view.slice_at(plane, position).fill(image, rgb(["#ffffff"])).pixels[..., 0]
         assert tuple(np.argwhere(painted).mean(axis=0) > 45) == (rows, columns)
 
 
-def test_the_verdict_names_a_missing_parcel_and_a_wrong_order(tmp_path):
+def test_the_cells_of_wide_tables_do_not_wrap(odd_cohort, browse):
+    cells = browse(odd_cohort / "sub-1.html").locator(".wide td, .wide th")
+    styles = cells.evaluate_all("cells => cells.map(cell => getComputedStyle(cell).whiteSpace)")
+    assert set(styles) == {"nowrap"}
+
+
+def embedded_picture(page, caption):
+    """Return the (rows, columns, 3) pixels, from 0 to 1, of the figure with this caption."""
+    [content] = re.findall(rf'src="data:image/\w+;base64,([^"]+)" alt="{caption}', page.read_text())
+    return np.asarray(Pillow.open(io.BytesIO(base64.b64decode(content))).convert("RGB")) / 255
+
+
+def test_the_report_draws_each_parcel_in_its_colour_and_its_place(tmp_path):
+    write_result(tmp_path, "sub-1", np.random.default_rng(0), wobble=0)
+    page = write_participant_report(tmp_path, "sub-1")
+    picture = embedded_picture(page, "The parcels over the anatomical reference")
+    # The axial slice comes first. It shows the box around the seeds' voxel centres, which is 17 by
+    # 34 mm, with a margin of 16% of its length, at 400 pixels to that padded length.
+    half_length_mm = 17 + 0.16 * 34
+    half_width_mm = 8.5 + 0.16 * 34
+    pixels_per_mm = 200 / half_length_mm
+    colours = rgb([row["color"] for row in load_scheme("behrens7").parcels()])[1:8]
+
+    def pixel_at(x, y):
+        row = round((half_length_mm - y) * pixels_per_mm)
+        return picture[row, round((half_width_mm + x) * pixels_per_mm)]
+
+    for colour, y in zip(colours, CENTRES, strict=True):
+        for x in (-5.5, 5.5):
+            np.testing.assert_allclose(pixel_at(x, y), colour, atol=0.1)
+        assert np.ptp(pixel_at(0, y)) < 0.03  # the midline has no parcel, and stays grey
+
+
+def test_the_qc_summary_names_a_missing_parcel_and_a_wrong_order(tmp_path):
     rng = np.random.default_rng(0)
     write_result(tmp_path, "sub-1", rng, wobble=0.2)
     write_result(
         tmp_path, "sub-2", rng, wobble=0.2, centres=[CENTRES[1], CENTRES[0], 99, *CENTRES[3:]]
     )
-    sound, unsound = map(concerns, find_results(tmp_path))
+    sound, faulty = map(qc_warnings, find_results(tmp_path))
     assert sound == []
     assert (
-        "Almost nothing reaches these zones, so they have no parcel: left motor, right motor."
-        in unsound
+        "Almost no streamlines reach these targets, so they have no parcel: left motor, "
+        "right motor." in faulty
     )
     assert (
-        "The left prefrontal parcel lies behind the premotor, against the known order." in unsound
+        "The left prefrontal parcel lies behind the premotor parcel, which is the reverse of the "
+        "known anatomical order." in faulty
     )
 
 
@@ -133,9 +174,12 @@ def test_the_striatum_has_an_order_and_a_report_of_its_own(tmp_path):
     rng = np.random.default_rng(0)
     write_result(tmp_path, "sub-1", rng, centres=[-12, 12, 4, -4], zones="striatum")
     [result] = find_results(tmp_path)
-    found = concerns(result)
-    assert "The left limbic parcel lies behind the sensorimotor, against the known order." in found
-    assert not any("executive parcel lies behind" in concern for concern in found)
+    warnings = qc_warnings(result)
+    assert (
+        "The left limbic parcel lies behind the sensorimotor parcel, which is the reverse of the "
+        "known anatomical order." in warnings
+    )
+    assert not any("executive parcel lies behind" in warning for warning in warnings)
     write_participant_report(tmp_path, "sub-1")
     page = (tmp_path / "sub-1.html").read_text()
     assert "Tziortzi" in page
@@ -143,22 +187,32 @@ def test_the_striatum_has_an_order_and_a_report_of_its_own(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("column", "value", "concern"),
+    ("column", "value", "warning"),
     [
-        ("streamlines", 60, "These parcels rest on very few streamlines: left motor."),
-        ("connection_share", 0.001, "These parcels rest on very few streamlines: left motor."),
-        ("gain", 30, "These parcels owe their size to a gain of over 20: left motor."),
-        ("volume_mm3", 0, "These zones win no voxel: left motor."),
+        ("streamlines", 60, "These parcels are based on very few streamlines: left motor."),
+        ("connection_share", 0.001, "These parcels are based on very few streamlines: left motor."),
+        (
+            "gain",
+            30,
+            "These parcels owe their size to the balancing of weak targets, with a gain of over "
+            "20: left motor.",
+        ),
+        (
+            "volume_mm3",
+            0,
+            "These targets have no parcel, as another target is stronger in every voxel: "
+            "left motor.",
+        ),
         ("connection", 0.02, None),  # a quarter of the right's
     ],
 )
-def test_the_verdict_names_a_parcel_that_rests_on_little(column, value, concern, tmp_path):
+def test_the_qc_summary_names_a_parcel_with_weak_evidence(column, value, warning, tmp_path):
     write_result(tmp_path, "sub-1", np.random.default_rng(0), wobble=0.2)
     [result] = find_results(tmp_path)
     rows = result.stats()
     rows[2][column] = value
     write_table(result.file("stats"), rows)
-    assert concerns(result) == [concern] * bool(concern)
+    assert qc_warnings(result) == ([warning] if warning else [])
 
 
 def test_the_methods_say_what_ran(tmp_path):

@@ -1,4 +1,4 @@
-"""The two commands beside FSL 6.0's results for the same real scans and masks."""
+"""``fit`` and ``track`` against FSL 6.0's bedpostx and probtrackx2, on the same real scans."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from dti_connect import load_image, load_mask
 from dti_connect.cli.main import main
 from tests.phantoms import degrees_between
 
-ZONES = ["prefrontal", "premotor", "motor", "somatosensory", "parietal", "occipital", "temporal"]
+TARGETS = ["prefrontal", "premotor", "motor", "somatosensory", "parietal", "occipital", "temporal"]
 SCANS = {
     "siemens_2mm": "siemens_2mm/sub-01/dwi/sub-01_dwi.nii.gz",
     "siemens_repeats_ortho": "siemens_repeats/sub-01/dwi/sub-01_acq-ortho_dwi.nii.gz",
@@ -19,18 +19,19 @@ def values(folder, name, mask):
 
 
 def counts_in(folder, seeds):
-    return np.stack([values(folder, f"seeds_to_{zone}", seeds) for zone in ZONES], axis=1)
+    return np.stack([values(folder, f"seeds_to_{target}", seeds) for target in TARGETS], axis=1)
 
 
 def run_track(fit, reference, out):
-    masks = ["--seeds", "seeds", "--stop", "stop", "--targets", *ZONES]
+    masks = ["--seeds", "seeds", "--stop", "stop", "--targets", *TARGETS]
     files = [word if word.startswith("--") else f"{reference / word}.nii.gz" for word in masks]
     assert main(["track", str(fit), str(out), "--paths", *files]) == 0
 
 
 @pytest.fixture(scope="module", params=SCANS)
 def fitted(request, real_data, tmp_path_factory):
-    reference, out = real_data / "reference" / request.param, tmp_path_factory.mktemp("fit")
+    reference = real_data / "reference" / request.param
+    out = tmp_path_factory.mktemp("fit")
     dwi = real_data / "data" / SCANS[request.param]
     assert (
         main(["fit", str(dwi), str(out), "--bedpostx", "--mask", str(reference / "mask.nii.gz")])
@@ -39,7 +40,7 @@ def fitted(request, real_data, tmp_path_factory):
     return reference, out
 
 
-def test_the_posterior_agrees(fitted):
+def test_the_ball_and_stick_posterior_agrees_with_bedpostx(fitted):
     reference, ours = fitted
     theirs = reference / "bedpostX"
     fraction = load_image(theirs / "mean_f1samples.nii.gz")
@@ -53,7 +54,7 @@ def test_the_posterior_agrees(fitted):
     assert np.median(dispersions[0]) == pytest.approx(np.median(dispersions[1]), rel=0.25)
 
 
-def test_the_labels_agree(fitted, tmp_path):
+def test_the_labels_agree_with_probtrackx2(fitted, tmp_path):
     reference, fit = fitted
     run_track(fit, reference, tmp_path)
     seeds = load_mask(reference / "seeds.nii.gz")
@@ -66,7 +67,8 @@ def test_tracking_fsls_own_samples_gives_its_counts(real_data, tmp_path):
     reference = real_data / "reference/siemens_repeats_ortho"
     run_track(reference / "bedpostX", reference, tmp_path)
     seeds = load_mask(reference / "seeds.nii.gz")
-    ours, theirs = counts_in(tmp_path, seeds), counts_in(reference, seeds)
+    ours = counts_in(tmp_path, seeds)
+    theirs = counts_in(reference, seeds)
     assert np.corrcoef(ours.ravel(), theirs.ravel())[0, 1] >= 0.99
     totals = theirs.sum(axis=0)
     assert (

@@ -1,3 +1,5 @@
+"""Regularised directions and the fascicles that are linked from them (Poupon et al. 1999)."""
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -47,7 +49,8 @@ def test_the_energy_is_the_papers_never_rises_and_ends_in_a_minimum(seed, alpha)
     directions, energies = regularise(image, alpha)
     assert len(energies) > 1
     assert (np.diff(energies) < 0).all()
-    vectors, axes = image.tensors.eigenvectors, image.mask.affine[:3, :3]
+    vectors = image.tensors.eigenvectors
+    axes = image.mask.affine[:3, :3]
     tensors = by_voxel(
         image.mask, np.einsum("vk,vki,vkj->vij", image.tensors.eigenvalues, vectors, vectors)
     )
@@ -65,10 +68,8 @@ def test_the_energy_is_the_papers_never_rises_and_ends_in_a_minimum(seed, alpha)
 @pytest.mark.parametrize("seed", range(3))
 def test_best_neighbours_equal_their_twin_on_anisotropic_voxels(seed):
     image = random_image(seed, (5, 5, 4))
-    directions, lattice = (
-        image.tensors.eigenvectors[:, 0],
-        Lattice(image.mask.data, image.mask.affine),
-    )
+    directions = image.tensors.eigenvectors[:, 0]
+    lattice = Lattice(image.mask.data, image.mask.affine)
     best, bends, _ = lattice.best_neighbours(directions, np.pi / 4)
     voxels = list(map(tuple, np.argwhere(image.mask.data)))
     expected = twin.best_links(
@@ -84,7 +85,7 @@ def test_best_neighbours_equal_their_twin_on_anisotropic_voxels(seed):
 
 
 def fork(max_bend=0):
-    """A line along x, which a diagonal branch leaves at x = 3."""
+    """Return the fascicles of a line along x, which a diagonal branch leaves at x = 3."""
     directions = np.zeros((7, 4, 1, 3))
     directions[:, 0] = [1, 0, 0]
     for step in (1, 2, 3):
@@ -105,10 +106,11 @@ def test_a_fork_by_hand():
 
 
 def branching(affine):
-    """A trunk along y whose halves bend smoothly apart, to 35 degrees."""
+    """Simulate a trunk along y whose halves bend smoothly apart, to 35 degrees."""
     shape = np.rint([72, 64, 16] / np.diag(affine)[:3]).astype(int)
     x, y, _ = np.moveaxis(box(shape, affine=affine).grid.points() - [35, 20, 0], -1, 0)
-    slope, past = 0.7 * np.clip(y / 16, 0, 1), np.maximum(y, 0)
+    slope = 0.7 * np.clip(y / 16, 0, 1)
+    past = np.maximum(y, 0)
     inner = np.where(past < 16, 0.7 * past**2 / 32, 0.7 * (past - 8))
     inside = (np.abs(x) >= inner) & (np.abs(x) <= inner + 9)
     axes = unit(np.stack([np.sign(x) * slope, 1 + 0 * x, 0 * x], axis=-1)) * inside[..., None]

@@ -1,4 +1,4 @@
-"""Each zone's path and the tissue along it, against a twin and against phantoms."""
+"""Each target's pathway and the tissue along it, against plain NumPy and against phantoms."""
 
 import numpy as np
 import pytest
@@ -22,7 +22,7 @@ from dti_connect.parcellation.measures import warn_of_lesion_in_seed
 from dti_connect.simulate.signal import spiral_gradients
 from dti_connect.space.transforms import Warp
 from dti_connect.tracking.connectivity import Tracking
-from dti_connect.tracking.fibreless import without_fibreless
+from dti_connect.tracking.fibreless import without_fibreless_voxels
 from dti_connect.tracking.path_measures import TENSOR_MAPS, Tissue, measure_paths
 from tests.phantoms import QUICK_FIT, TWO_MM, Fan, box, field_of, reoriented, tensor_scan, unit
 from tests.twins.paths import mean_along, path_to
@@ -31,20 +31,25 @@ FAN = Fan()
 SEEDS, _, TARGETS = FAN.masks()
 
 
-def noisy_fan(dead=0.0):
-    """Within `dead` mm of a point on the way to the first target, fibres point anywhere."""
-    brain, rng = reoriented(FAN.grid(), "PSL"), np.random.default_rng(0)
+def noisy_fan(lesion_mm=0.0):
+    """Return a fan of fibres, with a lesion of this radius on the way to the first target."""
+    brain = reoriented(FAN.grid(), "PSL")
+    rng = np.random.default_rng(0)
     points = brain.grid.points()[..., None, None, :]
     noise = rng.normal(size=(*brain.data.shape, 20, 1, 3))
-    lost = np.linalg.norm(points - FAN.origin - 31 * unit([5, 4, 4]), axis=-1, keepdims=True) < dead
-    directions = unit(unit(points - FAN.origin) * ~lost + 0.2 * noise)
-    return field_of(directions, np.where(lost[..., 0], 0.02, 0.5), affine=brain.affine)
+    from_lesion = points - FAN.origin - 31 * unit([5, 4, 4])
+    in_lesion = np.linalg.norm(from_lesion, axis=-1, keepdims=True) < lesion_mm
+    directions = unit(unit(points - FAN.origin) * ~in_lesion + 0.2 * noise)
+    return field_of(directions, np.where(in_lesion[..., 0], 0.02, 0.5), affine=brain.affine)
 
 
-def test_paths_and_their_means_equal_the_twins(simd_level):
-    field, seeds, rng = noisy_fan(), SEEDS.true_points()[::40], np.random.default_rng(1)
-    behind = SEEDS.with_data(FAN.radius(SEEDS.grid.points()) < 15)  # which the other half reaches
-    targets, settings = [*TARGETS[:2], behind], TrackingSettings(streamlines=8, step_mm=1)
+def test_pathways_and_their_means_equal_the_twins(simd_level):
+    field = noisy_fan()
+    seeds = SEEDS.true_points()[::40]
+    rng = np.random.default_rng(1)
+    behind = SEEDS.with_data(FAN.radius(SEEDS.grid.points()) < 15)  # reached in the other direction
+    targets = [*TARGETS[:2], behind]
+    settings = TrackingSettings(streamlines=8, step_mm=1)
     [found] = Tracking(field, seeds, targets, settings, routes=True).rounds([8], sample=1000)
     like = field.mask.with_data
     fa, white, lesion = rng.uniform(0.1, 0.9, (3, *field.mask.data.shape))
@@ -62,44 +67,48 @@ def test_paths_and_their_means_equal_the_twins(simd_level):
         )
 
 
-def test_paths_change_no_count_and_depend_on_no_rounds_or_threads():
+def test_pathway_maps_change_no_count_and_depend_on_no_rounds_or_threads():
     settings = TrackingSettings(streamlines=600)
     tracking = Tracking(noisy_fan(), SEEDS, TARGETS, settings, routes=True)
-    [alone], (_, shared) = (
-        tracking.rounds([600], n_threads=1),
-        tracking.rounds([50, 600], n_threads=3),
-    )
+    [alone] = tracking.rounds([600], n_threads=1)
+    _, shared = tracking.rounds([50, 600], n_threads=3)
     [plain] = Tracking(noisy_fan(), SEEDS, TARGETS, settings).rounds([600])
     np.testing.assert_array_equal(alone.routes, shared.routes)
     np.testing.assert_array_equal(alone.counts, plain.counts)
 
 
-def test_arrivals_fall_steadily_as_a_lesion_grows():
+def test_streamline_counts_fall_steadily_as_a_lesion_grows():
     settings = TrackingSettings(streamlines=100, draws=6, step_mm=1)
-    arrivals = []
+    counts = []
     for mm in (0, 3, 5, 8):
-        field = without_fibreless(noisy_fan(mm), FAN.grid())
+        field = without_fibreless_voxels(noisy_fan(mm), FAN.grid())
         [found] = Tracking(field, SEEDS, TARGETS, settings).rounds([100])
-        arrivals.append(found.counts.sum(axis=0))
-    assert (np.diff(np.array(arrivals, float)[:, 0]) < 0).all()
-    assert arrivals[-1][0] < 0.05 * arrivals[0][0]
+        counts.append(found.counts.sum(axis=0))
+    assert (np.diff(np.array(counts, float)[:, 0]) < 0).all()
+    assert counts[-1][0] < 0.05 * counts[0][0]
 
 
-@pytest.mark.parametrize("tracking", [{}, {"distance_correction": True}, {"deterministic": True}])
-def test_a_phantom_gives_its_true_measures(tracking, tmp_path):
-    """Two straight bundles, of which each leaves a seed of low FA and ends in cortex."""
-    shape, fas, shift = (24, 12, 5), (0.7, 0.5), np.eye(4)
-    shift[:3, 3] = 6, -4, 2  # from the person's space to the scan's
+def two_bundles(shape, fas):
+    """Return a scan and mask of two bundles along x with these FAs, and low FA at both ends."""
     x, y, _ = np.indices(shape)
     fa = np.where((x < 5) | (x >= 20), 0.3, np.where(y < 6, *fas))
-    axes, gradients = (
-        np.broadcast_to([1.0, 0, 0], (*shape, 1, 3)),
-        spiral_gradients(30, n_unweighted=3),
-    )
+    axes = np.broadcast_to([1.0, 0, 0], (*shape, 1, 3))
+    gradients = spiral_gradients(30, n_unweighted=3)
     scans = {value: tensor_scan(axes, value, gradients, 80) for value in (0.3, *fas)}
     scan, mask = scans[0.3]
     for value in fas:
         scan.image.data[fa == value] = scans[value][0].image.data[fa == value]
+    return scan, mask
+
+
+@pytest.mark.parametrize("tracking", [{}, {"distance_correction": True}, {"deterministic": True}])
+def test_a_phantom_gives_its_true_measures(tracking, tmp_path):
+    """The phantom has two straight bundles, each from a seed of low FA to cortex."""
+    shape = (24, 12, 5)
+    fas = (0.7, 0.5)
+    shift = np.eye(4)
+    shift[:3, 3] = 6, -4, 2  # from the participant's space to the scan's
+    scan, mask = two_bundles(shape, fas)
     fit = FitSettings(model="pico", fibres=1) if "deterministic" in tracking else QUICK_FIT
     fit_dir = str(save_field(fit_orientations(scan, mask, fit), tmp_path / "fit"))
 
@@ -113,18 +122,15 @@ def test_a_phantom_gives_its_true_measures(tracking, tmp_path):
     for side, row in (("left", 2), ("right", 8)):
         (tmp_path / side).mkdir()
         inputs[f"{side}_seeds"] = seeds = stored(side, box(shape, 3, row, 2))
-        found = (
-            Track(
-                fit_dir=fit_dir,
-                seeds=seeds,
-                targets=targets,
-                transform=inputs["transform"],
-                map_paths=True,
-                settings={"streamlines": 50, **tracking},
-            )
-            .run(cwd=tmp_path / side)
-            .outputs.get()
+        step = Track(
+            fit_dir=fit_dir,
+            seeds=seeds,
+            targets=targets,
+            transform=inputs["transform"],
+            map_paths=True,
+            settings={"streamlines": 50, **tracking},
         )
+        found = step.run(cwd=tmp_path / side).outputs.get()
         inputs |= {f"{side}_{port}": found[port] for port in ("paths", "arrivals", "distances")}
     found = (
         MeasurePaths(

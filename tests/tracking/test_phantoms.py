@@ -1,4 +1,4 @@
-"""From simulated signals, through both kernels, to parcels."""
+"""Fit and track simulated scans, and compare the parcels with the truth."""
 
 import numpy as np
 import pytest
@@ -41,7 +41,7 @@ def test_the_parcels_are_the_true_sectors(upright):
 @pytest.mark.parametrize(
     ("scan_axes", "mask_axes"), [("LAS", "RAS"), ("LPS", "LAS"), ("PSL", "IRP")]
 )
-def test_the_order_of_storage_changes_no_count(scan_axes, mask_axes, upright, tmp_path):
+def test_the_axis_order_on_disk_changes_no_count(scan_axes, mask_axes, upright, tmp_path):
     scan = FAN.scan()
     copy = Scan(reoriented(scan.image, scan_axes), scan.gradients)
     np.testing.assert_array_equal(counts_through_files(copy, tmp_path, mask_axes), upright)
@@ -57,8 +57,10 @@ def test_an_oblique_scan_gives_the_same_parcels(mirror, upright, tmp_path):
 
 
 def test_streamlines_pass_straight_through_a_crossing():
-    shape, gradients = (22, 22, 5), spiral_gradients(64, (1500,), 4)
-    along_x, along_y = box(shape, slice(None), slice(8, 14)), box(shape, slice(8, 14))
+    shape = (22, 22, 5)
+    gradients = spiral_gradients(64, (1500,), 4)
+    along_x = box(shape, slice(None), slice(8, 14))
+    along_y = box(shape, slice(8, 14))
     mask = Image(along_x.data | along_y.data, TWO_MM)
     present = np.stack([along_x.data[mask.data], along_y.data[mask.data]], axis=1)
     fractions = present * np.where(present.all(axis=1, keepdims=True), [0.25, 0.35], 0.6)
@@ -66,10 +68,8 @@ def test_streamlines_pass_straight_through_a_crossing():
         gradients, np.tile(np.eye(3)[:2], (len(present), 1, 1)), fractions, 1.4e-3
     )
     scan = Scan(mask.filled(add_rician_noise(clean, 1 / 20, np.random.default_rng(0))), gradients)
-    seeds, ends = (
-        box(shape, 2, slice(10, 12), 2),
-        [box(shape, 20), box(shape, slice(None), [1, 20])],
-    )
+    seeds = box(shape, 2, slice(10, 12), 2)
+    ends = [box(shape, 20), box(shape, slice(None), [1, 20])]
     for fibres, least, most in ((None, 0.9, 1), (1, 0, 0.1)):
         field = fit(scan, QUICK_FIT.model_copy(update={"fibres": fibres}))
         through, aside = track(field, seeds, ends, SETTINGS).counts.mean(axis=0) / 300
@@ -77,7 +77,7 @@ def test_streamlines_pass_straight_through_a_crossing():
         assert fibres or aside < 0.02
 
 
-def test_each_parcels_paths_lie_in_its_sector():
+def test_the_pathway_of_each_parcel_lies_in_its_sector():
     empty = SEEDS.with_data(np.zeros_like(SEEDS.data))
     *maps, nothing = map_parcel_paths(fit(FAN.scan()), TRUTH, [*TARGETS, empty], SETTINGS)
     sectors = FAN.sector(TRUTH.grid.points())

@@ -1,10 +1,13 @@
-"""The tensor's posterior by importance sampling, from the thesis's equations 4.1 to 4.7."""
+"""The tensor's posterior by importance sampling, from equations 4.1 to 4.7 of Behrens 2004."""
 
 import numpy as np
 
 
 def weighted_tensors(signal, gradients, rng, n=60_000):
-    """Eigenvalues, principal directions and weights, for one voxel of clear anisotropy."""
+    """Return the eigenvalues, principal directions and importance weights of `n` tensors.
+
+    `signal` is that of one voxel, which must be clearly anisotropic.
+    """
     rows, columns = np.triu_indices(3)
     g = gradients.bvecs
     design = (

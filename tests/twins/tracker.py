@@ -1,4 +1,4 @@
-"""The tracker as the papers describe it: one streamline at a time, in plain NumPy."""
+"""Probabilistic tractography as the papers describe it, one streamline at a time in NumPy."""
 
 import numpy as np
 
@@ -12,9 +12,12 @@ def _inside(image, point):
     return (index >= 0).all() and (index < image.data.shape).all() and image.data[tuple(index)]
 
 
-def _half(mask, samples, start, heading, stop, rng):
-    """Return the points passed, and the first direction taken."""
-    points, headings_by_cell, first, position = [], {}, None, np.array(start, float)
+def _track_one_direction(mask, samples, start, heading, stop, rng):
+    """Track one direction of a streamline, and return its points and its first heading."""
+    points = []
+    headings_by_cell = {}
+    first = None
+    position = np.array(start, float)
     for _ in range(1001):
         points.append(position)
         if _inside(stop, position):
@@ -41,12 +44,18 @@ def _half(mask, samples, start, heading, stop, rng):
     return points, first
 
 
-def count_arrivals(mask, samples, seed, targets, stop, n_streamlines, rng):
-    """`samples` is (x, y, z, samples, fibres, 3). Return counts by target, and the mean points."""
-    counts, n_points = np.zeros(len(targets), int), 0
+def count_streamlines(mask, samples, seed, targets, stop, n_streamlines, rng):
+    """Return the streamline count of each target, and the mean number of points in a streamline.
+
+    `samples` is (x, y, z, samples, fibres, 3), and `stop` is the termination mask.
+    """
+    counts = np.zeros(len(targets), int)
+    n_points = 0
     for _ in range(n_streamlines):
-        forward, first = _half(mask, samples, seed, None, stop, rng)
-        backward, _ = _half(mask, samples, seed, None if first is None else -first, stop, rng)
+        forward, first = _track_one_direction(mask, samples, seed, None, stop, rng)
+        backward, _ = _track_one_direction(
+            mask, samples, seed, None if first is None else -first, stop, rng
+        )
         counts += [any(_inside(t, point) for point in (forward[-1], backward[-1])) for t in targets]
         n_points += len(forward) + len(backward)
     return counts, n_points / n_streamlines

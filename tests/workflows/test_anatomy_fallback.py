@@ -1,4 +1,4 @@
-"""A structural image that proves unusable gives way to the next anatomy, and the run says so."""
+"""An unusable structural image gives way to the next anatomical reference, with a warning."""
 
 import json
 import shutil
@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dti_connect import Image, save_image
-from dti_connect.simulate.person import Person
+from dti_connect.simulate.participant import SimulatedParticipant
 from tests.small_study import differing, run
 
 pytestmark = [pytest.mark.slow, pytest.mark.long]
@@ -15,8 +15,9 @@ pytestmark = [pytest.mark.slow, pytest.mark.long]
 
 def test_two_unusable_images_give_the_result_of_having_none(study, tmp_path):
     shutil.copytree(study, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("out"))
-    rng, out = np.random.default_rng(0), tmp_path / "out"
-    head = Person.draw(rng).t1w(np.eye(4), rng, 3)
+    rng = np.random.default_rng(0)
+    out = tmp_path / "out"
+    head = SimulatedParticipant.draw(rng).t1w(np.eye(4), rng, 3)
     for number, data in enumerate([head.data[20:], 0 * head.data[20:]], 1):
         name = f"bids/sub-01/ses-1/anat/sub-01_ses-1_run-{number}_T1w.nii.gz"
         save_image(Image(data, head.affine), tmp_path / name)

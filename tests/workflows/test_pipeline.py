@@ -1,4 +1,4 @@
-"""The whole command, on one simulated person in the forms that users bring, and on a real scan."""
+"""The whole command, on a simulated participant in each form of input, and on real scans."""
 
 import json
 import shutil
@@ -30,7 +30,7 @@ from dti_connect.io.nifti import content_checksum, load_labels
 from dti_connect.io.scans import Scan
 from dti_connect.io.tables import read_table
 from dti_connect.simulate.head import template_head
-from dti_connect.simulate.person import Person, random_pose, scanner_grid
+from dti_connect.simulate.participant import SimulatedParticipant, random_pose, scanner_grid
 from dti_connect.simulate.scoring import dice_by_parcel
 from dti_connect.simulate.signal import spiral_gradients
 from dti_connect.space.images import rotation_of
@@ -62,81 +62,97 @@ def run(*arguments):
 
 
 def as_freesurfer_numbers(labels):
-    names, table = template_head().labels.names, np.zeros(200, np.int32)
-    zone_of = {
-        label.partition(":")[0]: zone.name
-        for zone in load_scheme("behrens7").zones
-        for label in zone.labels
+    """Return the default atlas's labels, renumbered as in FreeSurfer's aparc+aseg."""
+    names = template_head().labels.names
+    table = np.zeros(200, np.int32)
+    target_of = {
+        label.partition(":")[0]: target.name
+        for target in load_scheme("behrens7").zones
+        for label in target.labels
     }
     for name, _ in names.values():
         for side, value in zip(
-            "LR", FREESURFER.get(name) or FREESURFER.get(zone_of.get(name), (0, 0)), strict=True
+            "LR", FREESURFER.get(name) or FREESURFER.get(target_of.get(name), (0, 0)), strict=True
         ):
             table[values_of(name, names, side)] = value
     return table[labels]
 
 
-def write_forms(root):
-    """The same person as sub-raw, sub-qsiprep and sub-freesurfer; and sub-wrong. Returns truths."""
-    rng, head, gradients = (
-        np.random.default_rng(4),
-        template_head(),
-        spiral_gradients(16, n_unweighted=2),
-    )
-    person, pose, other_pose = Person.draw(rng), random_pose(rng, 6, 5), random_pose(rng, 9, 12)
-    grid = scanner_grid(2.5)
-    scan = Scan(
-        Image(np.stack(list(person.dwi_volumes(gradients, grid, pose, 25, rng)), -1), grid.affine),
-        gradients,
-    )
+def brain_mask_on(image, participant, pose):
+    """Return the simulated participant's true brain mask, on the grid of `image`."""
+    tissues = values_at(template_head().tissues, participant.to_template(image.grid.points(), pose))
+    return Image(tissues[..., :3].sum(axis=-1) > 0.5, image.affine)
 
-    def brain_on(image, pose):
-        tissues = values_at(head.tissues, person.to_template(image.grid.points(), pose))
-        return Image(tissues[..., :3].sum(axis=-1) > 0.5, image.affine)
 
-    t1w, mask = person.t1w(other_pose, rng, 1.5), brain_on(scan.image, pose)
-    write_scan(scan, root / "bids/sub-raw/dwi/sub-raw_dwi")
-    drawn = person.lesioned(3, 0.5).lesion(other_pose, 2)  # across the left motor path
-    save_image(drawn, root / "bids/sub-raw/anat/sub-raw_label-lesion_roi.nii.gz")
-    save_image(t1w, root / "bids/sub-raw/anat/sub-raw_T1w.nii.gz")
+def write_qsiprep_scan(root, label, scan, mask, z_sign):
+    """Write a scan as QSIPrep would. A `z_sign` of -1 flips an axis of its gradient table."""
+    gradients = scan.gradients
+    stem = f"{root}/qsiprep/sub-{label}/dwi/sub-{label}_space-ACPC_desc-"
+    lps = reoriented(scan.image, "LPS")
+    write_scan(Scan(lps, gradients), stem + "preproc_dwi")
+    np.savetxt(stem + "preproc_dwi.bvec", (gradients.bvecs @ rotation_of(lps.affine)).T)
+    table = type(gradients)(gradients.bvals, gradients.bvecs * [1, 1, z_sign])
+    write_gradient_table(table, stem + "preproc_dwi.b")
+    save_image(reoriented(mask, "LPS"), stem + "brain_mask.nii.gz")
+    (root / f"bids/sub-{label}").mkdir()
 
-    aligned = person.t1w(pose, rng, 1.5)
-    for label, last in (("qsiprep", 1), ("wrong", -1)):
-        stem = f"{root}/qsiprep/sub-{label}/{{}}/sub-{label}_space-ACPC_desc-"
-        lps = reoriented(scan.image, "LPS")
-        write_scan(Scan(lps, gradients), stem.format("dwi") + "preproc_dwi")
-        np.savetxt(
-            stem.format("dwi") + "preproc_dwi.bvec", (gradients.bvecs @ rotation_of(lps.affine)).T
-        )
-        table = type(gradients)(gradients.bvals, gradients.bvecs * [1, 1, last])
-        write_gradient_table(table, stem.format("dwi") + "preproc_dwi.b")
-        save_image(reoriented(mask, "LPS"), stem.format("dwi") + "brain_mask.nii.gz")
-        (root / f"bids/sub-{label}").mkdir()
-    stem = f"{root}/qsiprep/sub-qsiprep/anat/sub-qsiprep_space-ACPC_desc-"
-    save_image(reoriented(aligned, "LPS"), stem + "preproc_T1w.nii.gz")
-    save_image(reoriented(brain_on(aligned, pose), "LPS"), stem + "brain_mask.nii.gz")
 
-    # FreeSurfer's files lie in a space of their own, and the scan comes as a bedpostx folder.
-    folder, conformed = root / "other/sub-freesurfer/mri", reoriented(t1w, "LIA")
+def write_freesurfer_and_bedpostx(root, participant, t1w, t1w_pose, scan, mask):
+    """Write sub-freesurfer, whose labels lie in a space of their own and whose scan is a fit."""
+    folder = root / "other/sub-freesurfer/mri"
     folder.mkdir(parents=True)
-    labels = labels_at(head.labels.image, person.to_template(conformed.grid.points(), other_pose))
-    brain = conformed.data * brain_on(conformed, other_pose).data
+    conformed = reoriented(t1w, "LIA")
+    in_template = participant.to_template(conformed.grid.points(), t1w_pose)
+    labels = labels_at(template_head().labels.image, in_template)
+    brain = conformed.data * brain_mask_on(conformed, participant, t1w_pose).data
     for name, data in (
         ("brain", brain.astype(np.float32)),
         ("aparc+aseg", as_freesurfer_numbers(labels)),
     ):
         nib.MGHImage(data, conformed.affine).to_filename(folder / f"{name}.mgz")
     field = fit_orientations(scan, mask, FitSettings(burn_in=200, thinning=4))
-    save_field(field, root / "other/sub-freesurfer.bedpostX", bedpostx_gradients=gradients)
+    save_field(field, root / "other/sub-freesurfer.bedpostX", bedpostx_gradients=scan.gradients)
     (root / "other/sub-freesurfer.bedpostX/mean_dsamples.nii.gz").unlink()  # the T1w will do
     shutil.copytree(root / "qsiprep/sub-qsiprep/anat", root / "other/sub-freesurfer/anat")
     for path in (root / "other/sub-freesurfer/anat").iterdir():
         path.rename(path.with_name(path.name.replace("qsiprep_space-ACPC", "freesurfer")))
     (root / "bids/sub-freesurfer").mkdir()
+
+
+def write_forms(root):
+    """Write one participant as sub-raw, sub-qsiprep and sub-freesurfer; return the true parcels.
+
+    A fourth copy, sub-wrong, has a flipped gradient axis.
+    """
+    rng = np.random.default_rng(4)
+    gradients = spiral_gradients(16, n_unweighted=2)
+    participant = SimulatedParticipant.draw(rng)
+    pose = random_pose(rng, 6, 5)
+    t1w_pose = random_pose(rng, 9, 12)
+    grid = scanner_grid(2.5)
+    volumes = list(participant.dwi_volumes(gradients, grid, pose, 25, rng))
+    scan = Scan(Image(np.stack(volumes, -1), grid.affine), gradients)
+    t1w = participant.t1w(t1w_pose, rng, 1.5)
+    mask = brain_mask_on(scan.image, participant, pose)
+
+    write_scan(scan, root / "bids/sub-raw/dwi/sub-raw_dwi")
+    lesion = participant.lesioned(3, 0.5).lesion(t1w_pose, 2)  # across the left motor pathway
+    save_image(lesion, root / "bids/sub-raw/anat/sub-raw_label-lesion_roi.nii.gz")
+    save_image(t1w, root / "bids/sub-raw/anat/sub-raw_T1w.nii.gz")
+
+    write_qsiprep_scan(root, "qsiprep", scan, mask, z_sign=1)
+    write_qsiprep_scan(root, "wrong", scan, mask, z_sign=-1)
+    aligned_t1w = participant.t1w(pose, rng, 1.5)
+    aligned_mask = brain_mask_on(aligned_t1w, participant, pose)
+    stem = f"{root}/qsiprep/sub-qsiprep/anat/sub-qsiprep_space-ACPC_desc-"
+    save_image(reoriented(aligned_t1w, "LPS"), stem + "preproc_T1w.nii.gz")
+    save_image(reoriented(aligned_mask, "LPS"), stem + "brain_mask.nii.gz")
+
+    write_freesurfer_and_bedpostx(root, participant, t1w, t1w_pose, scan, mask)
     return {
-        "raw": person.parcels(other_pose),
-        "qsiprep": person.parcels(pose),
-        "freesurfer": person.parcels(pose),
+        "raw": participant.parcels(t1w_pose),
+        "qsiprep": participant.parcels(pose),
+        "freesurfer": participant.parcels(pose),
     }
 
 
@@ -159,7 +175,7 @@ def stem_of(out, label, space="T1w"):
 
 def test_each_form_gives_the_true_parcels(forms):
     out, truths, done, _ = forms
-    assert "3 of 4 scan(s) finished" in done.stderr, done.stderr
+    assert "3 of 4 scans finished" in done.stderr, done.stderr
     dice = {
         label: dice_by_parcel(load_labels(stem_of(out, label) + "dseg.nii.gz"), truth).mean()
         for label, truth in truths.items()
@@ -203,7 +219,8 @@ def test_the_outputs_agree_with_each_other(forms):
 
 
 def test_the_measures_follow_from_the_published_maps(forms):
-    out, stem = forms[0], stem_of(forms[0], "raw")
+    out = forms[0]
+    stem = stem_of(out, "raw")
     rows = read_table(out / "sub-raw/dwi/sub-raw_seg-behrens7_stats.tsv", ["index"])
     raw, connected, paths = (
         load_image(f"{stem}{kind}.nii.gz") for kind in ("desc-raw_probseg", "connected", "paths")
@@ -218,7 +235,7 @@ def test_the_measures_follow_from_the_published_maps(forms):
     assert (covered.argmax(), covered.max() > 0.15, covered[7:].any()) == (2, True, False)
 
 
-def test_a_second_run_reuses_the_first_and_adds_repeats_and_paths(forms):
+def test_a_second_run_reuses_the_first_and_adds_repeats_and_pathways(forms):
     out, _, _, arguments = forms
     warp = out / ".work/participants/sub-qsiprep/anatomy/register_to_template/to_template.nii.gz"
     before = warp.stat().st_mtime_ns, content_checksum(stem_of(out, "qsiprep") + "dseg.nii.gz")
@@ -264,14 +281,17 @@ def test_a_real_sagittal_scan_gives_parcels_in_the_known_order(real_data, tmp_pa
 
 
 @pytest.mark.long
-def test_a_real_pair_of_opposite_scans_runs_as_one_and_can_be_fitted_again(real_data, tmp_path):
+def test_a_real_reversed_phase_encoding_pair_runs_as_one_and_can_be_fitted_again(
+    real_data, tmp_path
+):
     done = run(real_data / "data/canon_reversed", tmp_path, "participant", "--save-corrected")
-    assert "1 of 1 scan(s) finished" in done.stderr
+    assert "1 of 1 scan finished" in done.stderr
     [result] = find_results(tmp_path)
     assert result.record["Distortion"]["CorrelationAfter"] > 0.9
-    scan, mask = load_scan(result.file("dwi")), load_mask(result.file("mask"))
+    scan = load_scan(result.file("dwi"))
+    mask = load_mask(result.file("mask"))
     assert len(scan.gradients) == 26
     assert check_gradients(scan, mask, np.eye(3)).unchanged
     page = (tmp_path / "sub-01.html").read_text()
-    assert "The field came from sub-01_dir-AP_dwi.nii.gz and sub-01_dir-PA_dwi.nii.gz" in page
+    assert "The fieldmap came from sub-01_dir-AP_dwi.nii.gz and sub-01_dir-PA_dwi.nii.gz" in page
     assert "The scan at b=0" in page

@@ -1,4 +1,4 @@
-"""Whole runs on the small cohort: other engines, records, kills, and changes of mind."""
+"""Whole runs on the small cohort: other engines, run records, kills and changed settings."""
 
 import json
 import os
@@ -18,7 +18,7 @@ from dti_connect.io.tables import read_table
 from tests.small_study import command, contents, differing, run
 
 pytestmark = pytest.mark.slow
-ONE = ("participant", "--participant-label", "01")
+FIRST_PARTICIPANT = ("participant", "--participant-label", "01")
 DSEG = "sub-01/ses-1/dwi/sub-01_ses-1_space-custom_seg-behrens7_dseg.nii.gz"
 
 
@@ -37,33 +37,38 @@ def test_pydra_gives_the_same_bytes_as_nipype(study, tmp_path):
 
 @pytest.mark.long
 def test_kills_and_a_full_disk_end_in_the_same_result_which_the_record_repeats(study, tmp_path):
-    """benchmarks/resume.py does the same at length. The study's run had both people and threads."""
-    out, rng = tmp_path / "out", random.Random(0)
+    """The reference run had two participants and several threads. See also benchmarks/resume.py."""
+    out = tmp_path / "out"
+    rng = random.Random(0)
 
-    def little_room():
+    def limit_file_size():
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
 
-    printed = run(study, out, *ONE, status=1, preexec_fn=little_room)
+    printed = run(study, out, *FIRST_PARTICIPANT, status=1, preexec_fn=limit_file_size)
     assert "File too large" in printed
     assert "File too large" in (out / "sub-01.html").read_text()
     for kill in (os.kill, os.killpg):
-        with subprocess.Popen(command(study, out, *ONE), start_new_session=True) as process:
+        with subprocess.Popen(
+            command(study, out, *FIRST_PARTICIPANT), start_new_session=True
+        ) as process:
             time.sleep(rng.uniform(5, 9))
             kill(process.pid, signal.SIGKILL)
     printed = run(study, out, "participant", "--config", first_record(out), "--nprocs", 1)
     assert "those of the recorded run" in printed
-    assert "1 of 1 scan(s) finished" in printed
+    assert "1 of 1 scan finished" in printed
     assert not differing(out, study / "out")
     assert not [*out.glob("sub-*/**/.partial*"), *out.glob("logs/failures/*")]
 
 
 @pytest.fixture(scope="module")
 def twice_at_once(study, tmp_path_factory):
-    """Two runs of one participant at the same time, on a copy of the dataset."""
+    """Run one participant twice at once on a copy of the dataset; return the copy and the log."""
     copy = tmp_path_factory.mktemp("copy")
     shutil.copytree(study, copy, dirs_exist_ok=True, ignore=shutil.ignore_patterns("out"))
     both = [
-        subprocess.Popen(command(copy, copy / "out", *ONE), stderr=subprocess.PIPE, text=True)
+        subprocess.Popen(
+            command(copy, copy / "out", *FIRST_PARTICIPANT), stderr=subprocess.PIPE, text=True
+        )
         for _ in range(2)
     ]
     printed = "".join(process.communicate()[1] for process in both)
@@ -79,7 +84,8 @@ def test_the_second_run_waits_and_finds_the_work_done(study, twice_at_once):
 
 
 def test_changes_rerun_what_depends_on_them_and_leave_nothing_stale(twice_at_once):
-    copy, out = twice_at_once[0], twice_at_once[0] / "out"
+    copy, _ = twice_at_once
+    out = copy / "out"
     work = out / ".work/participants/sub-01"
 
     def written():
@@ -127,12 +133,13 @@ def test_the_results_of_files_that_are_now_joined_are_withdrawn(study, tmp_path)
         for label in "ab":
             shutil.copy(path, path.with_name(path.name.replace("_dwi", f"_acq-{label}_dwi")))
         path.unlink()
-    out, of_part = tmp_path / "out", DSEG.replace("_space", "_acq-a_space")
-    shutil.copy(out / DSEG, out / of_part)
-    printed = run(tmp_path, out, *ONE, "--join-scans")
+    out = tmp_path / "out"
+    part_dseg = DSEG.replace("_space", "_acq-a_space")
+    shutil.copy(out / DSEG, out / part_dseg)
+    printed = run(tmp_path, out, *FIRST_PARTICIPANT, "--join-scans")
     assert printed.count("its own result is withdrawn") == 1
-    assert [(out / name).exists() for name in (DSEG, of_part)] == [True, False]
-    assert (out / ".superseded" / of_part).exists()
+    assert [(out / name).exists() for name in (DSEG, part_dseg)] == [True, False]
+    assert (out / ".superseded" / part_dseg).exists()
 
 
 @pytest.mark.long
@@ -167,7 +174,7 @@ def test_a_second_scheme_spoils_no_file_of_the_first_and_its_fit_can_be_tracked(
 ):
     out = shutil.copytree(study / "out", tmp_path / "out", ignore=shutil.ignore_patterns(".work"))
     before = contents(out, "sub-01")
-    run(study, out, *ONE, "--zones", "traynor6", "--save-fit", "--voxel-mm", 2.5)
+    run(study, out, *FIRST_PARTICIPANT, "--zones", "traynor6", "--save-fit", "--voxel-mm", 2.5)
     assert contents(out, "sub-01").items() > before.items()
     [fit] = out.glob("sub-01/*/dwi/*_fit")
     [sidecar] = fit.parent.glob("*space-custom_seg-traynor6_dseg.json")
@@ -177,7 +184,8 @@ def test_a_second_scheme_spoils_no_file_of_the_first_and_its_fit_can_be_tracked(
 
     [back] = (path for path in listed if "to-dwi_" in path.name and "from-dwiref" in path.name)
     [warp] = (path for path in listed if "from-custom_to-dwiref" in path.name)
-    seeds, labels = out / DSEG.replace("behrens7", "traynor6"), study / "labels.nii.gz"
+    seeds = out / DSEG.replace("behrens7", "traynor6")
+    labels = study / "labels.nii.gz"
     flags = ["--seeds", seeds, "--targets", labels, "--merge-labels", "--xfm", back, "--xfm", warp]
     assert cli("track", fit, tmp_path / "own", *flags, "--streamlines", 5)[0] == 0
     assert load_image(tmp_path / "own/reach.nii.gz").data.any()

@@ -1,4 +1,4 @@
-"""The one way to a scheduler: every job is submitted, asked after and cancelled here."""
+"""Clients for Slurm, Grid Engine and PBS, which submit, query and cancel all cluster jobs."""
 
 from .client import Scheduler
 from .grid_engine import GridEngine
@@ -9,5 +9,10 @@ from .slurm import Slurm
 __all__ = ["PluginFile", "load_plugin_file", "scheduler_of"]
 
 
-def scheduler_of(options: PluginFile) -> Scheduler:
-    return {"SGE": GridEngine, "PBS": Pbs}.get(options.plugin, Slurm)(options)
+def scheduler_of(plugin_file: PluginFile) -> Scheduler:
+    """Return a client for the scheduler that a plugin file names."""
+    if plugin_file.plugin == "SGE":
+        return GridEngine(plugin_file)
+    if plugin_file.plugin == "PBS":
+        return Pbs(plugin_file)
+    return Slurm(plugin_file)

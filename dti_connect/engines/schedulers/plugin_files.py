@@ -1,4 +1,4 @@
-"""Plugin files, and what each scheduler is asked for."""
+"""Read the plugin file of ``--use-plugin``, and turn a job's needs into sbatch or qsub flags."""
 
 import math
 import os
@@ -16,109 +16,133 @@ from ...io.documents import read_document, validate
 from ...io.files import PathLike
 from ...io.text import read_text
 
-_SLURM = "--nodes=1 --ntasks=1 --cpus-per-task={threads} --mem={mem_mb}M --time={time}"
-_REQUESTS = {
-    "SLURM": _SLURM,
-    "SLURMGraph": _SLURM,
+_SLURM_REQUEST = "--nodes=1 --ntasks=1 --cpus-per-task={threads} --mem={mem_mb}M --time={time}"
+_DEFAULT_REQUESTS = {
+    "SLURM": _SLURM_REQUEST,
+    "SLURMGraph": _SLURM_REQUEST,
     "SGE": "-pe smp {threads} -l h_rss={mem_per_thread_mb}M -l h_rt={time}",
     "PBS": "-l select=1:ncpus={threads}:mem={mem_mb}mb -l walltime={time}",
 }
-_COUNTS = ("n_procs", "max_jobs", "max_jobname_len")
-_NUMBERS = (*_COUNTS, "memory_gb", "job_finished_timeout")
-_USUAL_MAX_JOBS = 200
-_START_UP_MINUTES, _START_UP_GB = 5, 0.3
-_SLOWEST_MACHINE = 3
+_INTEGER_ARGS = ("n_procs", "max_jobs", "max_jobname_len")
+_POSITIVE_ARGS = (*_INTEGER_ARGS, "memory_gb", "job_finished_timeout")
+_DEFAULT_MAX_JOBS = 200
+_DEFAULT_JOB_FINISHED_TIMEOUT = 60
+_START_UP_MINUTES = 5
+_START_UP_GB = 0.3
+_SLOW_NODE_FACTOR = 3
+"""The slowest compute node is assumed to take this many times a step's estimated CPU time."""
 
 
-class Need(NamedTuple):
+class JobResources(NamedTuple):
+    """The estimated needs of one job, before any safety margin is added."""
+
     threads: int
     mem_gb: float
     cpu_seconds: float
 
 
+def _check_plugin_arg(key: str, value: Any) -> None:
+    """Raise `ValueError` if one entry of ``plugin_args`` has a value that cannot be used."""
+    is_number = isinstance(value, int if key in _INTEGER_ARGS else (int, float))
+    if key in _POSITIVE_ARGS and not (is_number and value > 0):
+        raise ValueError(f"plugin_args.{key} is {value!r}. Give a number above 0, without quotes.")
+    if key == "retry_timeout" and not (is_number and value >= 0):
+        raise ValueError(
+            f"plugin_args.{key} is {value!r}. Give a number of seconds, without quotes."
+        )
+    if key == "jobid_re":
+        try:
+            re.compile(value)
+        except (TypeError, re.error):
+            raise ValueError(f"plugin_args.{key} is not a valid regular expression.") from None
+    if key in ("sbatch_args", "qsub_args"):
+        message = f"plugin_args.{key} must be a single string, with all its quotes closed."
+        if not isinstance(value, str):
+            raise ValueError(message)
+        try:
+            shlex.split(value)
+        except ValueError:
+            raise ValueError(message) from None
+
+
 class PluginFile(BaseModel):
-    """Nipype's ``plugin`` and ``plugin_args``, as other BIDS Apps read them, and our requests."""
+    """The contents of a plugin file, which says where and how jobs run.
+
+    ``plugin`` and ``plugin_args`` are Nipype's, as other BIDS Apps read them. ``request`` and
+    ``margin`` are this package's own, and control the resources that each job requests.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     plugin: Literal["MultiProc", "Linear", "SLURM", "SLURMGraph", "SGE", "PBS"] = "MultiProc"
     plugin_args: dict[str, Any] = Field(default_factory=dict)
     request: str | None = None
-    """The scheduler's flags for one job, if the usual ones do not suit the site."""
+    """A template of the flags that request a job's resources, if the default does not suit."""
     margin: float = Field(default=1.5, ge=1, le=100)
-    """Times the estimated memory and time."""
+    """The safety factor by which a job's estimated memory and time are multiplied."""
 
     @model_validator(mode="after")
-    def _request_is_a_template(self) -> Self:
+    def _check_request_template(self) -> Self:
         try:
-            shlex.split(self.flags(1, 1, 1))
+            shlex.split(self.resource_flags(1, 1, 1))
         except (KeyError, IndexError, ValueError, AttributeError):
             raise ValueError(
-                "request may hold only {threads}, {mem_mb}, {mem_per_thread_mb} and {time}."
+                "request may hold only the placeholders {threads}, {mem_mb}, {mem_per_thread_mb} "
+                "and {time}."
             ) from None
         return self
 
     @model_validator(mode="after")
-    def _arguments_are_usable(self) -> Self:
+    def _check_plugin_args(self) -> Self:
         for key, value in self.plugin_args.items():
-            kinds = (int,) if key in _COUNTS else (int, float)
-            if key in _NUMBERS and not (isinstance(value, kinds) and value > 0):
-                raise ValueError(
-                    f"plugin_args.{key} is {value!r}. Give a number above 0, unquoted."
-                )
-            if key == "retry_timeout" and not (isinstance(value, kinds) and value >= 0):
-                raise ValueError(f"plugin_args.{key} is {value!r}. Give seconds, unquoted.")
-            if key == "jobid_re":
-                try:
-                    re.compile(value)
-                except (TypeError, re.error):
-                    raise ValueError(f"plugin_args.{key} is no regular expression.") from None
-            if key in ("sbatch_args", "qsub_args"):
-                try:
-                    shlex.split(value + "")
-                except (TypeError, ValueError):
-                    raise ValueError(
-                        f"plugin_args.{key} must be one text, with its quotes closed."
-                    ) from None
+            _check_plugin_arg(key, value)
         return self
 
     @property
     def is_local(self) -> bool:
-        return self.plugin not in _REQUESTS
+        """Return whether jobs run on this machine, and not through a scheduler."""
+        return self.plugin not in _DEFAULT_REQUESTS
 
     @property
     def is_slurm(self) -> bool:
+        """Return whether jobs are submitted to Slurm."""
         return self.plugin.startswith("SLURM")
 
     @property
     def max_jobs(self) -> float:
-        usual = math.inf if self.plugin == "SLURMGraph" else _USUAL_MAX_JOBS
-        return float(self.plugin_args.get("max_jobs", usual))
+        """Return how many jobs may be submitted at one time, which is infinite if unlimited."""
+        default = math.inf if self.plugin == "SLURMGraph" else _DEFAULT_MAX_JOBS
+        return float(self.plugin_args.get("max_jobs", default))
 
     @property
-    def patience(self) -> float:
-        """Seconds that a file which another machine wrote may take to show."""
-        return float(self.plugin_args.get("job_finished_timeout", 60))
+    def job_finished_timeout(self) -> float:
+        """Return the seconds to wait for a finished job's files to appear on the shared disk."""
+        return float(self.plugin_args.get("job_finished_timeout", _DEFAULT_JOB_FINISHED_TIMEOUT))
 
     @property
-    def arguments(self) -> list[str]:
-        """The user's own for every job, split as a shell would, with ~ and variables expanded."""
+    def user_flags(self) -> list[str]:
+        """Return ``sbatch_args`` or ``qsub_args`` split into words, with ~ and $NAME expanded."""
         text = self.plugin_args.get("sbatch_args" if self.is_slurm else "qsub_args", "")
         return [os.path.expanduser(os.path.expandvars(word)) for word in shlex.split(text)]  # noqa: PTH111
 
-    def flags(
+    def resource_flags(
         self,
         threads: int,
         mem_gb: float,
         cpu_seconds: float,
         *,
-        more_memory: int = 1,
-        more_time: int = 1,
+        memory_factor: int = 1,
+        time_factor: int = 1,
     ) -> str:
-        mem_mb = more_memory * math.ceil(1024 * (self.margin * mem_gb + _START_UP_GB))
-        minutes = _START_UP_MINUTES + _SLOWEST_MACHINE * cpu_seconds / threads / 60
-        hours, minutes = divmod(more_time * math.ceil(self.margin * minutes), 60)
-        return (self.request or _REQUESTS.get(self.plugin, "")).format(
+        """Return the flags that request CPUs, memory and wall time for a job with these needs.
+
+        The two factors enlarge the request when a job is resubmitted after running out.
+        """
+        mem_mb = memory_factor * math.ceil(1024 * (self.margin * mem_gb + _START_UP_GB))
+        estimated_minutes = _START_UP_MINUTES + _SLOW_NODE_FACTOR * cpu_seconds / threads / 60
+        hours, minutes = divmod(time_factor * math.ceil(self.margin * estimated_minutes), 60)
+        template = self.request or _DEFAULT_REQUESTS.get(self.plugin, "")
+        return template.format(
             threads=threads,
             mem_mb=mem_mb,
             mem_per_thread_mb=math.ceil(mem_mb / threads),
@@ -126,33 +150,45 @@ class PluginFile(BaseModel):
         )
 
     @cached_property
-    def header(self) -> str:
-        """The start of a job's script: Nipype's ``template``, which is text or a file."""
-        text = str(self.plugin_args.get("template", ""))
-        text = (read_text(text) if os.path.isfile(text) else text).strip()  # noqa: PTH113
-        return text if text.startswith("#!") else f"#!/bin/bash\n{text}".strip()
+    def script_header(self) -> str:
+        """Return the first lines of every batch script, from Nipype's ``template`` text or file."""
+        template = str(self.plugin_args.get("template", ""))
+        if os.path.isfile(template):  # noqa: PTH113
+            template = read_text(template)
+        header = template.strip()
+        return header if header.startswith("#!") else f"#!/bin/bash\n{header}".strip()
 
     @property
     def shell_flags(self) -> list[str]:
-        """Without these, qsub's jobs get the user's login shell, and none of this environment."""
-        directives = " ".join(re.findall(r"^#(?:\$|PBS)(.*)", self.header, re.MULTILINE))
-        if "-S" in [*directives.split(), *self.arguments]:
+        """Return the qsub flags that give a job this environment (-V) and its script's shell (-S).
+
+        Without them, a job runs in the user's login shell and inherits no variables.
+        """
+        directives = " ".join(re.findall(r"^#(?:\$|PBS)(.*)", self.script_header, re.MULTILINE))
+        if "-S" in [*directives.split(), *self.user_flags]:
             return ["-V"]
-        named = re.match(r"#!\s*(?:\S*/env +)?(\S+)", self.header)
-        return ["-V", "-S", (named and shutil.which(named[1])) or "/bin/bash"]
+        shebang = re.match(r"#!\s*(?:\S*/env +)?(\S+)", self.script_header)
+        shell = shutil.which(shebang[1]) if shebang else None
+        return ["-V", "-S", shell or "/bin/bash"]
 
 
 def load_plugin_file(path: PathLike | None, *, submitting: bool = True) -> PluginFile:
+    """Read and check a plugin file, or return the defaults for a local run if `path` is None.
+
+    If jobs are going to be submitted, the scheduler's commands must be on the PATH.
+    """
     if path is None:
         return PluginFile()
-    found = validate(PluginFile, read_document(Path(path)), path)
-    commands = ("sbatch", "squeue") if found.is_slurm else ("qsub",)
-    for command in commands if submitting and not found.is_local else ():
-        require_command(command, f"{path} asks for {found.plugin}")
-    return found
+    plugin_file = validate(PluginFile, read_document(Path(path)), path)
+    if submitting and not plugin_file.is_local:
+        commands = ("sbatch", "squeue") if plugin_file.is_slurm else ("qsub",)
+        for command in commands:
+            require_command(command, f"{path} asks for {plugin_file.plugin}")
+    return plugin_file
 
 
 def require_command(command: str, because: str) -> None:
+    """Raise `InputError` if a scheduler's command is not on the PATH, saying why it is needed."""
     if not shutil.which(command):
         raise InputError(
             f"{because}, but {command} is not on the PATH. Run this on a node that can submit "

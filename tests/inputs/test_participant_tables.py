@@ -1,30 +1,36 @@
 import pytest
 
 from dti_connect import InputError
-from dti_connect.inputs.people import (
+from dti_connect.inputs.participant_tables import (
     read_exclusions,
-    read_people,
+    read_participant_table,
     read_sessions,
     session_tables,
-    split_by,
+    split_into_groups,
 )
 
 
 @pytest.mark.parametrize(
     ("row", "message"),
-    [("Total\t2", "no participant_id"), ("\tyears", "no participant_id"), ("01\t3", "twice")],
+    [
+        ("Total\t2", "not a valid participant_id"),
+        ("\tyears", "not a valid participant_id"),
+        ("01\t3", "twice"),
+    ],
 )
-def test_rows_that_are_no_person(row, message, tmp_path):
+def test_rows_that_are_no_participant(row, message, tmp_path):
     (tmp_path / "participants.tsv").write_text(f"participant_id\tage\nsub-01\t30\n{row}\n")
     with pytest.raises(InputError, match=message):
-        read_people(tmp_path / "participants.tsv")
+        read_participant_table(tmp_path / "participants.tsv")
 
 
 def test_groups_that_would_share_a_name_are_refused():
-    people = {"sub-1": {"dose": "1.5"}, "sub-2": {"dose": "15"}, "sub-3": {"dose": "n/a"}}
-    assert split_by("dose", people, ["sub-1", "sub-3"], "table") == {"dose15": ["sub-1"]}
-    with pytest.raises(InputError, match="atlases of one name"):
-        split_by("dose", people, list(people), "table")
+    participants = {"sub-1": {"dose": "1.5"}, "sub-2": {"dose": "15"}, "sub-3": {"dose": "n/a"}}
+    assert split_into_groups("dose", participants, ["sub-1", "sub-3"], "table") == {
+        "dose15": ["sub-1"]
+    }
+    with pytest.raises(InputError, match="atlases with the same file name"):
+        split_into_groups("dose", participants, list(participants), "table")
 
 
 @pytest.mark.parametrize(
@@ -43,10 +49,10 @@ def test_exclusions_mean_what_they_say(given, names, tmp_path):
 def test_an_unclosed_quotation_mark_swallows_no_rows(tmp_path):
     (tmp_path / "participants.tsv").write_text('participant_id\tnote\nsub-01\t"a\nsub-02\tb\n')
     with pytest.raises(InputError, match="not closed"):
-        read_people(tmp_path / "participants.tsv")
+        read_participant_table(tmp_path / "participants.tsv")
 
 
-def test_sessions_are_read_from_each_person_and_from_the_root(tmp_path):
+def test_sessions_are_read_from_each_participant_and_from_the_root(tmp_path):
     (tmp_path / "sub-1").mkdir()
     (tmp_path / "sessions.tsv").write_text("participant_id\tsession_id\tdose\n1\tses-a\t5\n")
     (tmp_path / "sub-1/sub-1_sessions.tsv").write_text("session_id,age\na,30\nses-b,\n")
@@ -64,12 +70,15 @@ def test_a_row_that_lacks_a_cell_is_named(delimiter, tmp_path):
     lines = ["participant_id age schooling", "sub-01 60 12", "sub-02 9", "sub-03 62 16"]
     (path := tmp_path / "participants.tsv").write_text("\n".join(lines).replace(" ", delimiter))
     with pytest.raises(InputError, match=r"participants.tsv, line 3: 2 values under 3 columns"):
-        read_people(path)
+        read_participant_table(path)
     (path := tmp_path / "sub-01_sessions.tsv").write_text("session_id\tage\tdose\nses-1\t5\n")
     with pytest.raises(InputError, match=r"sessions.tsv, line 2: 2 values under 3 columns"):
         read_sessions([path])
 
 
 def test_a_missing_value_gets_no_atlas_however_it_is_spelled():
-    people = {f"sub-{n}": {"sex": sex} for n, sex in enumerate(["F", "-", "?", "N/A", "M"])}
-    assert split_by("sex", people, list(people), "table") == {"sexF": ["sub-0"], "sexM": ["sub-4"]}
+    participants = {f"sub-{n}": {"sex": sex} for n, sex in enumerate(["F", "-", "?", "N/A", "M"])}
+    assert split_into_groups("sex", participants, list(participants), "table") == {
+        "sexF": ["sub-0"],
+        "sexM": ["sub-4"],
+    }

@@ -1,0 +1,216 @@
+"""Find a participant's existing derivatives, and the masks that the user has drawn.
+
+The derivatives may come from QSIPrep, sMRIPrep, fMRIPrep, FreeSurfer, FastSurfer or FSL's bedpostx.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from pathlib import Path
+
+from ..errors import InputError, MissingFileError, warn
+from ..io.files import PathLike, exists_or_is_link
+from ..io.naming import entities_of, is_from_qsiprep, name_from, suffix_of
+from ..io.nifti import is_image_name, stem_of
+from ..io.scans import ScanFiles
+from .participants import FreeSurferLabels, ScanInputs, Structural
+
+_TOOL_SUBFOLDERS = (
+    "qsiprep",
+    "smriprep",
+    "fmriprep",
+    "freesurfer",
+    "sourcedata/freesurfer",
+    "fastsurfer",
+)
+_APARC_NAMES = (
+    "aparc+aseg.mgz",
+    "aparc.DKTatlas+aseg.mgz",
+    "aparc.DKTatlas+aseg.mapped.mgz",
+    "aparc.DKTatlas+aseg.deep.mgz",
+)
+_NATIVE_SPACES = (None, "T1w", "ACPC", "dwiref")
+_SESSION_LEVELS = ("", "ses-*/")
+
+
+def derivative_roots(folders: Sequence[PathLike]) -> list[Path]:
+    """Return the folders that hold ``sub-*`` results, among the given ones and their subfolders.
+
+    Older releases of the tools nested their results in a subfolder, such as ``qsiprep/``.
+    """
+    roots = []
+    for folder in map(Path, folders):
+        if not folder.is_dir():
+            raise MissingFileError(f"{folder} is not a folder. Check the path after --derivatives.")
+        candidates = [folder, *(folder / name for name in _TOOL_SUBFOLDERS)]
+        with_results = [root for root in candidates if any(root.glob("sub-*"))]
+        if not with_results:
+            raise InputError(f"{folder} holds no sub-* results. Give the folder that has them.")
+        roots += [root.resolve() for root in with_results]
+    return roots
+
+
+def _native_images(root: Path, label: str, datatype: str, pattern: str) -> Iterator[Path]:
+    """Yield matching images in the participant's native space, those of no session first."""
+    for level in _SESSION_LEVELS:
+        for path in sorted((root / f"sub-{label}").glob(f"{level}{datatype}/sub-{pattern}.nii*")):
+            if is_image_name(path) and entities_of(path).get("space") in _NATIVE_SPACES:
+                yield path
+
+
+def _sibling(path: Path, ending: str) -> Path | None:
+    """Return the image beside `path` whose name has `ending` in place of ``desc-`` and after."""
+    stem = stem_of(path).partition("_desc-")[0]
+    candidates = (
+        path.with_name(f"{stem}_{ending}{extension}") for extension in (".nii.gz", ".nii")
+    )
+    return next(filter(exists_or_is_link, candidates), None)
+
+
+def _name_without(entities: dict[str, str], *unwanted: str) -> str:
+    return name_from({key: value for key, value in entities.items() if key not in unwanted})
+
+
+def _preprocessed_scan(dwi: Path, participant_folder: Path) -> ScanInputs:
+    """Describe a preprocessed diffusion image, with the gradients and brain mask beside it."""
+    stem = stem_of(dwi)
+    table = dwi.with_name(f"{stem}.b")
+    is_qsiprep = is_from_qsiprep(dwi)
+    problem = ""
+    if exists_or_is_link(table):
+        files = ScanFiles(dwi, grad=table)
+    else:
+        files = ScanFiles(dwi, dwi.with_name(f"{stem}.bval"), dwi.with_name(f"{stem}.bvec"))
+        if is_qsiprep:
+            problem = (
+                f"{table} is missing. QSIPrep's .bvec does not follow the BIDS convention and "
+                "would mirror the gradients, so its .b file is needed. Copy it too."
+            )
+    # A session's anat/ may hold only transforms, while the T1w is in the participant's anat/.
+    anat_folders = (dwi.parents[1] / "anat", participant_folder / "anat")
+    with_t1w = (folder for folder in anat_folders if any(folder.glob("*_desc-preproc_T1w.nii*")))
+    return ScanInputs(
+        name=_name_without(entities_of(dwi), "space", "desc"),
+        parts=(files,),
+        preprocessed=True,
+        mask=_sibling(dwi, "desc-brain_mask"),
+        aligned_with=next(with_t1w, None) if is_qsiprep else None,
+        problem=problem,
+    )
+
+
+def preprocessed_scans(roots: Sequence[Path], label: str) -> Iterator[ScanInputs]:
+    """Yield a scan for each of a participant's ``desc-preproc_dwi`` images."""
+    for root in roots:
+        for dwi in _native_images(root, label, "dwi", "*_desc-preproc_dwi"):
+            yield _preprocessed_scan(dwi, root / f"sub-{label}")
+
+
+def _bedpostx_folders(root: Path, label: str) -> Iterator[Path]:
+    """Yield the ``*bedpostX`` folders that are named for a participant or lie in their folder."""
+    prefixes = (f"sub-{label}[._]", f"sub-{label}/", f"sub-{label}/*/", f"sub-{label}/*/*/")
+    for prefix in prefixes:
+        yield from sorted(root.glob(f"{prefix}*bedpost[Xx]"))
+
+
+def bedpostx_scans(roots: Sequence[Path], label: str) -> Iterator[ScanInputs]:
+    """Yield a scan for each of a participant's bedpostx folders, named by its path's entities."""
+    for root in roots:
+        for folder in _bedpostx_folders(root, label):
+            path_parts = folder.relative_to(root).with_suffix("").parts
+            entities = entities_of(Path("_".join(path_parts).replace(".", "_")))
+            matrix = folder / "xfms/str2diff.mat"
+            yield ScanInputs(
+                name=_name_without(entities, "space", "desc", "model"),
+                preprocessed=True,
+                bedpostx=folder,
+                flirt_matrix=matrix if exists_or_is_link(matrix) else None,
+            )
+
+
+def preprocessed_t1w(roots: Sequence[Path], label: str) -> Structural | None:
+    """Return a participant's first preprocessed T1w that has a brain mask, if there is one."""
+    for root in roots:
+        for image in _native_images(root, label, "anat", "*_desc-preproc_T1w"):
+            mask = _sibling(image, "desc-brain_mask")
+            if not mask:
+                warn(f"{image} is not used, since there is no desc-brain_mask image beside it.")
+                continue
+            space = "ACPC" if is_from_qsiprep(image) else "T1w"
+            grey = _sibling(image, "label-GM_probseg")
+            csf = _sibling(image, "label-CSF_probseg")
+            if grey and csf:
+                return Structural(image, "T1w", space, mask, grey, csf)
+            return Structural(image, "T1w", space, mask)
+    return None
+
+
+def _with_reference_image(labels: Path) -> FreeSurferLabels:
+    """Pair the labels in an ``mri/`` folder with the T1w image that they lie on.
+
+    That is ``brain.mgz``. Unless it made surfaces too, FastSurfer leaves only the whole head and a
+    brain mask, which are then used instead.
+    """
+    brain = labels.with_name("brain.mgz")
+    mask = labels.with_name("mask.mgz")
+    if not exists_or_is_link(brain) and exists_or_is_link(mask):
+        for name in ("orig_nu.mgz", "orig.mgz"):
+            head = labels.with_name(name)
+            if exists_or_is_link(head):
+                return FreeSurferLabels(labels, head, mask)
+    return FreeSurferLabels(labels, brain)
+
+
+def freesurfer_labels(roots: Sequence[Path], label: str) -> FreeSurferLabels | None:
+    """Return a participant's aparc+aseg, from BIDS derivatives or a FreeSurfer subject folder."""
+    for root in roots:
+        for labels in _native_images(root, label, "anat", "*_desc-aparcaseg_dseg"):
+            if reference := _sibling(labels, "desc-preproc_T1w"):
+                return FreeSurferLabels(labels, reference, _sibling(labels, "desc-brain_mask"))
+            warn(f"{labels} is not used, since there is no desc-preproc_T1w image beside it.")
+        for pattern in (f"sub-{label}", f"sub-{label}_*", f"sub-{label}/ses-*"):
+            for folder, name in product(sorted(root.glob(f"{pattern}/mri")), _APARC_NAMES):
+                if exists_or_is_link(folder / name):
+                    return _with_reference_image(folder / name)
+    return None
+
+
+def _has_lesion_entity(path: Path) -> bool:
+    """Return whether the ``label`` or ``desc`` entity of a file name says that it is a lesion."""
+    entities = entities_of(path)
+    label_and_desc = f"{entities.get('label', '')} {entities.get('desc', '')}".lower()
+    return entities.get("label") == "L" or "lesion" in label_and_desc
+
+
+def drawn_masks(roots: Sequence[Path], label: str) -> list[Path]:
+    """Return a participant's ``label-<name>_mask`` images, other than lesion masks."""
+    return [
+        path
+        for root in roots
+        for path in _native_images(root, label, "anat", "*_label-*_mask")
+        if not _has_lesion_entity(path)
+    ]
+
+
+def lesion_masks(roots: Sequence[Path], label: str) -> list[Path]:
+    """Return a participant's lesion masks, in any space.
+
+    These are BIDS's ``label-L_mask``, fMRIPrep's ``label-lesion_roi``, and ``desc-lesion_mask``.
+    If there is none, but another image's name mentions a lesion, a warning names that image.
+    """
+    candidates = [
+        path
+        for level, datatype, root in product(_SESSION_LEVELS, ("anat", "dwi"), roots)
+        for path in sorted((root / f"sub-{label}").glob(f"{level}{datatype}/sub-*.nii*"))
+        if is_image_name(path) and (_has_lesion_entity(path) or "lesion" in suffix_of(path).lower())
+    ]
+    masks = [
+        path
+        for path in candidates
+        if _has_lesion_entity(path) and suffix_of(path) in ("mask", "roi")
+    ]
+    if candidates and not masks:
+        warn(
+            f"{candidates[0]} is not used as a lesion mask. If it is one, end its name in "
+            "_label-L_mask."
+        )
+    return masks

@@ -1,0 +1,100 @@
+"""Fit the ball-and-stick model by MCMC: the counterpart of FSL's bedpostx.
+
+The signal of a voxel is an isotropic ball plus one to three sticks, each of which is a fibre
+population (Behrens 2003 and 2007). For multi-shell data, the diffusivity can have a gamma
+distribution (Jbabdi 2012). The chains themselves run in `dti_connect.kernels.sampler`.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..diffusion.tensor import fit_tensors
+from ..io.gradients import Gradients
+from ..kernels.sampler import Sticks, sample_sticks
+from ..settings import FitSettings
+from .voxel_samples import VoxelSamples
+
+_INITIAL_SHARES = {1: [1.0], 2: [0.5, 0.5], 3: [0.4, 0.4, 0.2]}
+"""How the initial anisotropic fraction is divided among the sticks, by the number of sticks."""
+
+
+def _start_from_tensor(signal: NDArray[np.floating], gradients: Gradients, n_sticks: int) -> Sticks:
+    """Return the parameters at which each voxel's chain starts, from its least-squares tensor."""
+    tensors = fit_tensors(signal, gradients)
+    largest, middle, smallest = np.maximum(tensors.eigenvalues, 1e-5).T
+    total_fraction = np.clip(1 - smallest / largest, 0.2 * n_sticks, 0.8)[:, None]
+    directions = tensors.eigenvectors[:, :n_sticks].copy()
+    if n_sticks > 1:
+        # Two equal sticks at this angle either side of the principal direction give such a tensor.
+        half_angle = np.arctan(np.sqrt((middle - smallest) / (largest - smallest + 1e-9)))[:, None]
+        along = np.cos(half_angle) * directions[:, 0]
+        across = np.sin(half_angle) * directions[:, 1]
+        directions[:, 0] = along + across
+        directions[:, 1] = along - across
+    return Sticks(
+        s0=np.clip(tensors.s0, 0.1, 2),
+        diffusivity=np.clip(largest, 1e-4, 4e-3),
+        spread=np.full(len(signal), 0.4),
+        fractions=total_fraction * _INITIAL_SHARES[n_sticks],
+        directions=directions,
+    )
+
+
+def sample_ball_and_stick(
+    signal: NDArray[np.float32],
+    voxel_ids: NDArray[np.int64],
+    gradients: Gradients,
+    settings: FitSettings,
+    seed: int,
+) -> VoxelSamples:
+    """Draw MCMC samples from the ball-and-stick posterior of each voxel.
+
+    Parameters
+    ----------
+    signal : (voxels, volumes) array
+        In any unit of intensity.
+    voxel_ids : (voxels,) array
+        Each voxel's id, which with `seed` selects its stream of random numbers.
+    gradients : Gradients
+        The b-value and direction of each volume.
+    settings : FitSettings
+        The number of sticks, the model of diffusivity, and the lengths of the chain.
+    seed : int
+        The random seed.
+
+    Returns
+    -------
+    VoxelSamples
+        The fibres are ordered by their mean volume fraction, largest first. The maps are the
+        posterior means ``s0``, ``diffusivity`` and, for the gamma model, ``diffusivity_sd``.
+        Diffusivities are in mm^2/s.
+    """
+    scale = np.abs(signal).max(axis=1)
+    signal = signal / scale[:, None]
+    gamma = settings.diffusivity == "gamma"
+    samples = sample_sticks(
+        signal,
+        gradients.bvals,
+        gradients.bvecs,
+        _start_from_tensor(signal, gradients, settings.fibres or 1),
+        voxel_ids,
+        gamma=gamma,
+        burn_in=settings.burn_in,
+        samples=settings.samples,
+        thinning=settings.thinning,
+        seed=seed,
+    )
+    with np.errstate(over="ignore"):
+        maps = {
+            "s0": samples.s0.mean(axis=1) * scale,
+            "diffusivity": samples.diffusivity.mean(axis=1),
+        }
+    if gamma:
+        maps["diffusivity_sd"] = (samples.diffusivity * samples.spread).mean(axis=1)
+    fractions = samples.fractions
+    directions = samples.directions
+    if fractions.shape[2] > 1:
+        order = np.argsort(-fractions.mean(axis=1), axis=1, kind="stable")[:, None]
+        fractions = np.take_along_axis(fractions, order, axis=2)
+        directions = np.take_along_axis(directions, order[..., None], axis=2)
+    return VoxelSamples(directions, fractions, maps)
