@@ -71,7 +71,7 @@ def test_a_lesion_is_neither_cortex_nor_csf_and_must_lie_in_the_brain(brain, tmp
 
     anatomy = classify_tissues(brain)
     lesion = ball(brain, [-40, -20, 45], 15)
-    by_port = {"brain": anatomy.brain, "grey": anatomy.grey, "fluid": anatomy.csf}
+    by_port = {"brain": anatomy.brain, "grey": anatomy.grey, "csf": anatomy.csf}
     inputs = {name: stored(name, image) for name, image in by_port.items()}
     empty = stored("empty", Image(np.zeros((2, 2, 2), bool), np.eye(4)))
     found = LeaveOutLesion(**inputs, lesions=[empty, stored("lesion", lesion)]).run(cwd=tmp_path)

@@ -268,4 +268,4 @@ def test_an_earlier_result_of_one_direction_is_pointed_out(cli, tmp_path):
         write_result(tmp_path / "out", scan, np.random.default_rng(0))
     (tmp_path / "bids/sub-01").mkdir(parents=True)
     printed = cli(tmp_path / "bids", tmp_path / "out", "group", "--dry-run")[1]
-    assert "sub-01_dir-AP_run-1 may be an earlier result of a part of sub-01_run-1" in printed
+    assert re.search("sub-01_dir-AP_run-1 may be an earlier result .* into sub-01_run-1", printed)

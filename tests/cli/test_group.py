@@ -196,6 +196,8 @@ def test_lookup(cohort, cli, tmp_path):
     assert mask["parcels"][0]["name"] == "L_occipital"
     assert mask["parcels"][0]["share_of_parcel"] > 0.8
     assert "L_motor" in cli("lookup", out, "--mm", -4.5, 5, 0)[1]
+    in_words = cli("lookup", out, "--mm", -4.5, 5, 0, "--test", "motor")[1]
+    assert "1 of 1 peaks in the atlas fall in motor" in in_words
     assert "Did you mean 'motor'" in cli("lookup", out, "--mm", 0, 0, 0, "--test", "moter")[1]
 
 

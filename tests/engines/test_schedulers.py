@@ -392,7 +392,8 @@ def test_the_script_passes_a_banner_and_the_size_of_an_array(
         env=os.environ | {"DTI_CONNECT": "echo container"},
         text=True,
     )
-    assert printed == "Submitted array 1, 2 of 1200 participants, and group job 3.\n"
+    number = "1,200" if is_installed else "1200"
+    assert printed == f"Submitted array 1, 2 of {number} participants, and group job 3.\n"
     assert "--dependency=afterany:1:2" in (tmp_path / "calls").read_text()
     first, second, group = (tmp_path / "ran").read_text().splitlines()
     assert (first[-4:], second[-4:]) == ("0999", "1199")

@@ -42,6 +42,7 @@ def test_flags_override_the_file_and_paths_are_relative_to_it(text, encoding, tm
         ("[fit]\nfibres = 4", "fit.fibres is 4. It should be less than or equal to 3"),
         ("[fit\n", "not valid TOML.*line 1"),
         ("format_version = 99", "Upgrade"),
+        ('format_version = "1"', "Write the number 1"),
     ],
 )
 def test_mistakes_are_named(text, message, tmp_path):
