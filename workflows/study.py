@@ -149,7 +149,7 @@ def axial(axes, image, centre, half_width=36, title=None, zones=0, **style):
     """
     centre = np.asarray(centre, float)
     view = View(centre - half_width, centre + half_width, pixels=220)
-    values = np.ma.masked_equal(view.cut(AXIAL, centre[2]).sample(image).astype(float), 0)
+    values = np.ma.masked_equal(view.slice_at(AXIAL, centre[2]).sample(image).astype(float), 0)
     if zones:
         values = (values - 1) % zones % len(COLOURS)
         style = {"cmap": ListedColormap(COLOURS), "vmin": -0.5, "vmax": len(COLOURS) - 0.5}

@@ -55,8 +55,8 @@ def _describe_motion_correction(motion: Record) -> Iterator[str]:
         yield "Head motion and eddy currents were corrected by affine registration of each volume."
     if "LostSlices" in motion:
         yield (
-            f"Slices with signal dropout ({motion['LostShare']:.1%} of all slices) were replaced "
-            "by predictions from the other volumes (Andersson et al. 2016)."
+            f"Slices with signal dropout ({motion['LostShare']:.1%} of those in the brain) were "
+            "replaced by predictions from the other volumes (Andersson et al. 2016)."
         )
     if n_rejected := motion.get("VolumesLeftOut"):
         yield f"The analysis excluded {counted(n_rejected, 'volume')} that could not be repaired."
