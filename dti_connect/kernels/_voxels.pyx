@@ -6,14 +6,18 @@ Each output value is computed on its own, and no multiplication is fused with an
 results are therefore identical for any number of threads and any width of SIMD vector.
 """
 
-from libc.stdint cimport int32_t, uint32_t
+from libc.stdint cimport int32_t, uint32_t, uint64_t
 from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
 from .simd cimport (
-    LANES, v_bits, v_f, v_float, v_from_bits, v_gather, v_less, v_load, v_max, v_min, v_pick,
-    v_store, v_trunc, v_u, vf, vu,
+    LANES, floats, v_bits, v_equal, v_f, v_float, v_from_bits, v_gather, v_less, v_load,
+    v_mask_bits, v_max, v_min, v_pick, v_store, v_trunc, v_u, vf, vu, words,
 )
+
+
+cdef extern from * nogil:
+    int lowest_set_bit "__builtin_ctzll" (uint64_t bits)
 
 
 cdef enum:
@@ -25,6 +29,7 @@ cdef struct Source:
     int32_t size[3]
     int32_t stride[3]
     bint extend
+    vu lane_numbers
 
 
 # The two voxels on either side of a coordinate: their offsets in memory, and their linear weights.
@@ -92,33 +97,80 @@ cdef inline vf vote(const float *data, const Axis *a) noexcept nogil:
     return best
 
 
-cdef inline float cubic(const Source *s, const float *data, const float *point) noexcept nogil:
-    """Return the cubic B-spline at one point. `data` must be contiguous along its last axis."""
-    cdef float weight[3][4]
-    cdef float total[4]
-    cdef float x, t, u, w, edge = PAD - (not s.extend)
-    cdef int axis, low, i, j, k
-    for axis in range(3):
-        x = point[axis * BLOCK] + PAD
-        x = min(x, s.size[axis] - 1 - edge) if x > edge else edge
-        low = <int>x
-        t = x - low
-        u = 1 - t
-        weight[axis][0] = u * u * u
-        weight[axis][3] = t * t * t
-        weight[axis][1] = 4 + t * t * (3 * t - 6)
-        weight[axis][2] = 4 + u * u * (3 * u - 6)
-        data += (low - 1) * s.stride[axis]
+cdef inline vu spline_weights(const Source *s, int axis, vf x, vf *weight) noexcept nogil:
+    """Write six times the weights of the four coefficients round `x`. Return the first's offset."""
+    cdef float edge = PAD - (not s.extend)
+    x = v_min(v_max(x + v_f(PAD), v_f(edge)), v_f(s.size[axis] - 1 - edge))
+    cdef vu low = v_trunc(x)
+    cdef vf t = x - v_float(low)
+    cdef vf u = v_f(1) - t
+    weight[0] = u * u * u
+    weight[1] = v_f(4) + t * t * (v_f(3) * t - v_f(6))
+    weight[2] = v_f(4) + u * u * (v_f(3) * u - v_f(6))
+    weight[3] = t * t * t
+    return (low - v_u(1)) * v_u(s.stride[axis])
+
+
+cdef inline vf spline_sum(const Source *s, const float *corner, vf weight[3][4]) noexcept nogil:
+    """Return the weighted sum of 4 x 4 x 4 coefficients, which for lane n start at `corner` + n."""
+    cdef vf total[4]
+    cdef vf in_plane_weight
+    cdef const float *row
+    cdef int i, j, k
     for k in range(4):
-        total[k] = 0
+        total[k] = v_f(0)
     for i in range(4):
         for j in range(4):
-            w = weight[0][i] * weight[1][j]
+            in_plane_weight = weight[0][i] * weight[1][j]
+            row = corner + i * s.stride[0] + j * s.stride[1]
             for k in range(4):
-                total[k] += w * data[i * s.stride[0] + j * s.stride[1] + k]
+                total[k] = total[k] + in_plane_weight * v_load(row + k)
     for k in range(4):
-        total[k] *= weight[2][k]
-    return (total[0] + total[1] + (total[2] + total[3])) / 216
+        total[k] = total[k] * weight[2][k]
+    return total[0] + total[1] + (total[2] + total[3])
+
+
+cdef inline vf cubic(const Source *s, const float *data, const float *point) noexcept nogil:
+    """Return the cubic B-spline at LANES points. `data` must be contiguous along its last axis.
+
+    Under a small movement, consecutive points fall in consecutive voxels, so plain loads serve many
+    lanes at once. Each pass does the lanes that are in step with the first one still to be done.
+    The other lanes read up to LANES - 1 values past the end of `data`, and are discarded.
+    """
+    cdef vf weight[3][4]
+    cdef vf total = v_f(0)
+    cdef vu in_step, corner = v_u(0) - s.lane_numbers
+    cdef uint64_t to_do = (<uint64_t>1 << LANES) - 1
+    cdef uint32_t shared_corner
+    cdef int axis
+    for axis in range(3):
+        corner = corner + spline_weights(s, axis, v_load(point + axis * BLOCK), weight[axis])
+    while to_do:
+        shared_corner = words(&corner)[lowest_set_bit(to_do)]
+        in_step = v_equal(corner, v_u(shared_corner))
+        total = v_pick(in_step, spline_sum(s, data + shared_corner, weight), total)
+        to_do &= ~v_mask_bits(in_step)
+    return total / v_f(216)
+
+
+cdef inline void lattice_indices(
+    Py_ssize_t first, Py_ssize_t n, Py_ssize_t ny, Py_ssize_t nz, float position[3][BLOCK]
+) noexcept nogil:
+    """Write the x, y and z of `n` consecutive points of a lattice, from point number `first`."""
+    cdef Py_ssize_t row = first // nz
+    cdef int i, in_row, done = 0, z = first % nz
+    cdef float x, y
+    while done < n:
+        in_row = min(nz - z, n - done)
+        x = row // ny
+        y = row % ny
+        for i in range(in_row):
+            position[0][done + i] = x
+            position[1][done + i] = y
+            position[2][done + i] = z + i
+        done += in_row
+        row += 1
+        z = 0
 
 
 def sample(
@@ -137,41 +189,32 @@ def sample(
     cdef Axis a[3]
     cdef float position[3][BLOCK]
     cdef float point[3 * BLOCK]
-    cdef float values[LANES]
+    cdef vf values
     cdef float m[3][4]
     cdef const float *data
     cdef bint on_lattice = lattice is not None, moved = offsets is not None
-    cdef Py_ssize_t ny = 1, nz = 1, channel, n, i, first, at, x = 0, y = 0, z = 0
+    cdef Py_ssize_t ny = 1, nz = 1, channel, n, i, first, at
     cdef int axis
     if on_lattice:
         ny = lattice[1]
         nz = lattice[2]
-        x = start // (ny * nz)
-        y = start // nz % ny
-        z = start % nz
     s.extend = extend
+    for i in range(LANES):
+        words(&s.lane_numbers)[i] = i
     memset(a, 0, sizeof(a))
     for axis in range(3):
         s.size[axis] = volumes.shape[axis + 1]
         s.stride[axis] = volumes.strides[axis + 1] // 4
         for i in range(4):
             m[axis][i] = to_voxels[axis, i]
-        for i in range(BLOCK):
-            position[axis][i] = 0
+    memset(position, 0, sizeof(position))
     with nogil:
         while start < stop:
             n = min(BLOCK, stop - start)
-            for i in range(n):
-                position[0][i] = x
-                position[1][i] = y
-                position[2][i] = z
-                z += on_lattice
-                if z == nz:
-                    y += 1
-                    z = 0
-                    if y == ny:
-                        x += 1
-                        y = 0
+            if on_lattice:
+                lattice_indices(start, n, ny, nz, position)
+            else:
+                memset(position, 0, sizeof(position))
             if moved:
                 for axis in range(3):
                     for i in range(n):
@@ -190,15 +233,14 @@ def sample(
                 for channel in range(volumes.shape[0]):
                     data = &volumes[channel, 0, 0, 0]
                     if order == 3:
-                        for i in range(LANES):
-                            values[i] = cubic(&s, data, point + at + i)
+                        values = cubic(&s, data, point + at)
                     else:
-                        v_store(values, linear(data, a) if order == 1 else vote(data, a))
+                        values = linear(data, a) if order == 1 else vote(data, a)
                     if at + LANES <= n:
-                        v_store(&out[channel, start + at], v_load(values))
+                        v_store(&out[channel, start + at], values)
                     else:
                         for i in range(n - at):
-                            out[channel, start + at + i] = values[i]
+                            out[channel, start + at + i] = floats(&values)[i]
             start += n
 
 

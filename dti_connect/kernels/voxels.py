@@ -15,6 +15,7 @@ VOTE = 0
 """The interpolation order for labels: the one with most trilinear weight in eight voxels wins."""
 
 _SPLINE_PAD = 3  # voxels; the same as PAD in _voxels.pyx
+_MAX_LANES = 16  # the values in the widest SIMD vector
 # The inverse of the cubic B-spline's own filter, cut where it falls below 1e-5.
 _PREFILTER = np.sqrt(3) * (np.sqrt(3) - 2) ** np.abs(np.arange(-9, 10))
 
@@ -76,6 +77,22 @@ def gaussian_weights(sigma: float, reach: float = 4.0) -> NDArray[np.float64]:
     return weights / weights.sum()
 
 
+def _spline_coefficients(
+    volumes: NDArray[np.float32], extend: bool, n_threads: int
+) -> NDArray[np.float32]:
+    """Return the padded cubic B-spline coefficients, with spare memory after the last of them.
+
+    The kernel loads whole SIMD vectors, which may reach into that memory.
+    """
+    margins = [(0, 0), *[(_SPLINE_PAD, _SPLINE_PAD)] * 3]
+    padded = np.pad(np.ascontiguousarray(volumes), margins, "edge" if extend else "constant")
+    memory = np.empty(padded.size + _MAX_LANES, np.float32)
+    memory[padded.size :] = 0
+    out = memory[: padded.size].reshape(padded.shape)
+    weights = [_PREFILTER / _PREFILTER.sum()] * 3
+    return separable_filter(padded, weights, out=out, n_threads=n_threads)
+
+
 def _sample(
     volumes: NDArray[Any],
     to_voxels: NDArray[np.floating],
@@ -92,9 +109,7 @@ def _sample(
         if _is_fortran(volumes):
             volumes = _reversed_axes(volumes)
             to_voxels = to_voxels[2::-1]
-        margins = [(0, 0), *[(_SPLINE_PAD, _SPLINE_PAD)] * 3]
-        padded = np.pad(np.ascontiguousarray(volumes), margins, "edge" if extend else "constant")
-        volumes = separable_filter(padded, [_PREFILTER / _PREFILTER.sum()] * 3, n_threads=n_threads)
+        volumes = _spline_coefficients(volumes, extend, n_threads)
     elif np.abs(volumes.strides[1:]) @ volumes.shape[1:] >= 2**33:  # gathers take 32-bit indices
         volumes = np.ascontiguousarray(volumes)
     out = np.empty((len(volumes), n_points), np.float32)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..kernels.voxels import VOTE, gaussian_weights, sample_lattice, sample_points, separable_filter
 from .images import Grid, Image, apply_affine
 
-# SciPy is imported only for the nearest neighbour, because it would double
+# SciPy is imported only to resample by nearest neighbour, because it would double
 # the start-up of `fit` and `track`.
 
 
@@ -25,6 +25,9 @@ def _like(data: NDArray[Any], channels: NDArray[Any]) -> NDArray[Any]:
 
 def _on_same_lattice(image: Image, grid: Grid, extend: bool) -> NDArray[Any] | None:
     """Return the image cropped and padded to a grid, or None if that needs interpolation."""
+    first_voxel = np.linalg.solve(image.affine, grid.affine[:, 3])
+    if np.abs(first_voxel - np.rint(first_voxel)).max() > 0.05:  # the quickest way to rule it out
+        return None
     turned = image.oriented_like(grid.affine)
     low = np.rint(np.linalg.solve(turned.affine, grid.affine[:, 3])[:3]).astype(int)
     high = low + grid.shape
@@ -73,6 +76,17 @@ def resample(image: Image, grid: Grid, order: int = 1, *, extend: bool = False) 
     return Image(data, grid.affine)
 
 
+def _nearest(channels: NDArray[Any], voxels: NDArray[np.floating], extend: bool) -> NDArray[Any]:
+    """Return the (channels, n) values of the voxels that lie nearest to (n, 3) coordinates."""
+    nearest = np.floor(np.ascontiguousarray(voxels.T) + 0.5)
+    last = np.subtract(channels.shape[1:], 1)[:, None]
+    inside = np.fmin(np.fmax(nearest, 0), last)  # unlike clip, these also replace NaN
+    values = channels[:, *inside.astype(np.intp)]
+    if not extend:
+        values[:, (inside != nearest).any(axis=0)] = 0
+    return values
+
+
 def values_at(
     image: Image, points: NDArray[np.floating], order: int = 1, *, extend: bool = False
 ) -> NDArray[Any]:
@@ -85,13 +99,7 @@ def values_at(
     if order:
         values = sample_points(_channels(image.data), to_voxels, flat, order, extend=extend)
     else:
-        from scipy import ndimage
-
-        voxels = apply_affine(to_voxels, flat).T
-        mode = "nearest" if extend else "grid-constant"
-        values = np.array(
-            [ndimage.map_coordinates(v, voxels, order=0, mode=mode) for v in _channels(image.data)]
-        )
+        values = _nearest(_channels(image.data), apply_affine(to_voxels, flat), extend)
     return values.T.reshape(points.shape[:-1] + image.data.shape[3:])
 
 
