@@ -12,6 +12,7 @@ from graphlib import TopologicalSorter
 from nipype import Node
 
 from ..interfaces.base import Step
+from ..workflows.graph import cpu_seconds
 from .base import WORKER_KILLED, Engine, resources_of
 from .jobs import Job, JobResult
 from .plan import Plan
@@ -21,6 +22,19 @@ _UNREADABLE_RESULT = (
     "The step finished, but this machine cannot read its result in the work folder. Run the same "
     "command again."
 )
+
+
+def _by_urgency(plan: Plan) -> list[Node]:
+    """Return a plan's nodes, starting with those that have the longest chain of work after them.
+
+    A short chain can use a CPU that would otherwise be idle later, but the longest one cannot wait.
+    """
+    seconds_to_end = dict.fromkeys(plan.sources, 0.0)
+    for node in reversed(plan.sources):
+        seconds_to_end[node] += cpu_seconds(node) / node.n_procs
+        for parent in plan.parents(node):
+            seconds_to_end[parent] = max(seconds_to_end[parent], seconds_to_end[node])
+    return sorted(plan.sources, key=lambda node: -seconds_to_end[node])
 
 
 class StepwiseEngine(Engine):
@@ -124,7 +138,8 @@ class StepwiseEngine(Engine):
         self.check_resource_requests(plans)
         plan_of = {node: plan for plan in plans for node in plan.sources}
         # Earlier participants go first, so that few have work files on the disk at one time.
-        rank = {node: position for position, node in enumerate(plan_of)}
+        in_order = (node for plan in plans for node in _by_urgency(plan))
+        rank = {node: position for position, node in enumerate(in_order)}
         self._graph = TopologicalSorter(
             {node: plan.parents(node) for node, plan in plan_of.items()}
         )
