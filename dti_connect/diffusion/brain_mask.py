@@ -4,7 +4,6 @@ The mask is a threshold of the mean diffusion-weighted volume, which shows brain
 """
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,8 @@ from ..anatomy.bias import estimate_bias
 from ..errors import InputError
 from ..io.gradients import Gradients
 from ..io.scans import Scan, ScanFiles, read_measured_volumes
-from ..space.images import Image
+from ..space.images import Grid, Image
+from ..space.intensities import finite
 from ..space.morphology import close, dilate, erode, fill_holes, largest_component, otsu_threshold
 from ..space.resampling import resample, smooth
 
@@ -22,18 +22,18 @@ _MIN_BRAIN_VOXELS = 100
 _BIAS_ITERATIONS = 3
 
 
-def _mean_weighted_volume(volumes: Iterable[Image], gradients: Gradients) -> Image:
+def _mean_weighted_volume(volumes: Iterable[Image], grid: Grid, gradients: Gradients) -> Image:
     """Return the mean of the volumes with b > 0. Values that are not finite count as 0."""
     if gradients.unweighted.all():
         raise InputError(
             "The brain mask is made from the diffusion-weighted volumes, but this scan has only "
             "b=0 volumes. Check its b-values."
         )
-    total: Any = 0
+    total = np.zeros(grid.shape, np.float32, order="F")
     for volume, is_b0 in zip(volumes, gradients.unweighted, strict=True):
         if not is_b0:
-            total += np.nan_to_num(volume.data.astype(np.float32), copy=False, posinf=0, neginf=0)
-    return volume.with_data(total / np.float32(np.sum(~gradients.unweighted)))
+            total += finite(volume.data)
+    return Image(total / np.float32(np.sum(~gradients.unweighted)), grid.affine)
 
 
 def _without_attached_tissue(bright: Image) -> Image:
@@ -84,8 +84,7 @@ def mask_brain(scan: Scan) -> Image:
     Image
         The (x, y, z) boolean mask on the scan's grid. It includes the ventricles.
     """
-    volumes = (scan.image.with_data(data) for data in np.moveaxis(scan.image.data, 3, 0))
-    return _mask_from_mean(_mean_weighted_volume(volumes, scan.gradients))
+    return _mask_from_mean(_mean_weighted_volume(scan.volumes(), scan.image.grid, scan.gradients))
 
 
 def weighted_brain(files: ScanFiles) -> Image:
@@ -101,6 +100,5 @@ def weighted_brain(files: ScanFiles) -> Image:
     Image
         The (x, y, z) mean in the scan's own units: positive in the brain, and zero outside it.
     """
-    _, gradients = files.inspect()
-    mean = _mean_weighted_volume(read_measured_volumes(files), gradients[~gradients.derived])
+    mean = _mean_weighted_volume(read_measured_volumes(files), *files.inspect_measured())
     return mean.with_data(np.maximum(mean.data, 1e-6) * _mask_from_mean(mean).data)

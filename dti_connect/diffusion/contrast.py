@@ -4,6 +4,7 @@ The T1-like image comes with grey matter and CSF maps. It serves to register a s
 anatomical reference of a participant who has no T1w image.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,13 +15,14 @@ from ..io.gradients import Gradients
 from ..io.scans import Scan
 from ..parallel import slices
 from ..space.images import Image
-from ..space.intensities import ramp
+from ..space.intensities import finite, ramp
+from ..space.masked import MaskedVoxels
 from ..space.resampling import smooth
-from .tensor import fit_tensors
+from .tensor import design_matrix, fit_eigenvalues_and_direction, fractional_anisotropy
 
 _MAX_TENSOR_B = 1600.0
 _MIN_LOW_B_DIRECTIONS = 12
-_VOXELS_PER_FIT = 50_000
+_VOXELS_PER_FIT = 8192
 _SMOOTHING_MM = 1.0
 _CSF_B0_BRIGHTNESS = 2.0
 """How many times brighter CSF is than tissue at b=0."""
@@ -56,6 +58,37 @@ def tensor_volumes(gradients: Gradients) -> NDArray[np.bool_]:
     return is_low_b | needs_high_b
 
 
+def _fit_maps(
+    signal: NDArray[np.float32], gradients: Gradients, voxels: MaskedVoxels
+) -> TensorMaps:
+    """Return the maps of the tensors that fit a (volumes, voxels) signal."""
+    solver = np.linalg.pinv(design_matrix(gradients))
+    scalars = np.empty((3, len(voxels)), np.float32)
+    direction = np.empty((3, len(voxels)), np.float32)
+    for chunk in slices(len(voxels), _VOXELS_PER_FIT):
+        eigenvalues, direction[:, chunk] = fit_eigenvalues_and_direction(signal[:, chunk], solver)
+        fa = fractional_anisotropy(eigenvalues.T)
+        scalars[:, chunk] = [fa, eigenvalues.mean(axis=0), eigenvalues[0]]
+    fa_map, md_map, ad_map = map(voxels.filled, scalars)
+    return TensorMaps(fa_map, md_map, ad_map, voxels.filled(direction))
+
+
+def _maps_at_each_smoothing(
+    volumes: Iterable[Image], gradients: Gradients, mask: Image, sigmas_mm: list[float]
+) -> list[TensorMaps]:
+    """Return the tensor maps for each of several smoothings, from one pass through the volumes."""
+    used = tensor_volumes(gradients)
+    voxels = MaskedVoxels(mask)
+    signals = np.empty((len(sigmas_mm), used.sum(), len(voxels)), np.float32)
+    used_volumes = (volume for volume, is_used in zip(volumes, used, strict=True) if is_used)
+    for row, volume in enumerate(used_volumes):
+        volume = mask.with_data(finite(volume.data))
+        for signal, sigma_mm in zip(signals, sigmas_mm, strict=True):
+            smoothed = smooth(volume, sigma_mm) if sigma_mm else volume
+            signal[row] = voxels.values_in(smoothed.data)
+    return [_fit_maps(signal, gradients[used], voxels) for signal in signals]
+
+
 def map_tensors(scan: Scan, mask: Image, smoothing_mm: float = 0.0) -> TensorMaps:
     """Fit a tensor to each voxel of a mask by least squares, and return its maps.
 
@@ -74,43 +107,33 @@ def map_tensors(scan: Scan, mask: Image, smoothing_mm: float = 0.0) -> TensorMap
     TensorMaps
         FA, diffusivities in mm^2/s and the principal eigenvector. All are zero outside the mask.
     """
-    used = tensor_volumes(scan.gradients)
-    signal = np.empty((int(mask.data.sum()), int(used.sum())), np.float32, order="F")
-    for column, index in enumerate(np.flatnonzero(used)):
-        volume = mask.with_data(np.nan_to_num(scan.image.data[..., index], posinf=0, neginf=0))
-        if smoothing_mm:
-            volume = smooth(volume, smoothing_mm)
-        signal[:, column] = volume.data[mask.data]
-    chunks = slices(len(signal), _VOXELS_PER_FIT)
-    fits = [fit_tensors(signal[rows], scan.gradients[used]) for rows in chunks]
-
-    def as_map(values_by_chunk: list[NDArray[np.floating]]) -> Image:
-        return mask.filled(np.concatenate(values_by_chunk, dtype=np.float32))
-
-    return TensorMaps(
-        fa=as_map([fit.fractional_anisotropy for fit in fits]),
-        md=as_map([fit.mean_diffusivity for fit in fits]),
-        ad=as_map([fit.eigenvalues[:, 0] for fit in fits]),
-        direction=as_map([fit.eigenvectors[:, 0] for fit in fits]),
-    )
+    [maps] = _maps_at_each_smoothing(scan.volumes(), scan.gradients, mask, [smoothing_mm])
+    return maps
 
 
-def anatomy_from_diffusion(scan: Scan, mask: Image) -> Anatomy:
-    """Make a T1-like brain image, with grey matter and CSF maps, from a diffusion scan alone.
+def maps_and_anatomy(
+    volumes: Iterable[Image], gradients: Gradients, mask: Image
+) -> tuple[TensorMaps, Anatomy]:
+    """Make a scan's tensor maps, and a T1-like brain image with grey matter and CSF maps.
 
     Parameters
     ----------
-    scan : Scan
-        The (x, y, z, volumes) image and its gradients.
+    volumes : iterable of Image
+        The scan's (x, y, z) volumes. Only their voxels in the mask are held in memory.
+    gradients : Gradients
+        The b-value and direction of each volume.
     mask : Image
         The (x, y, z) boolean brain mask, on the scan's grid.
 
     Returns
     -------
-    Anatomy
+    maps : TensorMaps
+        The same as `map_tensors` gives with no smoothing.
+    anatomy : Anatomy
         The T1-like image and the tissue fractions, each (x, y, z) and between 0 and 1.
     """
-    return anatomy_from_maps(map_tensors(scan, mask, _SMOOTHING_MM), mask)
+    maps, smoothed_maps = _maps_at_each_smoothing(volumes, gradients, mask, [0, _SMOOTHING_MM])
+    return maps, anatomy_from_maps(smoothed_maps, mask)
 
 
 def maps_from_ball_and_stick(fraction: Image, diffusivity: Image, direction: Image) -> TensorMaps:

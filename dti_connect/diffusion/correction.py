@@ -20,7 +20,8 @@ from ..wording import listed
 from .brain_mask import mask_brain
 from .fieldmap import Fieldmap
 from .joining import MARGIN_VOXELS
-from .motion import Motion, aligned_mean, estimate_motion, undo_motion
+from .motion import Motion, aligned_mean, undo_motion
+from .motion_estimation import estimate_motion
 from .outlier_slices import OutlierReplacement, SliceOrder
 from .unwarping import Unwarping, align_fieldmap, check_polarity
 
@@ -170,7 +171,7 @@ def _estimate_motion_and_replace_outliers(
     """Estimate the motion. If `slices` is given, also replace the outlier slices *in place*."""
     if not slices:
         return estimate_motion(scan, mask, n_threads), None
-    replacement = OutlierReplacement(scan, mask, slices)
+    replacement = OutlierReplacement(scan, mask, slices, n_threads)
     replacement.replace_gross_outliers()
     motion = estimate_motion(scan, mask, n_threads)
     replacement.replace_outliers(motion)

@@ -4,8 +4,8 @@ The scan is registered non-linearly to the T1w image, along its phase-encoding a
 that have a fieldmap, see `fieldmap` and `unwarping`.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,7 @@ from ..parallel import map_chunks
 from ..registration.brains import pair_of_brains, working_voxel_mm
 from ..registration.deformable import Stage, register_deformable
 from ..registration.levels import ImagePair
-from ..space.images import Image
+from ..space.images import Grid, Image
 from ..space.morphology import erode
 from ..space.resampling import resample, values_at
 from ..space.transforms import Warp
@@ -95,31 +95,28 @@ def estimate_distortion(
     return Distortion(warp, correlation_with_t1w(scan.data), correlation_with_t1w(unwarped))
 
 
-def unwarp(image: Image, warp: Warp, order: int, n_threads: int = 1) -> Image:
-    """Resample an image through a warp *in place*, on the image's own grid.
+def unwarp(
+    volumes: Iterable[Image], grid: Grid, warp: Warp, order: int, n_threads: int = 1
+) -> Iterator[NDArray[np.float32]]:
+    """Yield each volume resampled through a warp, with negative values set to 0.
 
     Parameters
     ----------
-    image : Image
-        A 3D or 4D image, whose array is overwritten.
+    volumes : iterable of Image
+        The (x, y, z) images. Only a few are held in memory at a time.
+    grid : Grid
+        The grid of the results.
     warp : Warp
-        The map from points of the result to points of `image`, in world mm.
+        The map from points of the results to points of the volumes, in world mm.
     order : int
         The interpolation: 0 for nearest neighbour, 1 for linear or 3 for cubic.
     n_threads : int
         The number of volumes to resample at once.
-
-    Returns
-    -------
-    Image
-        The same image, resampled. Negative values are set to 0.
     """
     # With the axes reversed, the points are in the order in which the voxels are stored.
-    points = np.ascontiguousarray(warp.on(image.grid).transpose(2, 1, 0, 3))
+    points = np.ascontiguousarray(warp.on(grid).transpose(2, 1, 0, 3))
 
-    def resample_volume(index: Any) -> None:
-        volume = image.with_data(image.data[(..., *index)])
-        volume.data[...] = values_at(volume, points, order, extend=True).T.clip(0, None)
+    def resample_volume(volume: Image) -> NDArray[np.float32]:
+        return values_at(volume, points, order, extend=True).T.clip(0, None)
 
-    list(map_chunks(resample_volume, np.ndindex(image.data.shape[3:]), n_threads))
-    return image
+    return map_chunks(resample_volume, volumes, n_threads)

@@ -13,14 +13,15 @@ from scipy.spatial.transform import Rotation
 
 from ..errors import WrongGradientsError, warn
 from ..io.gradients import Gradients
-from ..io.nifti import slice_axis
-from ..io.scans import Scan, ScanFiles, is_fittable, read_scan
+from ..io.nifti import slice_axis, stack_volumes
+from ..io.scans import Scan, ScanFiles, is_fittable, read_measured_volumes, read_scan
 from ..registration.brains import working_voxel_mm
 from ..space.images import Grid, Image
 from ..space.morphology import erode
 from ..space.resampling import resample, values_at
-from .contrast import map_tensors
+from .contrast import map_tensors, tensor_volumes
 from .correction import Block, correct_scan
+from .joining import MARGIN_VOXELS
 from .outlier_slices import SliceOrder
 from .tensor import frames_around
 from .tensor_fit_quality import variance_explained_by_tensor
@@ -173,6 +174,16 @@ def check_gradients(scan: Scan, mask: Image, file_axes: NDArray[np.floating]) ->
     )
 
 
+def _read_tensor_volumes(files: ScanFiles, mask: Image) -> tuple[Scan, Image]:
+    """Return the volumes that a tensor is fitted to, and the mask, both cropped to the brain."""
+    _, gradients = files.inspect_measured()
+    used = tensor_volumes(gradients)
+    mask = mask.cropped(mask.data, MARGIN_VOXELS) if mask.data.any() else mask
+    volumes = zip(read_measured_volumes(files), used, strict=True)
+    cropped = (resample(volume, mask.grid, order=0) for volume, is_used in volumes if is_used)
+    return Scan(stack_volumes(cropped, mask.grid, used.sum()), gradients[used]), mask
+
+
 def _check_after_motion_correction(files: ScanFiles, mask: Image, grid: Grid) -> GradientCheck:
     """Check the gradients of a copy of the scan that is corrected for motion and outlier slices."""
     axis = slice_axis(files.dwi)
@@ -249,7 +260,10 @@ def check_and_fix_gradients(
     if action == "trust" or not is_fittable(gradients):  # a scan's part may be too small to check
         return gradients, "not checked"
     mask = resample(mask, grid, order=0)
-    check = check_gradients(scan or read_scan(files), mask, files.gradient_axes())
+    if scan:
+        check = check_gradients(scan, mask, files.gradient_axes())
+    else:
+        check = check_gradients(*_read_tensor_volumes(files, mask), files.gradient_axes())
     if check.unfixable_reason:
         # Head motion can look the same. Correcting it is slow, so that is done only in this case.
         check = _check_after_motion_correction(files, mask, grid)

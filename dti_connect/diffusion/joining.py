@@ -8,6 +8,7 @@ from ..errors import InputError
 from ..io.gradients import Gradients
 from ..io.scans import Scan, ScanFiles, read_measured_volumes, require_fittable
 from ..space.images import Image
+from ..space.intensities import finite
 from ..space.resampling import resample
 
 MARGIN_VOXELS = 6
@@ -54,8 +55,8 @@ def read_joined(
     for part in parts:
         start = end
         for volume in read_measured_volumes(part):
-            finite = np.nan_to_num(volume.data.astype(np.float32), copy=False, posinf=0, neginf=0)
-            data[..., end] = resample(volume.with_data(finite), mask.grid, order=3).data
+            volume = volume.with_data(finite(volume.data))
+            data[..., end] = resample(volume, mask.grid, order=3).data
             end += 1
         b0_volumes = start + np.flatnonzero(gradients.unweighted[start:end])
         b0_medians = [np.median(data[..., index][mask.data]) for index in b0_volumes]
@@ -64,6 +65,6 @@ def read_joined(
         brightness = np.mean(b0_medians)
         if not reference_brightness:
             reference_brightness = float(brightness)
-        if brightness > 0:
+        elif brightness > 0:
             data[..., start:end] *= np.float32(reference_brightness / brightness)
     return Scan(mask.with_data(data), gradients), mask

@@ -14,7 +14,8 @@ from scipy import ndimage
 
 from ..errors import warn
 from ..io.scans import Scan
-from ..space.images import Image, apply_affine
+from ..parallel import map_chunks
+from ..space.images import Affine, Image, apply_affine
 from ..space.resampling import values_at
 from ..wording import counted
 from .motion import Motion, prediction_weights
@@ -83,7 +84,8 @@ def _sample_plane(in_brain: NDArray[np.bool_]) -> NDArray[np.intp]:
     """Return the (n, 2) indices of an evenly spaced sample of one slice's brain voxels."""
     voxels = np.argwhere(in_brain)
     n_samples = min(len(voxels), _SAMPLES_PER_SLICE)
-    return voxels[np.linspace(0, len(voxels) - 1, n_samples).astype(int)]
+    sample = voxels[np.linspace(0, len(voxels) - 1, n_samples).astype(int)]
+    return sample[np.lexsort(sample.T)]  # in the order of storage, which is the quickest to read
 
 
 class OutlierReplacement:
@@ -93,8 +95,9 @@ class OutlierReplacement:
     motion, and `replace_outliers` after it.
     """
 
-    def __init__(self, scan: Scan, mask: Image, slices: SliceOrder) -> None:
+    def __init__(self, scan: Scan, mask: Image, slices: SliceOrder, n_threads: int = 1) -> None:
         self._scan = scan
+        self._n_threads = n_threads
         self._axis = slices.axis
         self._shells = scan.gradients.shell_numbers
         self._shots = np.unique(slices.shots, return_inverse=True)[1]
@@ -111,6 +114,8 @@ class OutlierReplacement:
         samples = [_sample_plane(plane) for plane in planes]
         self._slice_of_sample = np.repeat(np.arange(len(samples)), list(map(len, samples)))
         self._sample_voxels = np.column_stack([self._slice_of_sample, np.concatenate(samples)])
+        self._first_samples = np.flatnonzero(np.diff(self._slice_of_sample, prepend=-1))
+        """The index of the first sample of each slice that contains brain."""
         self._observed = np.array([self._slice_totals(row) for row in self._sampled_signal().T])
         """The (volumes, slices) total signal in the brain, before any replacement."""
         self._originals: dict[tuple[int, int], NDArray[np.float32]] = {}
@@ -158,17 +163,19 @@ class OutlierReplacement:
 
     def _sampled_signal(self) -> NDArray[np.floating]:
         """Return the (samples, volumes) signal at the sampled voxels."""
-        return self._data[tuple(self._sample_voxels.T)]
+        voxels = tuple(self._sample_voxels.T.copy())
+        return np.array([volume[voxels] for volume in np.moveaxis(self._data, 3, 0)]).T
 
     def _slice_totals(self, sampled: NDArray[np.floating]) -> NDArray[np.floating]:
         """Estimate each slice's total signal in the brain, from the values at its samples."""
-        sums = np.bincount(self._slice_of_sample, sampled, len(self._areas))
+        sums = np.zeros(len(self._areas))
+        sums[self.in_brain] = np.add.reduceat(sampled, self._first_samples)
         return sums * self._areas / np.clip(self._areas, 1, _SAMPLES_PER_SLICE)
 
-    def _world_points(self, voxels: NDArray[np.integer]) -> NDArray[np.floating]:
+    def _world_points(self, voxels: NDArray[np.integer]) -> NDArray[np.float32]:
         """Return the world positions of (n, 3) voxel indices that have the slice index first."""
         in_scan_order = np.insert(voxels[:, 1:], self._axis, voxels[:, 0], axis=1)
-        return apply_affine(self._scan.image.affine, in_scan_order)
+        return apply_affine(self._scan.image.affine, in_scan_order).astype(np.float32)
 
     def _predictable_shells(self) -> Iterator[NDArray[np.intp]]:
         """Yield the volume indices of each shell that has enough volumes to predict each other."""
@@ -187,12 +194,9 @@ class OutlierReplacement:
             if volume in volumes and not self.is_outlier[volume, slice_index]:
                 self._data[slice_index, ..., volume] = self._originals.pop((volume, slice_index))
 
-    def _predict(
-        self, volume: int, points: NDArray[np.floating], motion: Motion
-    ) -> NDArray[np.floating]:
-        """Predict a volume's signal at (n, 3) world points, from other volumes of its shell."""
+    def _predictors(self, volume: int) -> dict[int, float]:
+        """Return the weight of each other volume of its shell in the prediction of a volume."""
         bvecs = self._scan.gradients.bvecs
-        image = self._scan.image
         in_same_shell = self._shells == self._shells[volume]
         others = np.flatnonzero(in_same_shell & ~self.unusable_volumes())
         others = others[others != volume]
@@ -200,24 +204,41 @@ class OutlierReplacement:
         by_nearness = np.lexsort([np.abs(others - volume), -np.abs(bvecs[others] @ bvecs[volume])])
         others = others[by_nearness[:_MAX_PREDICTORS]]
         weights = prediction_weights(bvecs[[volume, *others]])[0, 1:]
-        points = points.astype(np.float32)
-        prediction = np.zeros(len(points))
-        for other, weight in zip(others, weights, strict=True):
-            other_to_volume = motion.transform(volume) @ np.linalg.inv(motion.transform(other))
-            aligned = image.with_data(image.data[..., other]).moved(other_to_volume)
-            prediction += weight * values_at(aligned, points, extend=True)
-        return prediction
+        return dict(zip(others, weights, strict=True))
+
+    def _aligned_values(
+        self, other: int, to_other: Affine, points: NDArray[np.float32]
+    ) -> NDArray[np.float32]:
+        """Return the signal of volume `other` at (n, 3) world points, once `to_other` maps them."""
+        image = self._scan.image
+        aligned = Image(image.data[..., other], np.linalg.solve(to_other, image.affine))
+        return values_at(aligned, points, extend=True)
+
+    def _predicted_totals(self, volumes: NDArray[np.intp], motion: Motion) -> NDArray[np.floating]:
+        """Return the (volumes, slices) total signal that the rest of their shell predicts."""
+        points = self._world_points(self._sample_voxels)
+        predictors = [self._predictors(volume) for volume in volumes]
+        to_corrected = [np.linalg.inv(motion.transform(volume)) for volume in volumes]
+
+        # One volume makes all its contributions together, while it is in the processor's cache.
+        def contributions_of(other: int) -> NDArray[np.floating]:
+            totals = np.zeros((len(volumes), len(self._areas)))
+            to_other = motion.transform(other)
+            for row, weights in enumerate(predictors):
+                if other in weights:
+                    values = self._aligned_values(other, to_other @ to_corrected[row], points)
+                    totals[row] = weights[other] * self._slice_totals(values)
+            return totals
+
+        return np.asarray(sum(map_chunks(contributions_of, volumes, self._n_threads)))
 
     def _find_outliers(self, volumes: NDArray[np.intp], motion: Motion) -> NDArray[np.bool_]:
         """Return which (volumes, slices) of one shell are outliers.
 
         Slices that were acquired simultaneously are all outliers if one of them, or their sum, is.
         """
-        points = self._world_points(self._sample_voxels)
         observed = self._observed[volumes]
-        predicted = np.array(
-            [self._slice_totals(self._predict(volume, points, motion)) for volume in volumes]
-        )
+        predicted = self._predicted_totals(volumes, motion)
         slice_to_shot = np.eye(self._shots.max() + 1)[self._shots]
         is_dark_slice = _is_far_below_prediction(observed, predicted, self._is_tested)
         has_dark_slice = is_dark_slice @ slice_to_shot > 0
@@ -231,7 +252,11 @@ class OutlierReplacement:
         plane_shape = self._data.shape[1:3]
         in_plane = np.argwhere(np.ones(plane_shape))
         points = self._world_points(np.insert(in_plane, 0, slice_index, axis=1))
-        prediction = self._predict(volume, points, motion)
+        to_corrected = np.linalg.inv(motion.transform(volume))
+        prediction = np.zeros(len(points))
+        for other, weight in self._predictors(volume).items():
+            to_other = motion.transform(other) @ to_corrected
+            prediction += weight * self._aligned_values(other, to_other, points)
         self._replace(volume, slice_index, prediction.reshape(plane_shape))
 
     def _b0_volumes_if_few(self) -> NDArray[np.intp]:

@@ -12,6 +12,10 @@ from ..io.gradients import Gradients
 
 # The positions of the tensor's six distinct elements: xx, xy, xz, yy, yz and zz.
 _ROWS, _COLUMNS = np.triu_indices(3)
+_SIGNAL_FLOOR = 1e-3
+"""Before its logarithm is taken, a voxel's signal is raised to this fraction of its maximum."""
+_SIGN_DIRECTION = np.array([0.3, 0.5, 0.8])
+"""Of an eigenvector and its negative, the one that points along this direction is chosen."""
 
 
 @dataclass(frozen=True)
@@ -54,8 +58,13 @@ class Tensors:
     @property
     def fractional_anisotropy(self) -> NDArray[np.floating]:
         """Return each voxel's fractional anisotropy (FA), between 0 and 1."""
-        mean_square = np.maximum((self.eigenvalues**2).mean(axis=1), 1e-30)
-        return np.sqrt(1.5 * self.eigenvalues.var(axis=1) / mean_square)
+        return fractional_anisotropy(self.eigenvalues)
+
+
+def fractional_anisotropy(eigenvalues: NDArray[np.floating]) -> NDArray[np.floating]:
+    """Return the fractional anisotropy (FA) of (voxels, 3) eigenvalues, between 0 and 1."""
+    mean_square = np.maximum((eigenvalues**2).mean(axis=1), 1e-30)
+    return np.sqrt(1.5 * eigenvalues.var(axis=1) / mean_square)
 
 
 def frames_around(axes: NDArray[np.floating]) -> NDArray[np.floating]:
@@ -109,7 +118,7 @@ def log_signal(signal: NDArray[np.floating]) -> NDArray[np.float64]:
     (voxels, volumes) array
         The natural logarithm, which is finite even where the signal is zero or negative.
     """
-    floor = np.maximum(1e-3 * signal.max(axis=1, keepdims=True).astype(float), 1e-30)
+    floor = np.maximum(_SIGNAL_FLOOR * signal.max(axis=1, keepdims=True).astype(float), 1e-30)
     return np.log(np.maximum(signal, floor))
 
 
@@ -133,7 +142,7 @@ def principal_axes(
     values, vectors = np.linalg.eigh(matrices.astype(float, copy=False), UPLO="U")
     vectors = np.swapaxes(vectors, -1, -2)[..., ::-1, :]
     # LAPACK's choice of sign may differ between machines, so a fixed direction decides it.
-    signs = np.where(vectors @ [0.3, 0.5, 0.8] < 0, -1, 1)
+    signs = np.where(vectors @ _SIGN_DIRECTION < 0, -1, 1)
     return values[..., ::-1], vectors * signs[..., None]
 
 
@@ -157,3 +166,71 @@ def fit_tensors(signal: NDArray[np.floating], gradients: Gradients) -> Tensors:
     tensors[:, _ROWS, _COLUMNS] = coefficients[:, :6]
     values, vectors = principal_axes(tensors)
     return Tensors(np.exp(coefficients[:, 6]), np.maximum(values, 0), vectors)
+
+
+def _eigenvalues(elements: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return the (3, n) eigenvalues, largest first, of (6, n) tensor elements.
+
+    They are the roots of the characteristic cubic, in its trigonometric form.
+    """
+    xx, xy, xz, yy, yz, zz = elements
+    mean = (xx + yy + zz) / 3
+    xx = xx - mean
+    yy = yy - mean
+    zz = zz - mean
+    spread = np.sqrt((xx**2 + yy**2 + zz**2 + 2 * (xy**2 + xz**2 + yz**2)) / 6)
+    determinant = xx * (yy * zz - yz**2) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
+    mode = determinant / np.maximum(2 * spread * spread**2, 1e-300)
+    cosine = np.cos(np.arccos(mode.clip(-1, 1)) / 3)
+    largest = 2 * spread * cosine
+    half_gap = spread * np.sqrt(3 * (1 - cosine**2))
+    return mean + np.array([largest, half_gap - largest / 2, -half_gap - largest / 2])
+
+
+def _eigenvector(
+    elements: NDArray[np.float64], eigenvalue: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """Return the (3, n) unit eigenvector that belongs to one eigenvalue of (6, n) tensor elements.
+
+    Once that eigenvalue is taken from the diagonal, every row of the adjugate matrix lies along the
+    eigenvector. The longest row is the most accurate. An isotropic tensor gets the x axis.
+    """
+    xx, xy, xz, yy, yz, zz = elements
+    xx = xx - eigenvalue
+    yy = yy - eigenvalue
+    zz = zz - eigenvalue
+    row_x = np.array([yy * zz - yz**2, xz * yz - xy * zz, xy * yz - xz * yy])
+    row_y = np.array([row_x[1], xx * zz - xz**2, xy * xz - xx * yz])
+    row_z = np.array([row_x[2], row_y[2], xx * yy - xy**2])
+    longest = np.where(row_x[0] >= row_y[1], row_x, row_y)
+    longest = np.where(np.maximum(row_x[0], row_y[1]) >= row_z[2], longest, row_z)
+    longest[0, ~longest.any(axis=0)] = 1
+    signs = np.where(_SIGN_DIRECTION @ longest < 0, -1, 1)
+    return longest * (signs / np.linalg.norm(longest, axis=0))
+
+
+def fit_eigenvalues_and_direction(
+    signal: NDArray[np.float32], solver: NDArray[np.floating]
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Fit tensors as `fit_tensors` does, but return only what maps need, at a fraction of the cost.
+
+    Parameters
+    ----------
+    signal : (volumes, voxels) array
+        The signal in any units. Every value must be finite.
+    solver : (7, volumes) array
+        The pseudo-inverse of `design_matrix`.
+
+    Returns
+    -------
+    eigenvalues : (3, voxels) array
+        In mm^2/s, largest first. Negative ones are set to 0.
+    direction : (3, voxels) array
+        The principal eigenvector, in world axes.
+    """
+    # Scaling changes only S0. It keeps the logarithms small, so single precision is enough.
+    relative = signal / np.maximum(signal.max(axis=0), 1e-30)
+    logs = np.log(np.maximum(relative, _SIGNAL_FLOOR))
+    elements = solver[:6] @ (logs - logs[0])
+    eigenvalues = _eigenvalues(elements)
+    return np.maximum(eigenvalues, 0), _eigenvector(elements, eigenvalues[0])

@@ -33,6 +33,8 @@ from ..software import versions
 from ..space.images import Affine, Image
 
 DEFAULTS = Settings()
+WORK_SCAN_NAME = "dwi.nii"
+"""The name of a step's 4D scan. Gzip would be slow, and would shrink it by only a tenth."""
 
 
 def required_file(description: str) -> File:

@@ -17,11 +17,19 @@ from ..diffusion.outlier_slices import SliceOrder
 from ..io.documents import validate
 from ..io.fieldmaps import FieldmapFiles, PhaseEncoding
 from ..io.gradients import write_gradient_table
-from ..io.nifti import inspect_image, load_mask, load_volume, slice_axis
+from ..io.nifti import inspect_image, load_mask, load_volume, save_image, slice_axis
 from ..io.scans import ScanFiles, find_scan_files
 from ..io.tables import write_table
 from ..space.images import Grid
-from .base import Step, StepInputs, StepOutputs, ThreadedInputs, existing_file, required_file
+from .base import (
+    WORK_SCAN_NAME,
+    Step,
+    StepInputs,
+    StepOutputs,
+    ThreadedInputs,
+    existing_file,
+    required_file,
+)
 from .diffusion import MaskOutputs
 
 _MAX_DISTORTION_MM = 30
@@ -196,5 +204,6 @@ class PrepareScan(Step):
                     row.update(outlier_columns)
                 outputs["record"] |= outliers.summary()
             outputs["motion"] = write_table(folder / "motion.tsv", rows)
+        dwi = save_image(scan.image, folder / WORK_SCAN_NAME)
         grad = write_gradient_table(scan.gradients, folder / "dwi.b")
-        return {"dwi": scan.image, "grad": grad, "mask": mask, **outputs}
+        return {"dwi": dwi, "grad": grad, "mask": mask, **outputs}

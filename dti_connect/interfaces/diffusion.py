@@ -1,33 +1,37 @@
 """Interfaces that mask, check, unwarp, denoise and fit a diffusion scan."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from nipype.interfaces.base import Directory, traits
+from numpy.typing import NDArray
 
 from ..diffusion.brain_mask import weighted_brain
 from ..diffusion.contrast import (
-    anatomy_from_diffusion,
     anatomy_from_maps,
-    map_tensors,
+    maps_and_anatomy,
     maps_from_ball_and_stick,
 )
-from ..diffusion.denoising import denoise
+from ..diffusion.denoising import denoised_volumes
 from ..diffusion.distortion import estimate_distortion, unwarp
 from ..diffusion.gradient_check import check_and_fix_gradients, require_same_fix
 from ..errors import WrongGradientsError
 from ..io.documents import validate
 from ..io.gradients import write_bvals_bvecs, write_gradient_table
-from ..io.nifti import inspect_image, load_image, load_mask, load_volume
-from ..io.scans import Scan, ScanFiles, find_scan_files, read_scan
+from ..io.nifti import inspect_image, load_mask, load_volume, read_volumes, save_volumes
+from ..io.scans import Scan, ScanFiles, find_scan_files, read_measured_volumes, read_scan
 from ..orientation.fitting import fit_orientations
 from ..orientation.storage import load_orientations, save_orientations
 from ..settings import FitSettings, PreparationSettings
-from ..space.images import Image, rotation_of
+from ..space.images import Grid, Image, rotation_of
 from ..space.resampling import resample
+from ..space.transforms import Warp
 from ..tracking.path_measures import TENSOR_MAPS
 from .anatomy import AnatomyInputs, AnatomyOutputs, anatomy_outputs
 from .base import (
+    WORK_SCAN_NAME,
     SamplingInputs,
     Step,
     StepInputs,
@@ -40,6 +44,11 @@ from .base import (
 
 _TYPICAL_DIFFUSIVITY = 1e-3
 """The diffusivity, in mm^2/s, that is assumed for a bedpostx folder that has no map of it."""
+
+
+def _save_scan(volumes: Iterable[NDArray[Any]], grid: Grid, n_volumes: int, path: Path) -> Path:
+    """Write a scan in single precision, taking its volumes one at a time."""
+    return save_volumes(volumes, (*grid.shape, n_volumes), np.float32, grid.affine, path)
 
 
 class _ScanInputs(StepInputs):
@@ -65,10 +74,9 @@ class ScanStep(Step):
         """Load the input ``dwi`` with its gradients."""
         return read_scan(self.files())
 
-    def masked_scan(self) -> tuple[Scan, Image]:
-        """Load the scan, and the input ``mask`` resampled to the scan's grid."""
-        scan = self.scan()
-        return scan, resample(load_mask(self.inputs.mask), scan.image.grid, order=0)
+    def mask_on(self, grid: Grid) -> Image:
+        """Load the input ``mask``, resampled to the scan's grid."""
+        return resample(load_mask(self.inputs.mask), grid, order=0)
 
     def files(self) -> ScanFiles:
         """Return the paths of the input ``dwi`` and of its gradient files."""
@@ -88,22 +96,24 @@ class MaskOutputs(StepOutputs):
 
 
 class ExportScan(ScanStep):
-    """Write a scan's gradients as .bval and .bvec files in the BIDS convention."""
+    """Write a scan as BIDS has it: a compressed image, with .bval and .bvec files."""
 
     input_spec = _ScanInputs
-    cpu_seconds = 0
 
     class output_spec(StepOutputs):
+        dwi = existing_file("4D diffusion image, as .nii.gz")
         bval = existing_file("b-values")
         bvec = existing_file("gradient directions in the BIDS convention")
 
     def compute(self, folder: Path) -> dict[str, Any]:
-        """Write the .bval and .bvec files, and return their paths."""
+        """Write the image and the .bval and .bvec files, and return their paths."""
         grid, gradients = self.files().inspect()
+        volumes = (volume.data for volume in read_volumes(self.inputs.dwi))
+        dwi = _save_scan(volumes, grid, len(gradients), folder / "dwi.nii.gz")
         bval = folder / "dwi.bval"
         bvec = folder / "dwi.bvec"
         write_bvals_bvecs(gradients, bval, bvec, grid.affine)
-        return {"bval": bval, "bvec": bvec}
+        return {"dwi": dwi, "bval": bval, "bvec": bvec}
 
 
 class MaskBrain(ScanStep):
@@ -203,9 +213,11 @@ class DiffusionAnatomy(ScanStep):
 
     def compute(self, folder: Path) -> dict[str, Any]:
         """Return the synthetic brain, its tissue maps and the tensor maps."""
-        scan, mask = self.masked_scan()
-        maps = map_tensors(scan, mask)
-        anatomy = anatomy_from_diffusion(scan, mask).at_seed_resolution(self.optional("voxel_mm"))
+        files = self.files()
+        grid, gradients = files.inspect_measured()
+        volumes = read_measured_volumes(files)
+        maps, anatomy = maps_and_anatomy(volumes, gradients, self.mask_on(grid))
+        anatomy = anatomy.at_seed_resolution(self.optional("voxel_mm"))
         return anatomy_outputs(anatomy) | {name: getattr(maps, name) for name in TENSOR_MAPS}
 
 
@@ -286,17 +298,24 @@ class CorrectDistortion(Step):
         given = [port for port in ("dwi", "mask", *TENSOR_MAPS) if self.optional(port)]
         outputs = {port: self.optional(port) for port in given}
         if distortion.helps:
-            for port, path in outputs.items():
-                order = 3 if port == "dwi" else 1  # cubic or linear interpolation
-                outputs[port] = unwarp(load_image(path), distortion.warp, order, inputs.num_threads)
-            outputs["mask"] = outputs["mask"].with_data(outputs["mask"].data > 0.5)
+            outputs = {port: self._unwarped(port, distortion.warp, folder) for port in given}
         return {**outputs, "record": distortion.summary()}
+
+    def _unwarped(self, port: str, warp: Warp, folder: Path) -> Path | Image:
+        """Unwarp one input: the scan with cubic splines, and the mask or a map linearly."""
+        path = self.optional(port)
+        grid, n_volumes = inspect_image(path)
+        if port == "dwi":
+            volumes = unwarp(read_volumes(path), grid, warp, 3, self.inputs.num_threads)
+            return _save_scan(volumes, grid, n_volumes, folder / WORK_SCAN_NAME)
+        [values] = unwarp(read_volumes(path), grid, warp, 1)
+        return Image(values > 0.5 if port == "mask" else values, grid.affine)
 
 
 class Denoise(ScanStep):
     """Smooth a scan where neighbouring voxels differ by no more than the noise."""
 
-    class input_spec(MaskedScanInputs):
+    class input_spec(MaskedScanInputs, ThreadedInputs):
         settings = traits.Dict(usedefault=True, desc="the preparation settings, as a dictionary")
         sigma_voxels = traits.Float(
             desc="width of the Gaussian in voxels; overrides `denoise_voxels` in `settings`"
@@ -307,11 +326,13 @@ class Denoise(ScanStep):
 
     def compute(self, folder: Path) -> dict[str, Any]:
         """Return the denoised scan."""
-        scan, mask = self.masked_scan()
         settings = validate(PreparationSettings, self.inputs.settings, "Denoise")
         if self.optional("sigma_voxels") is not None:
             settings = settings.changed(denoise_voxels=self.inputs.sigma_voxels)
-        return {"dwi": denoise(scan, mask, settings).image}
+        files = self.files()
+        grid, gradients = files.inspect_measured()
+        volumes = denoised_volumes(files, self.mask_on(grid), settings, self.inputs.num_threads)
+        return {"dwi": _save_scan(volumes, grid, len(gradients), folder / WORK_SCAN_NAME)}
 
 
 class FitOrientations(ScanStep):

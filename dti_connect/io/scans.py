@@ -33,6 +33,10 @@ class Scan:
                 f"{len(self.gradients)} gradients. Each volume needs one."
             )
 
+    def volumes(self) -> Iterator[Image]:
+        """Yield a view of each volume in turn."""
+        return map(self.image.with_data, np.moveaxis(self.image.data, 3, 0))
+
 
 @dataclass(frozen=True)
 class ScanFiles:
@@ -66,6 +70,11 @@ class ScanFiles:
         """Check that the files match, and return the grid and gradients. No voxel is read."""
         grid, n_volumes = inspect_image(self.dwi)
         return grid, self.read_gradients(grid, n_volumes)
+
+    def inspect_measured(self) -> tuple[Grid, Gradients]:
+        """Return the grid, and the gradients of the volumes that `read_measured_volumes` yields."""
+        grid, gradients = self.inspect()
+        return grid, gradients[~gradients.derived]
 
     def read_gradients(self, grid: Grid, n_volumes: int) -> Gradients:
         """Return the gradients in world axes, for an image of this grid and number of volumes."""
@@ -170,8 +179,7 @@ def _measured(volumes: Iterable[Image], gradients: Gradients, name: PathLike) ->
 
 def read_scan(files: ScanFiles) -> Scan:
     """Read a scan's image and gradients, leaving out any volume that the scanner derived."""
-    grid, gradients = files.inspect()
-    gradients = gradients[~gradients.derived]
+    grid, gradients = files.inspect_measured()
     return Scan(stack_volumes(read_measured_volumes(files), grid, len(gradients)), gradients)
 
 

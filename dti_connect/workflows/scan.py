@@ -143,12 +143,12 @@ def _export_corrected_scan(graph: ScanGraph, corrected: Node) -> None:
     """Publish the corrected scan with its gradients and mask, if the settings ask for that."""
     if not graph.settings.preparation.save_corrected or graph.scan.bedpostx:
         return
-    export = light_node(ExportScan(), "export_scan")
+    export = job_node(ExportScan(), "export_scan", gb=0.3, seconds=1 + 4 * graph.size.scan_gb)
     graph.workflow.connect([
         (corrected, export, [("dwi", "dwi")]),
         (graph.prepared, export, [("grad", "grad")]),
-        (corrected, graph.to_publish, [("dwi", "dwi"), ("mask", "mask")]),
-        (export, graph.to_publish, [("bval", "bval"), ("bvec", "bvec")]),
+        (corrected, graph.to_publish, [("mask", "mask")]),
+        (export, graph.to_publish, [("dwi", "dwi"), ("bval", "bval"), ("bvec", "bvec")]),
     ])  # fmt: skip
 
 

@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from dti_connect import DataWarning, Image, InputError, load_scan
 from dti_connect.diffusion.brain_mask import mask_brain
-from dti_connect.diffusion.contrast import anatomy_from_diffusion
+from dti_connect.diffusion.contrast import maps_and_anatomy
 from dti_connect.diffusion.distortion import estimate_distortion, unwarp
 from dti_connect.diffusion.gradient_check import (
     apply_fix,
@@ -16,7 +16,8 @@ from dti_connect.diffusion.gradient_check import (
     require_same_fix,
 )
 from dti_connect.diffusion.joining import read_joined
-from dti_connect.diffusion.motion import estimate_motion, undo_motion
+from dti_connect.diffusion.motion import undo_motion
+from dti_connect.diffusion.motion_estimation import estimate_motion
 from dti_connect.io.fsl import fsl_axes
 from dti_connect.io.scans import Scan, find_scan_files
 from dti_connect.simulate.head import template_head
@@ -93,12 +94,9 @@ def test_distortion_is_corrected_only_where_it_helps(mm, scan, brain):
         return points + mm * bump * np.array([0, 1, 0], np.float32)
 
     warp = Warp.through(GRID, displaced(GRID.points()))
-    image, mask = (
-        unwarp(i.with_data(i.data.astype(np.float32)), warp, 1) for i in (scan.image, brain)
-    )
-    scan_brain = anatomy_from_diffusion(
-        Scan(image, GRADIENTS), mask.with_data(mask.data > 0.5)
-    ).brain
+    volumes = (Image(data, GRID.affine) for data in unwarp(scan.volumes(), GRID, warp, 1))
+    [inside] = unwarp([brain], GRID, warp, 1)
+    scan_brain = maps_and_anatomy(volumes, GRADIENTS, brain.with_data(inside > 0.5))[1].brain
     head = template_head()
     t1w = in_participant(
         head.t1w.with_data(head.t1w.data * (head.tissues.data[..., 3] == 0)), scanner_grid(2.0)
