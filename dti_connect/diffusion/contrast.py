@@ -22,7 +22,7 @@ from .tensor import design_matrix, fit_eigenvalues_and_direction, fractional_ani
 
 _MAX_TENSOR_B = 1600.0
 _MIN_LOW_B_DIRECTIONS = 12
-_VOXELS_PER_FIT = 8192
+_VOXELS_PER_FIT = 4096
 _SMOOTHING_MM = 1.0
 _CSF_B0_BRIGHTNESS = 2.0
 """How many times brighter CSF is than tissue at b=0."""

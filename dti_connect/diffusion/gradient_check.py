@@ -14,14 +14,14 @@ from scipy.spatial.transform import Rotation
 from ..errors import WrongGradientsError, warn
 from ..io.gradients import Gradients
 from ..io.nifti import slice_axis, stack_volumes
-from ..io.scans import Scan, ScanFiles, is_fittable, read_measured_volumes, read_scan
+from ..io.scans import Scan, ScanFiles, is_fittable, read_measured_volumes
 from ..registration.brains import working_voxel_mm
-from ..space.images import Grid, Image
+from ..space.images import Image
 from ..space.morphology import erode
 from ..space.resampling import resample, values_at
 from .contrast import map_tensors, tensor_volumes
 from .correction import Block, correct_scan
-from .joining import MARGIN_VOXELS
+from .joining import MARGIN_VOXELS, read_joined
 from .outlier_slices import SliceOrder
 from .tensor import frames_around
 from .tensor_fit_quality import variance_explained_by_tensor
@@ -184,11 +184,12 @@ def _read_tensor_volumes(files: ScanFiles, mask: Image) -> tuple[Scan, Image]:
     return Scan(stack_volumes(cropped, mask.grid, used.sum()), gradients[used]), mask
 
 
-def _check_after_motion_correction(files: ScanFiles, mask: Image, grid: Grid) -> GradientCheck:
+def _check_after_motion_correction(files: ScanFiles, mask: Image) -> GradientCheck:
     """Check the gradients of a copy of the scan that is corrected for motion and outlier slices."""
+    scan, mask = read_joined([files], mask)
     axis = slice_axis(files.dwi)
-    slices = SliceOrder(axis, range(grid.shape[axis]))
-    corrected = correct_scan(read_scan(files), mask, [Block(slice(None))], slices=slices).scan
+    slices = SliceOrder(axis, range(mask.grid.shape[axis]))
+    corrected = correct_scan(scan, mask, [Block(slice(None))], slices=slices).scan
     return check_gradients(corrected, mask, files.gradient_axes())
 
 
@@ -266,7 +267,7 @@ def check_and_fix_gradients(
         check = check_gradients(*_read_tensor_volumes(files, mask), files.gradient_axes())
     if check.unfixable_reason:
         # Head motion can look the same. Correcting it is slow, so that is done only in this case.
-        check = _check_after_motion_correction(files, mask, grid)
+        check = _check_after_motion_correction(files, mask)
     _report_check(check, files, action)
     if not check.is_clear:
         return gradients, "unclear"

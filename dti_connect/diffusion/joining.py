@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import InputError
 from ..io.gradients import Gradients
 from ..io.scans import Scan, ScanFiles, read_measured_volumes, require_fittable
+from ..parallel import map_chunks
 from ..space.images import Image
 from ..space.intensities import finite
 from ..space.resampling import resample
@@ -16,7 +17,7 @@ MARGIN_VOXELS = 6
 
 
 def read_joined(
-    parts: Sequence[ScanFiles], mask: Image, margin: int = MARGIN_VOXELS
+    parts: Sequence[ScanFiles], mask: Image, margin: int = MARGIN_VOXELS, n_threads: int = 1
 ) -> tuple[Scan, Image]:
     """Read the parts of a scan as one image on the first part's grid, cropped to the brain.
 
@@ -30,6 +31,8 @@ def read_joined(
         The (x, y, z) boolean brain mask, on any grid.
     margin : int
         How many voxels to keep on each side of the mask.
+    n_threads : int
+        The number of threads. It does not change the result.
 
     Returns
     -------
@@ -38,8 +41,8 @@ def read_joined(
     mask : Image
         The brain mask on the grid of that image.
     """
-    grids, tables = zip(*(part.inspect() for part in parts), strict=True)
-    gradients = Gradients.joined([table[~table.derived] for table in tables])
+    grids, tables = zip(*(part.inspect_measured() for part in parts), strict=True)
+    gradients = Gradients.joined(tables)
     require_fittable(gradients, parts[0].dwi)
     mask = resample(mask, grids[0], order=0)
     if not mask.data.any():
@@ -50,14 +53,17 @@ def read_joined(
     mask = mask.cropped(mask.data, margin)
 
     data = np.empty((*mask.grid.shape, len(gradients)), np.float32, order="F")
+
+    def store(numbered: tuple[int, Image]) -> None:
+        index, volume = numbered
+        data[..., index] = resample(volume.with_data(finite(volume.data)), mask.grid, order=3).data
+
     end = 0
     reference_brightness = 0.0
-    for part in parts:
+    for part, table in zip(parts, tables, strict=True):
         start = end
-        for volume in read_measured_volumes(part):
-            volume = volume.with_data(finite(volume.data))
-            data[..., end] = resample(volume, mask.grid, order=3).data
-            end += 1
+        end += len(table)
+        list(map_chunks(store, enumerate(read_measured_volumes(part), start), n_threads))
         b0_volumes = start + np.flatnonzero(gradients.unweighted[start:end])
         b0_medians = [np.median(data[..., index][mask.data]) for index in b0_volumes]
         if not b0_medians:

@@ -229,8 +229,8 @@ def fit_eigenvalues_and_direction(
         The principal eigenvector, in world axes.
     """
     # Scaling changes only S0. It keeps the logarithms small, so single precision is enough.
-    relative = signal / np.maximum(signal.max(axis=0), 1e-30)
-    logs = np.log(np.maximum(relative, _SIGNAL_FLOOR))
-    elements = solver[:6] @ (logs - logs[0])
+    logs = signal / np.maximum(signal.max(axis=0), 1e-30)
+    np.log(np.maximum(logs, _SIGNAL_FLOOR, out=logs), out=logs)
+    elements = (solver[:6].astype(np.float32) @ logs).astype(float)
     eigenvalues = _eigenvalues(elements)
     return np.maximum(eigenvalues, 0), _eigenvector(elements, eigenvalues[0])

@@ -177,7 +177,7 @@ class PrepareScan(Step):
         margin = MARGIN_VOXELS
         if fieldmap:
             margin += int(_MAX_DISTORTION_MM / mask.grid.voxel_size.min())
-        scan, mask = read_joined(parts, mask, margin)
+        scan, mask = read_joined(parts, mask, margin, inputs.num_threads)
 
         outputs: dict[str, Any] = {"record": {}}
         if inputs.correct_motion or fieldmap:

@@ -10,6 +10,9 @@ from ..derivatives.provenance import ExpectedProvenance
 from ..inputs.participants import Participant
 from ..settings import Settings
 
+_LARGE_SCAN_GB = 1.0
+"""The anatomical steps end in about the time that it takes to mask and check a scan this large."""
+
 
 @dataclass(frozen=True)
 class Context:
@@ -28,6 +31,13 @@ class Context:
     def half_the_threads(self) -> int:
         """The number of threads for a step that runs at the same time as another."""
         return max(1, self.threads_per_scan // 2)
+
+    def threads_to_prepare(self, scan_gb: float) -> int:
+        """Return the number of threads for a step that corrects or denoises a scan of this size.
+
+        The anatomical steps need the other half, unless the scan is so large that they have ended.
+        """
+        return self.threads_per_scan if scan_gb > _LARGE_SCAN_GB else self.half_the_threads
 
     def publisher_inputs(self, owner: str, zones: str, **provenance: Any) -> dict[str, Any]:
         """Return the inputs that tell `PublishAnatomy` or `PublishScan` where and what to write.

@@ -96,7 +96,7 @@ def init_diffusion_wf(
     )
     outputnode = identity_node("outputnode", *DIFFUSION_OUTPUTS, "fluid", "warnings")
 
-    mask = inputnode if masked else _mask_brain(workflow, inputnode)
+    mask = inputnode if masked else _mask_brain(workflow, inputnode, scan_gb)
     checks = [
         _check_gradients(workflow, inputnode, mask, part, settings, shares_anatomy, scan_gb)
         for part in parts
@@ -113,14 +113,17 @@ def init_diffusion_wf(
     return workflow
 
 
-def _step_gb(scan_gb: float) -> float:
-    """Return the memory, in GB, of a step that works on the whole of a scan of this size."""
-    return 0.6 + 1.5 * scan_gb
+def _correction_gb(scan_gb: float) -> float:
+    """Return the memory, in GB, that it takes to correct the motion of a scan of this size.
+
+    Beside the scan there are smoothed copies of one shell, on voxels of about 2 mm or more.
+    """
+    return 0.3 + scan_gb + min(1.25 * scan_gb, 0.9)
 
 
-def _mask_brain(workflow: Workflow, inputnode: Node) -> Node:
+def _mask_brain(workflow: Workflow, inputnode: Node, scan_gb: float) -> Node:
     """Add and return the step that makes a brain mask from the scan's first part."""
-    mask = job_node(MaskBrain(), "mask_brain", gb=0.8)
+    mask = job_node(MaskBrain(), "mask_brain", gb=0.3 + 0.05 * scan_gb, seconds=0.8 + 3 * scan_gb)
     workflow.connect([
         (inputnode, mask, [
             ("dwi", "dwi"),
@@ -144,7 +147,13 @@ def _check_gradients(
 ) -> Node:
     """Add and return the step that checks the gradient axes of one part, counted from 1."""
     interface = CheckGradients(action=settings.preparation.gradients, defer=defer)
-    check = job_node(interface, numbered("check_gradients", part), gb=_step_gb(scan_gb))
+    # Gradients that seem wrong are checked again after motion correction, which needs the memory.
+    check = job_node(
+        interface,
+        numbered("check_gradients", part),
+        gb=_correction_gb(scan_gb),
+        seconds=0.8 + 3 * scan_gb,
+    )
     workflow.connect([
         (inputnode, check, [
             (numbered("dwi", part), "dwi"),
@@ -163,17 +172,17 @@ def _correction_node(
 ) -> Node:
     """Return the step that joins and corrects the parts, not yet connected."""
     preparation = settings.preparation
-    seconds = 3.0
+    gb = _correction_gb(scan_gb)
+    seconds = 0.5 + 4 * scan_gb
     if preparation.correct_motion:
-        seconds += 40 * scan_gb
+        seconds += 1.5 + 11 * scan_gb
     if with_fieldmap:
-        seconds += 5
+        gb += 0.3
+        seconds += 4
     interface = PrepareScan(
         correct_motion=preparation.correct_motion, repair_slices=preparation.repair_slices
     )
-    return job_node(
-        interface, "prepare_scan", gb=_step_gb(scan_gb), seconds=seconds, threads=n_threads
-    )
+    return job_node(interface, "prepare_scan", gb=gb, seconds=seconds, threads=n_threads)
 
 
 def _join_and_correct(
@@ -211,7 +220,9 @@ def _map_tissues(
 ) -> None:
     """Add the step that makes the tensor maps and a T1-like brain from the corrected scan."""
     interface = DiffusionAnatomy(**defined_inputs(voxel_mm=settings.anatomy.voxel_mm))
-    tissues = job_node(interface, "map_tissues", gb=_step_gb(scan_gb))
+    tissues = job_node(
+        interface, "map_tissues", gb=0.4 + 0.5 * scan_gb, seconds=0.8 + 1.2 * scan_gb
+    )
     workflow.connect([
         (prepare, tissues, [("dwi", "dwi"), ("grad", "grad"), ("mask", "mask")]),
         (tissues, outputnode, [

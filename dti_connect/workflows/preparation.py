@@ -107,15 +107,16 @@ def _init_diffusion_wf_for(scan: ScanInputs, context: Context, name: str) -> Wor
     if scan.preprocessed:
         settings = settings.changed(preparation=settings.preparation.changed(correct_motion=False))
     is_reference = scan == context.participant.anatomy
+    scan_gb = estimate_scan_size(scan, context.settings).scan_gb
     diffusion = init_diffusion_wf(
         settings=settings,
         n_parts=len(scan.parts),
         masked=bool(scan.mask),
         shares_anatomy=is_reference and context.participant.scans != (scan,),
         with_field=bool(scan.fieldmap),
-        scan_gb=estimate_scan_size(scan, context.settings).scan_gb,
+        scan_gb=scan_gb,
         # Nothing else can run until the anatomical reference is ready, so it takes every thread.
-        n_threads=context.threads_per_scan if is_reference else context.half_the_threads,
+        n_threads=context.threads_per_scan if is_reference else context.threads_to_prepare(scan_gb),
         name=name,
     )
     set_inputs(diffusion, **defined_inputs(mask=scan.mask, slice_axis=scan.slice_axis))

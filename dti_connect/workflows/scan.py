@@ -58,7 +58,8 @@ def _register_to_reference(graph: ScanGraph) -> Node:
     """Add and return the step that registers the scan rigidly to the anatomical reference."""
     alignment = _known_alignment(graph.scan, graph.context.participant)
     interface = Coregister(method=graph.settings.anatomy.registration, **alignment)
-    register = job_node(interface, "register_scan", gb=0.8)
+    seconds = 1.2 if graph.settings.anatomy.registration == "builtin" else None
+    register = job_node(interface, "register_scan", gb=0.8, seconds=seconds)
     graph.workflow.connect([
         (graph.prepared, register, [("brain", "moving")]),
         (graph.inputnode, register, [("brain", "brain"), ("lesion", "lesion")]),
@@ -118,9 +119,9 @@ def _correct_distortion(graph: ScanGraph, register: Node) -> Node:
     unwarp = job_node(
         CorrectDistortion(phase_axis=scan.phase_axis),
         "correct_distortion",
-        gb=0.8 + graph.size.scan_gb,
-        seconds=3 + 20 * graph.size.scan_gb,
-        threads=graph.context.half_the_threads,
+        gb=0.6 + 0.05 * graph.size.scan_gb,
+        seconds=1.3 + 4 * graph.size.scan_gb,
+        threads=graph.context.threads_to_prepare(graph.size.scan_gb),
     )
     graph.workflow.connect([
         (graph.prepared, unwarp, [
@@ -158,7 +159,14 @@ def _denoise(graph: ScanGraph, corrected: Node) -> Node:
     if not preparation.denoise_voxels or graph.scan.bedpostx:
         return corrected
     interface = Denoise(settings=preparation.model_dump(include={"denoise_voxels"}))
-    denoise = job_node(interface, "denoise", gb=0.6 + graph.size.scan_gb)
+    scan_gb = graph.size.scan_gb
+    denoise = job_node(
+        interface,
+        "denoise",
+        gb=0.3 + 0.8 * scan_gb,
+        seconds=0.4 + 3 * scan_gb,
+        threads=graph.context.threads_to_prepare(scan_gb),
+    )
     graph.workflow.connect([
         (corrected, denoise, [("dwi", "dwi"), ("mask", "mask")]),
         (graph.prepared, denoise, [("grad", "grad")]),

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from dti_connect.diffusion.denoising import denoise
-from dti_connect.io.scans import Scan
+from dti_connect.diffusion.denoising import denoise, denoised_volumes
+from dti_connect.io.scans import Scan, find_scan_files, read_scan
 from dti_connect.settings import PreparationSettings
 from dti_connect.simulate.signal import add_rician_noise, spiral_gradients, sticks_signal
-from tests.phantoms import box
+from tests.phantoms import box, write_scan
 
 GRADIENTS = spiral_gradients(30)
 MASK = box((12, 10, 10), slice(None), slice(1, 10))
@@ -36,3 +36,16 @@ def test_noise_falls_and_an_edge_stays():
 @pytest.mark.parametrize("scale", [1e-3, 1e7])
 def test_the_unit_of_intensity_changes_nothing(scale):
     np.testing.assert_allclose(list(errors(15, scale)), list(errors(15)), rtol=1e-3)
+
+
+def test_a_file_is_denoised_as_a_scan_in_memory_is_on_any_number_of_threads(tmp_path):
+    mask = box((20, 19, 18), slice(1, None), slice(0, 17))
+    data = np.random.default_rng(0).uniform(50, 100, (*mask.grid.shape, len(GRADIENTS)))
+    data[5, 5, 5, 3] = np.nan
+    files = find_scan_files(write_scan(Scan(mask.with_data(data), GRADIENTS), tmp_path / "a"))
+    expected = denoise(read_scan(files), mask, WIDE_KERNEL).image.data
+    assert np.isfinite(expected).all()
+    np.testing.assert_array_equal(expected[~mask.data], data[~mask.data].astype(np.float32))
+    for n_threads in (1, 3):
+        volumes = list(denoised_volumes(files, mask, WIDE_KERNEL, n_threads))
+        np.testing.assert_array_equal(np.stack(volumes, axis=-1), expected)

@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 from dti_connect import DataWarning, Image, InputError, load_scan
 from dti_connect.diffusion.brain_mask import mask_brain
 from dti_connect.diffusion.contrast import maps_and_anatomy
+from dti_connect.diffusion.correction import Block, correct_scan
 from dti_connect.diffusion.distortion import estimate_distortion, unwarp
 from dti_connect.diffusion.gradient_check import (
     apply_fix,
@@ -18,6 +19,7 @@ from dti_connect.diffusion.gradient_check import (
 from dti_connect.diffusion.joining import read_joined
 from dti_connect.diffusion.motion import undo_motion
 from dti_connect.diffusion.motion_estimation import estimate_motion
+from dti_connect.diffusion.outlier_slices import SliceOrder
 from dti_connect.io.fsl import fsl_axes
 from dti_connect.io.scans import Scan, find_scan_files
 from dti_connect.simulate.head import template_head
@@ -77,6 +79,34 @@ def test_three_mm_and_three_degrees_of_motion_are_undone(brain):
     turned = undo_motion(moved, motion).gradients.bvecs @ head[0, :3, :3].T
     assert degrees_between(turned, felt)[1:].max() < 0.5
     assert np.abs(estimate_motion(moved, brain).rigid[:, :3, 3]).max() < 0.5
+
+
+def test_motion_is_found_on_voxels_so_fine_that_they_are_downsampled(brain):
+    grid = brain.cropped(brain.data, 3).grid.with_voxel_size(1.5)
+    gradients = spiral_gradients(6)
+    rng = np.random.default_rng(3)
+    poses = np.array([random_pose(rng, 2, 2) for _ in range(len(gradients))])
+    volumes = [
+        next(PARTICIPANT.dwi_volumes(gradients[n : n + 1], grid, pose, 20, rng))
+        for n, pose in enumerate(poses)
+    ]
+    moved = Scan(Image(np.stack(volumes, axis=-1), grid.affine), gradients)
+    head = poses @ estimate_motion(moved, resample(brain, grid, order=0)).rigid
+    residual = head @ np.linalg.inv(head[0])
+    assert np.linalg.norm(residual[:, :3, 3], axis=1).max() < 0.5
+    assert np.degrees(Rotation.from_matrix(residual[:, :3, :3]).magnitude()).max() < 0.5
+
+
+def test_the_corrections_do_not_depend_on_the_number_of_threads(scan, brain):
+    slices = SliceOrder(2, range(GRID.shape[2]))
+    results = []
+    for n_threads in (1, 3):
+        copy = Scan(scan.image.with_data(scan.image.data.astype(np.float32)), GRADIENTS)
+        copy.image.data[:, :, GRID.shape[2] // 2, 5] *= 0.3
+        result = correct_scan(copy, brain, [Block(slice(None))], slices=slices, n_threads=n_threads)
+        assert result.outliers.is_outlier.sum() == 1
+        results.append(result.scan.image.data)
+    np.testing.assert_array_equal(*results)
 
 
 def test_the_contrast_of_a_high_shell_does_not_pass_for_motion(brain):

@@ -16,7 +16,9 @@ from dti_connect import DataWarning, InputError, load_image, parallel, save_fiel
 from dti_connect.engines.jobs import Job, Workers
 from dti_connect.engines.plan import Plan
 from dti_connect.engines.schedulers import load_plugin_file
+from dti_connect.engines.stepwise import _by_urgency
 from dti_connect.interfaces import Track
+from dti_connect.workflows.graph import job_node
 from tests.engines.toys import Toy, misbehaving, run_toys
 from tests.phantoms import box, uniform_field
 
@@ -33,6 +35,17 @@ def test_failures_are_explained_and_stop_only_what_depends_on_them(engine, tmp_p
     assert monitor.done == {"all.sub-3_work", "all.sub-3_work_next"}
     printed = "".join(capfd.readouterr())
     assert "Traceback" not in printed
+
+
+def test_the_step_with_the_longest_chain_after_it_starts_first(tmp_path):
+    workflow = Workflow("all")
+    seconds = {"alone": 5, "first": 1, "second": 9, "aside": 2}
+    nodes = {name: job_node(Toy(), name, gb=0.1, seconds=seconds[name]) for name in seconds}
+    workflow.add_nodes([nodes["alone"]])
+    for name in ("aside", "second"):
+        workflow.connect(nodes["first"], "warnings", nodes[name], "after")
+    order = [node.name for node in _by_urgency(Plan.of(workflow, tmp_path))]
+    assert order == ["first", "second", "alone", "aside"]
 
 
 @ENGINES

@@ -18,7 +18,7 @@ from dti_connect.kernels.voxels import (
     separable_filter,
 )
 from dti_connect.space.morphology import distance_to, fill_holes
-from dti_connect.space.resampling import labels_at, smooth
+from dti_connect.space.resampling import labels_at, smooth, values_at
 from tests.twins.correlation import local_correlation
 
 SHAPES = st.tuples(*[st.integers(1, 9)] * 2, st.integers(1, 80))
@@ -50,6 +50,26 @@ def test_cubic_interpolation(shape, layout, extend):
     expected = ndimage.map_coordinates(volume, points.T, order=3, mode=mode)
     [result] = sample_points(volume[None], EYE, points, 3, extend=extend)
     np.testing.assert_allclose(result, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("movement", [0, 0.02, 0.5])
+def test_cubic_resampling_whether_or_not_neighbouring_points_stay_in_step(movement, simd_level):
+    volume = random(9, 10, 70)
+    matrix = EYE + movement * (random(4, 4) - 0.5)
+    points = np.indices(volume.shape).reshape(3, -1).T @ matrix[:3, :3].T + matrix[:3, 3]
+    points = points.clip(0, np.subtract(volume.shape, 1))
+    expected = ndimage.map_coordinates(volume, points.T, order=3, mode="nearest")
+    result = sample_lattice(volume[None], matrix, volume.shape, 3, extend=True)
+    np.testing.assert_allclose(result.ravel(), expected, atol=1e-4)
+
+
+@given(SHAPES, LAYOUTS, st.booleans())
+def test_nearest_neighbour_inside_and_outside_the_image(shape, layout, extend):
+    volume = layout(random(*shape))
+    points = random(300, 3) * np.add(shape, 4) - 2.5
+    mode = "nearest" if extend else "grid-constant"
+    expected = ndimage.map_coordinates(volume, points.T, order=0, mode=mode)
+    np.testing.assert_array_equal(values_at(Image(volume, EYE), points, 0, extend=extend), expected)
 
 
 @given(SHAPES, LAYOUTS)
