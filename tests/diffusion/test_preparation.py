@@ -61,19 +61,27 @@ def test_the_mask_keeps_the_thalamus_under_a_coil_with_a_dark_centre(scan, brain
     assert 2 * (mask & brain.data).sum() / (mask.sum() + brain.data.sum()) > 0.94
 
 
-def test_three_mm_and_three_degrees_of_motion_are_undone(brain):
-    rng = np.random.default_rng(2)
-    poses = np.array([random_pose(rng, 3, 3) for _ in range(len(GRADIENTS))])
+def moving_scan(gradients, grid, mm, rng):
+    """Return random poses of about `mm` and as many degrees, and a scan of a volume in each."""
+    poses = np.array([random_pose(rng, mm, mm) for _ in range(len(gradients))])
     volumes = [
-        next(PARTICIPANT.dwi_volumes(GRADIENTS[n : n + 1], GRID, pose, 20, rng))
+        next(PARTICIPANT.dwi_volumes(gradients[n : n + 1], grid, pose, 20, rng))
         for n, pose in enumerate(poses)
     ]
-    moved = Scan(Image(np.stack(volumes, axis=-1), GRID.affine), GRADIENTS)
-    motion = estimate_motion(moved, brain)
-    head = poses @ motion.rigid
+    return poses, Scan(Image(np.stack(volumes, axis=-1), grid.affine), gradients)
+
+
+def assert_head_is_still(head):
     residual = head @ np.linalg.inv(head[0])
     assert np.linalg.norm(residual[:, :3, 3], axis=1).max() < 0.5
     assert np.degrees(Rotation.from_matrix(residual[:, :3, :3]).magnitude()).max() < 0.5
+
+
+def test_three_mm_and_three_degrees_of_motion_are_undone(brain):
+    poses, moved = moving_scan(GRADIENTS, GRID, 3, np.random.default_rng(2))
+    motion = estimate_motion(moved, brain)
+    head = poses @ motion.rigid
+    assert_head_is_still(head)
     # In the head's own axes, each gradient must be where the moving head felt it.
     felt = np.einsum("vij,vj->vi", poses[:, :3, :3], GRADIENTS.bvecs)
     turned = undo_motion(moved, motion).gradients.bvecs @ head[0, :3, :3].T
@@ -83,18 +91,8 @@ def test_three_mm_and_three_degrees_of_motion_are_undone(brain):
 
 def test_motion_is_found_on_voxels_so_fine_that_they_are_downsampled(brain):
     grid = brain.cropped(brain.data, 3).grid.with_voxel_size(1.5)
-    gradients = spiral_gradients(6)
-    rng = np.random.default_rng(3)
-    poses = np.array([random_pose(rng, 2, 2) for _ in range(len(gradients))])
-    volumes = [
-        next(PARTICIPANT.dwi_volumes(gradients[n : n + 1], grid, pose, 20, rng))
-        for n, pose in enumerate(poses)
-    ]
-    moved = Scan(Image(np.stack(volumes, axis=-1), grid.affine), gradients)
-    head = poses @ estimate_motion(moved, resample(brain, grid, order=0)).rigid
-    residual = head @ np.linalg.inv(head[0])
-    assert np.linalg.norm(residual[:, :3, 3], axis=1).max() < 0.5
-    assert np.degrees(Rotation.from_matrix(residual[:, :3, :3]).magnitude()).max() < 0.5
+    poses, moved = moving_scan(spiral_gradients(6), grid, 2, np.random.default_rng(3))
+    assert_head_is_still(poses @ estimate_motion(moved, resample(brain, grid, order=0)).rigid)
 
 
 def test_the_corrections_do_not_depend_on_the_number_of_threads(scan, brain):

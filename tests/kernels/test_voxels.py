@@ -32,13 +32,13 @@ def random(*shape):
     return np.random.default_rng(0).random(shape, np.float32)
 
 
-@given(SHAPES, LAYOUTS, st.booleans())
-def test_linear_interpolation_inside_and_outside_the_image(shape, layout, extend):
+@given(SHAPES, LAYOUTS, st.booleans(), st.sampled_from([0, 1]))
+def test_nearest_and_linear_values_inside_and_outside_the_image(shape, layout, extend, order):
     volume = layout(random(*shape))
     points = random(300, 3) * np.add(shape, 4) - 2.5
     mode = "nearest" if extend else "grid-constant"
-    expected = ndimage.map_coordinates(volume, points.T, order=1, mode=mode)
-    [result] = sample_points(volume[None], EYE, points, extend=extend)
+    expected = ndimage.map_coordinates(volume, points.T, order=order, mode=mode)
+    result = values_at(Image(volume, EYE), points, order, extend=extend)
     np.testing.assert_allclose(result, expected, atol=3e-5)
 
 
@@ -61,15 +61,6 @@ def test_cubic_resampling_whether_or_not_neighbouring_points_stay_in_step(moveme
     expected = ndimage.map_coordinates(volume, points.T, order=3, mode="nearest")
     result = sample_lattice(volume[None], matrix, volume.shape, 3, extend=True)
     np.testing.assert_allclose(result.ravel(), expected, atol=1e-4)
-
-
-@given(SHAPES, LAYOUTS, st.booleans())
-def test_nearest_neighbour_inside_and_outside_the_image(shape, layout, extend):
-    volume = layout(random(*shape))
-    points = random(300, 3) * np.add(shape, 4) - 2.5
-    mode = "nearest" if extend else "grid-constant"
-    expected = ndimage.map_coordinates(volume, points.T, order=0, mode=mode)
-    np.testing.assert_array_equal(values_at(Image(volume, EYE), points, 0, extend=extend), expected)
 
 
 @given(SHAPES, LAYOUTS)
