@@ -12,7 +12,6 @@ from graphlib import TopologicalSorter
 from nipype import Node
 
 from ..interfaces.base import Step
-from ..workflows.graph import cpu_seconds
 from .base import WORKER_KILLED, Engine, resources_of
 from .jobs import Job, JobResult
 from .plan import Plan
@@ -25,16 +24,18 @@ _UNREADABLE_RESULT = (
 
 
 def _by_urgency(plan: Plan) -> list[Node]:
-    """Return a plan's nodes, starting with those that have the longest chain of work after them.
+    """Return a plan's nodes, starting with those that have the longest chain of jobs after them.
 
     A short chain can use a CPU that would otherwise be idle later, but the longest one cannot wait.
+    Jobs are counted, because their estimated times are too rough to rank steps of a few seconds.
     """
-    seconds_to_end = dict.fromkeys(plan.sources, 0.0)
+    jobs_to_end = dict.fromkeys(plan.sources, 0)
     for node in reversed(plan.sources):
-        seconds_to_end[node] += cpu_seconds(node) / node.n_procs
+        if not node.run_without_submitting:
+            jobs_to_end[node] += 1
         for parent in plan.parents(node):
-            seconds_to_end[parent] = max(seconds_to_end[parent], seconds_to_end[node])
-    return sorted(plan.sources, key=lambda node: -seconds_to_end[node])
+            jobs_to_end[parent] = max(jobs_to_end[parent], jobs_to_end[node])
+    return sorted(plan.sources, key=lambda node: -jobs_to_end[node])
 
 
 class StepwiseEngine(Engine):

@@ -18,7 +18,6 @@ from dti_connect.engines.plan import Plan
 from dti_connect.engines.schedulers import load_plugin_file
 from dti_connect.engines.stepwise import _by_urgency
 from dti_connect.interfaces import Track
-from dti_connect.workflows.graph import job_node
 from tests.engines.toys import Toy, misbehaving, run_toys
 from tests.phantoms import box, uniform_field
 
@@ -39,13 +38,12 @@ def test_failures_are_explained_and_stop_only_what_depends_on_them(engine, tmp_p
 
 def test_the_step_with_the_longest_chain_after_it_starts_first(tmp_path):
     workflow = Workflow("all")
-    seconds = {"alone": 5, "first": 1, "second": 9, "aside": 2}
-    nodes = {name: job_node(Toy(), name, gb=0.1, seconds=seconds[name]) for name in seconds}
+    nodes = {name: Node(Toy(), name=name) for name in ("alone", "first", "second", "third")}
     workflow.add_nodes([nodes["alone"]])
-    for name in ("aside", "second"):
-        workflow.connect(nodes["first"], "warnings", nodes[name], "after")
+    workflow.connect(nodes["first"], "warnings", nodes["second"], "after")
+    workflow.connect(nodes["second"], "warnings", nodes["third"], "after")
     order = [node.name for node in _by_urgency(Plan.of(workflow, tmp_path))]
-    assert order == ["first", "second", "alone", "aside"]
+    assert order == ["first", "second", "alone", "third"]
 
 
 @ENGINES
