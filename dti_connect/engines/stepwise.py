@@ -12,6 +12,7 @@ from graphlib import TopologicalSorter
 from nipype import Node
 
 from ..interfaces.base import Step
+from ..workflows.graph import cpu_seconds
 from .base import WORKER_KILLED, Engine, resources_of
 from .jobs import Job, JobResult
 from .plan import Plan
@@ -154,6 +155,8 @@ class StepwiseEngine(Engine):
             for node in sorted(self._ready, key=rank.__getitem__):
                 if node.run_without_submitting:
                     quick_nodes.append(node)
+                    if not cpu_seconds(node):
+                        break  # a more urgent job than the rest may be waiting only for this
                 elif self.queue or self._fits_on_this_machine(node):
                     self._submit(node)
             if quick_nodes:
