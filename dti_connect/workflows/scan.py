@@ -119,7 +119,7 @@ def _correct_distortion(graph: ScanGraph, register: Node) -> Node:
     unwarp = job_node(
         CorrectDistortion(phase_axis=scan.phase_axis),
         "correct_distortion",
-        gb=0.6 + 0.05 * graph.size.scan_gb,
+        gb=0.4 + 0.05 * graph.size.scan_gb,
         seconds=1.3 + 4 * graph.size.scan_gb,
         threads=graph.context.threads_to_prepare(graph.size.scan_gb),
     )
