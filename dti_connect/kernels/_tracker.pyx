@@ -6,9 +6,13 @@ A tick moves every lane one step with vector code. It notes, in bit masks, the f
 entered a region, may have looped or ended. Scalar code then handles those lanes, and starts a new
 streamline in each one that has finished.
 
+Each stage of a tick is a short loop over all the lanes, so that the processor can overlap the
+lanes' work. A step's candidates are the fibres of `draws` successive samples of one voxel.
+
 A half is one of the two directions in which a streamline leaves its seed. A mark is a target or a
-waypoint. A serial is a number that differs for each half or streamline, so that an array can record
-a voxel's last visitor without being cleared. `simd.h` explains lanes and the types `vf` and `vu`.
+waypoint. A trail lists the voxels of the masks that a streamline has passed through, in order.
+A serial is a number that differs for each half or streamline, so that an array can record a
+voxel's last visitor without being cleared. `simd.h` explains lanes and the types `vf` and `vu`.
 """
 
 from libc.stdint cimport int32_t, uint8_t, uint16_t, uint32_t, uint64_t
@@ -16,8 +20,8 @@ from libc.stdlib cimport calloc, free
 
 from .simd cimport (
     FLIGHT, GROUPS, LANES, align_to_vector, derive_key, floats, v_abs, v_bits, v_equal, v_f,
-    v_float, v_fma, v_from_bits, v_gather, v_gather16, v_less, v_mask_bits, v_max, v_min, v_pick,
-    v_pick_u, v_random, v_shift_signed, v_trunc, v_u, vf, vu, words,
+    v_float, v_fma, v_from_bits, v_gather, v_gather_four, v_less, v_mask_bits, v_max, v_min,
+    v_pick, v_pick_u, v_random, v_trunc, v_u, vf, vu, words,
 )
 
 
@@ -28,6 +32,8 @@ cdef extern from *:
 
 cdef enum:
     LOOP_CELL_VOXELS = 5  # the loop check works on a coarse grid, of cells this many voxels wide
+    WORDS_PER_CACHE_LINE = 16
+    GROUPS_AHEAD = 3  # how long before its use a group's memory is prefetched
 
 # What entering a region does to a half. STOP is for a termination mask, and DISCARD for an
 # exclusion mask. The values are those of `dti_connect.kernels.tracker.MaskEffect`.
@@ -41,6 +47,12 @@ cdef struct Vector:
     vf x
     vf y
     vf z
+
+
+# The best of the candidate fibres that have been compared with each lane's heading.
+cdef struct Closest:
+    vu word  # its packed direction
+    vf alignment  # the absolute cosine between it and the heading
 
 
 cdef struct Grid:
@@ -63,6 +75,7 @@ cdef struct Streamline:
     uint32_t half_serial
     uint32_t start_tick[2]
     uint32_t n_points[2]  # 0 for a discarded half
+    uint32_t trail_length[2]  # the length of the lane's trail when each half ended
     int n_marks
     int n_marks_before_half
     int32_t *marks  # targets and waypoints reached so far
@@ -82,7 +95,13 @@ cdef struct Flight:
     vu stride[GROUPS]
     vu first_direction[GROUPS]  # packed; 0 until the streamline has taken a step
     vu last_tick[GROUPS]  # the tick at which this half runs out of steps
-    vu address[GROUPS]  # the index in `directions` of the sample drawn for this step
+    vu field_voxel[GROUPS]  # the neighbouring voxel drawn for this step
+    vu address[GROUPS]  # the index in `directions` of the sample drawn from it
+    vu first_candidate[GROUPS]  # packed: that sample's first fibre
+    vu closest_candidate[GROUPS]  # packed: the fibre that this step follows
+    vu mask_voxel[GROUPS]
+    vu trail_length[GROUPS]
+    vu trail_end[GROUPS]  # the index in `trails` of the present voxel
     vu region[GROUPS]
     vu loop_cell[GROUPS]
     vu previous_loop_cell[GROUPS]
@@ -101,8 +120,9 @@ cdef struct Flight:
 # What stays the same from run to run: the orientations, the masks, the rules and the summed maps.
 cdef struct Context:
     Grid field
-    const uint32_t *offsets
+    const uint32_t *rows  # each voxel's row of `directions`, and of a target's part of `routes`
     const uint32_t *directions
+    uint32_t row_length
     uint32_t n_samples
     uint32_t n_fibres
     uint32_t n_candidates  # the fibres of the sample drawn, and of those after it
@@ -121,16 +141,15 @@ cdef struct Context:
     int n_targets
     int n_waypoints
     Visit *visits
-    # Ring buffers, by tick and lane, of the mask voxels and positions passed. NULL if not needed.
     uint32_t ring_mask
-    vu *voxel_ring
-    vf *position_ring
+    vf *position_ring  # a ring buffer, by tick and lane, of the positions passed; or NULL
+    uint32_t *trails  # each lane's trail; NULL if there is no map of paths
+    vu *trail_origins  # the index in `trails` before each lane's first voxel
     uint64_t *paths
     const uint32_t *path_cells  # each mask voxel's index in `paths`; NULL if that is its own
     uint32_t *path_serials
     bint weigh_paths
     vu *field_ring  # a ring buffer of the voxels passed on the grid of the orientations
-    const uint32_t *rows  # each orientation voxel's index in a target's part of `routes`
     Py_ssize_t n_rows
     uint64_t *routes
     uint32_t *route_serials
@@ -185,9 +204,10 @@ cdef inline vf dither(vf coordinate, vu bits) noexcept nogil:
 cdef inline Vector unpack(vu word) noexcept nogil:
     """Return the direction that `dti_connect.kernels.packing` packed into 32 bits."""
     cdef Vector v
-    v.x = v_float(v_shift_signed(word, 21)) * v_f(1.0 / 1023)
-    v.y = v_float(v_shift_signed(word << 11, 21)) * v_f(1.0 / 1023)
-    v.z = v_float(v_shift_signed(word << 22, 22)) * v_f(1.0 / 511)
+    # Each component is read at the top of a word, and its scale takes out the power of two.
+    v.x = v_float(word & v_u(0xffe00000U)) * v_f(1.0 / 1023 / (1 << 21))
+    v.y = v_float((word << 11) & v_u(0xffe00000U)) * v_f(1.0 / 1023 / (1 << 21))
+    v.z = v_float(word << 22) * v_f(1.0 / 511 / (1 << 22))
     return v
 
 
@@ -198,11 +218,11 @@ cdef inline vf cosine(const Flight *f, int g, const Vector *v) noexcept nogil:
 
 cdef inline void choose_samples(const Context *c, Flight *f) noexcept nogil:
     """Draw a neighbouring voxel and one of its orientation samples, for each lane's next step."""
-    cdef int g, lane
-    cdef vu word, voxel, sample
+    cdef int g
+    cdef vu word, sample
     for g in range(GROUPS):
         word = v_random(&f.counter[g], f.stride[g])
-        voxel = cell_of(
+        f.field_voxel[g] = cell_of(
             &c.field,
             dither(f.position[0][g], word >> 24),
             dither(f.position[1][g], word >> 16),
@@ -210,18 +230,26 @@ cdef inline void choose_samples(const Context *c, Flight *f) noexcept nogil:
         )
         # Multiplying spreads the unused low byte over the 16 bits that choose the sample.
         sample = (((word * v_u(0x9e3779b1U)) >> 16) * v_u(c.n_samples)) >> 16
-        f.address[g] = v_gather(c.offsets, voxel) + sample * v_u(c.n_fibres)
-    for lane in range(FLIGHT):
-        __builtin_prefetch(c.directions + words(f.address)[lane])
+        f.address[g] = sample * v_u(c.n_fibres)  # `find_samples` adds the start of the row
 
 
-cdef inline void look_up_regions(const Context *c, Flight *f) noexcept nogil:
-    """Note the lanes that entered another region, and save each position in the ring buffers."""
+cdef inline void advance_trails(const Context *c, Flight *f, int g, vu voxel) noexcept nogil:
+    """Lengthen the trails of the lanes in group `g` that have moved into another `voxel`.
+
+    Distance correction needs the number of each step, so its trails have an entry for every step.
+    """
+    cdef vu stayed = v_equal(voxel, f.mask_voxel[g]) & v_u(not c.weigh_paths)
+    f.trail_length[g] += v_u(1) - stayed
+    # A retired lane goes on moving, and must not overrun its trail.
+    f.trail_end[g] = c.trail_origins[g] + (f.trail_length[g] & v_u(c.ring_mask))
+
+
+cdef inline void locate_in_masks(const Context *c, Flight *f) noexcept nogil:
+    """Find each lane's voxel of the masks, and save each position in the ring buffers."""
     cdef Py_ssize_t slot = (f.tick & c.ring_mask) * GROUPS
-    cdef uint64_t entered = 0
     cdef int g
     cdef vf x, y, z
-    cdef vu voxel, region
+    cdef vu voxel
     for g in range(GROUPS):
         x = f.position[0][g]
         y = f.position[1][g]
@@ -232,45 +260,149 @@ cdef inline void look_up_regions(const Context *c, Flight *f) noexcept nogil:
             combine(c.to_masks[1], x, y, z, v_f(c.to_masks[1][3])),
             combine(c.to_masks[2], x, y, z, v_f(c.to_masks[2][3])),
         )
-        region = v_gather16(c.regions, voxel)
-        entered |= v_mask_bits(~v_equal(region, f.region[g])) << (g * LANES)
-        f.region[g] = region
-        if c.voxel_ring != NULL:
-            c.voxel_ring[slot + g] = voxel
+        if c.trails != NULL:
+            advance_trails(c, f, g, voxel)
+        f.mask_voxel[g] = voxel
         if c.field_ring != NULL:
             c.field_ring[slot + g] = cell_of(&c.field, x + v_f(0.5), y + v_f(0.5), z + v_f(0.5))
         if c.position_ring != NULL:
             c.position_ring[3 * slot + g] = x
             c.position_ring[3 * slot + GROUPS + g] = y
             c.position_ring[3 * slot + 2 * GROUPS + g] = z
+
+
+cdef inline void find_samples(const Context *c, Flight *f) noexcept nogil:
+    """Find where in `directions` each lane's drawn sample lies."""
+    cdef const uint32_t *rows = c.rows
+    cdef uint32_t row_length = c.row_length
+    cdef const uint32_t *directions = c.directions
+    cdef bint is_single = c.n_candidates == 1  # otherwise `choose_fibres` does the prefetching
+    cdef uint32_t address
+    cdef int lane
+    for lane in range(FLIGHT):
+        address = words(f.address)[lane] + rows[words(f.field_voxel)[lane]] * row_length
+        words(f.address)[lane] = address
+        if is_single:
+            __builtin_prefetch(directions + address)
+
+
+cdef inline void look_up_regions(const Context *c, Flight *f) noexcept nogil:
+    """Look up each lane's region, and note the lanes that have entered another."""
+    cdef const uint16_t *regions = c.regions
+    cdef uint64_t entered = 0
+    cdef int g, lane
+    cdef vu region[GROUPS]
+    for lane in range(FLIGHT):
+        words(region)[lane] = regions[words(f.mask_voxel)[lane]]
+    for g in range(GROUPS):
+        entered |= v_mask_bits(~v_equal(region[g], f.region[g])) << (g * LANES)
+        f.region[g] = region[g]
     f.entered_region = entered
 
 
+cdef inline void write_trails(const Context *c, Flight *f) noexcept nogil:
+    """Write each lane's voxel of the masks at the end of its trail."""
+    cdef uint32_t *trails = c.trails
+    cdef int lane
+    for lane in range(FLIGHT):
+        trails[words(f.trail_end)[lane]] = words(f.mask_voxel)[lane]
+
+
+cdef inline void prefetch_group(const Context *c, Flight *f, int g) noexcept nogil:
+    """Start to bring the candidate fibres and the regions of group `g` into the cache."""
+    cdef const uint32_t *address = words(&f.address[g])
+    cdef const uint32_t *first = c.directions
+    cdef const uint32_t *last = c.directions + c.n_candidates - 1
+    cdef int lane
+    for lane in range(LANES):
+        __builtin_prefetch(last + address[lane])
+        __builtin_prefetch(c.regions + words(&f.mask_voxel[g])[lane])
+    while first < last:
+        for lane in range(LANES):
+            __builtin_prefetch(first + address[lane])
+        first += WORDS_PER_CACHE_LINE
+
+
+cdef inline void compare(const Flight *f, int g, vu word, Closest *closest) noexcept nogil:
+    """Keep a candidate fibre in the lanes where it is closer to the heading than the best so far.
+
+    An absent fibre is the zero word, and never closer. Nor is any, to a zero heading.
+    """
+    cdef Vector v = unpack(word)
+    cdef vf alignment = v_abs(cosine(f, g, &v))
+    cdef vu closer = v_less(closest.alignment, alignment)
+    closest.word = v_bits(v_pick(closer, v_from_bits(word), v_from_bits(closest.word)))
+    closest.alignment = v_max(alignment, closest.alignment)
+
+
+cdef inline void choose_among_few(const Context *c, Flight *f, int g) noexcept nogil:
+    """Choose the closest fibre for group `g`, from fewer than four candidates."""
+    cdef Closest closest = Closest(v_u(0), v_f(-1))
+    cdef uint32_t k
+    f.first_candidate[g] = v_gather(c.directions, f.address[g])
+    compare(f, g, f.first_candidate[g], &closest)
+    for k in range(1, c.n_candidates):
+        compare(f, g, v_gather(c.directions + k, f.address[g]), &closest)
+    f.closest_candidate[g] = closest.word
+
+
+cdef inline void choose_among_many(const Context *c, Flight *f, int g) noexcept nogil:
+    """Choose the closest fibre for group `g`, from four or more candidates."""
+    cdef const uint32_t *address = words(&f.address[g])
+    cdef Closest closest = Closest(v_u(0), v_f(-1))
+    cdef size_t fetched = 4, n = c.n_candidates
+    cdef int k
+    cdef vu four[4]
+    v_gather_four(c.directions, address, four)
+    f.first_candidate[g] = four[0]
+    while fetched < n:
+        for k in range(4):
+            compare(f, g, four[k], &closest)
+        # The last four may overlap those before them, so that nothing is read past the end.
+        v_gather_four(c.directions + min(fetched, n - 4), address, four)
+        fetched += 4
+    for k in range(4):
+        if n + k >= fetched:
+            compare(f, g, four[k], &closest)
+    f.closest_candidate[g] = closest.word
+
+
+cdef inline void choose_fibres(const Context *c, Flight *f) noexcept nogil:
+    """Choose the candidate fibre that is closest to each lane's heading, the first of equals."""
+    cdef const uint32_t *directions = c.directions
+    cdef int g, lane
+    if c.n_candidates == 1:
+        for lane in range(FLIGHT):
+            words(f.first_candidate)[lane] = directions[words(f.address)[lane]]
+        for g in range(GROUPS):
+            f.closest_candidate[g] = f.first_candidate[g]
+        return
+    # The fit is far larger than the cache, so memory is fetched while earlier groups are compared.
+    for g in range(GROUPS_AHEAD):
+        prefetch_group(c, f, g)
+    for g in range(GROUPS):
+        if g + GROUPS_AHEAD < GROUPS:
+            prefetch_group(c, f, g + GROUPS_AHEAD)
+        if c.n_candidates < 4:
+            choose_among_few(c, f, g)
+        else:
+            choose_among_many(c, f, g)
+
+
 cdef inline void take_steps(const Context *c, Flight *f) noexcept nogil:
-    """Move each lane one step along the sampled fibre that is closest to its heading.
+    """Move each lane one step along the fibre that was chosen for it.
 
     A half ends if it turns too sharply, finds no fibre or runs out of steps.
     """
     cdef uint64_t ended = 0
     cdef int g, axis
-    cdef uint32_t k
-    cdef vu word, unstarted, closer, flip, over
-    cdef vf best, other
-    cdef Vector v, rival
+    cdef vu word, unstarted, flip, over
+    cdef vf best
+    cdef Vector v
     for g in range(GROUPS):
-        word = v_gather(c.directions, f.address[g])
-        v = unpack(word)
+        word = f.first_candidate[g]
+        v = unpack(f.closest_candidate[g])
         best = cosine(f, g, &v)
-        # An absent fibre is the zero word, and never closer. Nor is any, to a zero heading.
-        for k in range(1, c.n_candidates):
-            rival = unpack(v_gather(c.directions + k, f.address[g]))
-            other = cosine(f, g, &rival)
-            closer = v_less(v_abs(best), v_abs(other))
-            best = v_pick(closer, other, best)
-            v.x = v_pick(closer, rival.x, v.x)
-            v.y = v_pick(closer, rival.y, v.y)
-            v.z = v_pick(closer, rival.z, v.z)
-
         unstarted = v_equal(f.first_direction[g], v_u(0))
         f.first_direction[g] = v_pick_u(unstarted, word, f.first_direction[g])
         over = (
@@ -372,6 +504,7 @@ cdef inline void start_half(const Context *c, Flight *f, int lane, int half) noe
     floats(f.heading[1])[lane] = <float>(<int32_t>(first << 11) >> 21) * <float>(-1.0 / 1023)
     floats(f.heading[2])[lane] = <float>(<int32_t>(first << 22) >> 22) * <float>(-1.0 / 511)
     words(f.last_tick)[lane] = f.tick + c.max_points
+    words(f.mask_voxel)[lane] = 0xffffffffU
     words(f.region)[lane] = 0
     words(f.loop_cell)[lane] = 0xffffffffU
 
@@ -397,6 +530,7 @@ cdef inline void start_streamline(const Context *c, Run *r, Flight *f, int lane)
     words(f.counter)[lane] = <uint32_t>key
     words(f.stride)[lane] = <uint32_t>(key >> 32) | 1
     words(f.first_direction)[lane] = 0
+    words(f.trail_length)[lane] = 0
     for axis in range(3):
         s.origin[axis] = r.seeds[3 * s.seed + axis]
     if r.jitter != NULL:
@@ -411,8 +545,8 @@ cdef inline void start_streamline(const Context *c, Run *r, Flight *f, int lane)
 cdef void add_to_paths(const Context *c, Flight *f, int lane) noexcept nogil:
     """Add a finished streamline to the map of streamline counts, once in each voxel or cell."""
     cdef Streamline *s = &f.lane[lane]
-    cdef const uint32_t *ring = words(c.voxel_ring) + lane
-    cdef uint32_t i, voxel, start, serial = f.path_serial + 1, ring_mask = c.ring_mask
+    cdef const uint32_t *trail = c.trails + words(c.trail_origins)[lane] + 1
+    cdef uint32_t i, voxel, start, serial = f.path_serial + 1
     cdef uint32_t *serials = c.path_serials
     cdef const uint32_t *cells = c.path_cells
     cdef uint64_t *paths = c.paths
@@ -420,9 +554,11 @@ cdef void add_to_paths(const Context *c, Flight *f, int lane) noexcept nogil:
     cdef int half
     f.path_serial = serial
     for half in range(2):
-        start = s.start_tick[half]
-        for i in range(s.n_points[half]):
-            voxel = ring[((start + i) & ring_mask) * FLIGHT]
+        if s.n_points[half] == 0:
+            continue
+        start = s.trail_length[0] if half else 0
+        for i in range(s.trail_length[half] - start):
+            voxel = trail[start + i]
             if cells != NULL:
                 voxel = cells[voxel]
             paths[voxel] += (serials[voxel] != serial) * (i if weigh else 1)
@@ -509,6 +645,11 @@ cdef uint64_t track_batch(const Context *c, Run *r, Flight *f) noexcept nogil:
     while f.live:
         f.tick += 1
         choose_samples(c, f)
+        find_samples(c, f)
+        locate_in_masks(c, f)
+        if c.trails != NULL:
+            write_trails(c, f)
+        choose_fibres(c, f)
         look_up_regions(c, f)
         take_steps(c, f)
         if c.loop_check:
@@ -532,6 +673,7 @@ cdef uint64_t track_batch(const Context *c, Run *r, Flight *f) noexcept nogil:
             lane = pop_lane(&ended)
             s = &f.lane[lane]
             s.n_points[s.half] = f.tick - s.start_tick[s.half] + 1
+            s.trail_length[s.half] = words(f.trail_length)[lane]
             n_points += s.n_points[s.half]
             if (discarded >> lane) & 1:
                 s.n_points[s.half] = 0
@@ -560,29 +702,29 @@ cdef class Tracker:
 
     cdef Context context
     cdef Flight *flight
-    cdef void *blocks[10]
+    cdef void *blocks[11]
     cdef int n_blocks
     cdef object borrowed  # keeps alive the arrays that `context` points into
 
     def __init__(self, field, masks, paths, routes, bint record):
-        cdef const uint32_t[:, :, ::1] offsets = field.offsets, directions = field.directions
+        cdef const uint32_t[:, :, ::1] rows = field.rows, directions = field.directions
         cdef const uint16_t[::1] regions = masks.regions
         cdef const uint8_t[::1] effects = masks.effects, in_seed = masks.in_seed
         cdef const int32_t[::1] mark_starts = masks.mark_starts, region_marks = masks.marks
         cdef uint64_t[::1] visits
         cdef uint64_t[:, ::1] by_target
         cdef const uint32_t[::1] cells
-        cdef const uint32_t[:, :, ::1] rows = field.rows
         cdef Context *c = &self.context
         cdef Py_ssize_t i, j, n_marks = masks.n_targets + masks.n_waypoints
         self.borrowed = field, masks, paths, routes
 
-        nx = offsets.shape[0]
-        ny = offsets.shape[1]
-        nz = offsets.shape[2]
+        nx = rows.shape[0]
+        ny = rows.shape[1]
+        nz = rows.shape[2]
         c.field = make_grid(nx, ny, nz)
-        c.offsets = &offsets[0, 0, 0]
+        c.rows = &rows[0, 0, 0]
         c.directions = &directions[0, 0, 0]
+        c.row_length = directions.shape[1] * directions.shape[2]
         c.n_samples = directions.shape[1] - (field.draws - 1)
         c.n_fibres = directions.shape[2]
         c.n_candidates = field.draws * c.n_fibres
@@ -609,7 +751,7 @@ cdef class Tracker:
         c.n_waypoints = masks.n_waypoints
 
         cdef size_t ring_length = 1
-        while ring_length < 2 * c.max_points:
+        while ring_length <= 2 * c.max_points:
             ring_length *= 2
         c.ring_mask = ring_length - 1
         if paths is not None:
@@ -620,11 +762,10 @@ cdef class Tracker:
             if cells is not None:
                 c.path_cells = &cells[0]
             c.path_serials = <uint32_t *>self.allocate(visits.shape[0] * sizeof(uint32_t))
-            c.voxel_ring = <vu *>self.allocate(ring_length * FLIGHT * sizeof(uint32_t))
+            self.allocate_trails(ring_length)
         if routes is not None:
             by_target = routes
             c.routes = &by_target[0, 0]
-            c.rows = &rows[0, 0, 0]
             c.n_rows = by_target.shape[1]
             c.route_serials = <uint32_t *>self.allocate(c.n_rows * sizeof(uint32_t))
             c.field_ring = <vu *>self.allocate(ring_length * FLIGHT * sizeof(uint32_t))
@@ -637,6 +778,17 @@ cdef class Tracker:
             self.flight.lane[i].marks = marks + 3 * i * n_marks
             self.flight.lane[i].arrival = <uint32_t *>marks + (3 * i + 1) * n_marks
             self.flight.lane[i].seed_steps_to = <uint32_t *>marks + (3 * i + 2) * n_marks
+
+    cdef int allocate_trails(self, size_t length) except -1:
+        """Give each lane a trail of this length."""
+        # Trails that began a power of two apart would compete for the same part of the cache.
+        cdef size_t spacing = length + WORDS_PER_CACHE_LINE
+        cdef int lane
+        self.context.trails = <uint32_t *>self.allocate(FLIGHT * spacing * sizeof(uint32_t))
+        self.context.trail_origins = <vu *>self.allocate(FLIGHT * sizeof(uint32_t))
+        for lane in range(FLIGHT):
+            words(self.context.trail_origins)[lane] = lane * spacing
+        return 0
 
     cdef void *allocate(self, size_t size) except NULL:
         """Return zeroed memory that is aligned for vectors, and is freed with the tracker."""

@@ -139,6 +139,48 @@ V vu v_gather16(const uint16_t *table, vu index) {
 #endif
 }
 
+#ifdef X86
+/* Return the four words at table + index[0] in lanes 0 to 3, those at table + index[4] in lanes 4
+ * to 7, and so on. */
+V vf load_quarters(const uint32_t *table, const uint32_t *index) {
+#define QUARTER(n) _mm_loadu_ps((const float *)(table + index[4 * n]))
+#if LANES == 16
+    __m512 low = _mm512_insertf32x4(_mm512_castps128_ps512(QUARTER(0)), QUARTER(1), 1);
+    return _mm512_insertf32x4(_mm512_insertf32x4(low, QUARTER(2), 2), QUARTER(3), 3);
+#elif LANES == 8
+    return _mm256_insertf128_ps(_mm256_castps128_ps256(QUARTER(0)), QUARTER(1), 1);
+#else
+    return QUARTER(0);
+#endif
+#undef QUARTER
+}
+#endif
+
+/* Set out[k] to table[index[lane] + k] in each lane, for k from 0 to 3. One load for each lane and
+ * a transpose cost less than a single gather does on many processors. */
+V void v_gather_four(const uint32_t *table, const uint32_t *index, vu *out) {
+#ifdef X86
+    vf a = load_quarters(table, index);
+    vf b = load_quarters(table, index + 1);
+    vf c = load_quarters(table, index + 2);
+    vf d = load_quarters(table, index + 3);
+    vf ab_low = X86(shuffle_ps)(a, b, 0x44);
+    vf cd_low = X86(shuffle_ps)(c, d, 0x44);
+    vf ab_high = X86(shuffle_ps)(a, b, 0xee);
+    vf cd_high = X86(shuffle_ps)(c, d, 0xee);
+    out[0] = (vu)X86(shuffle_ps)(ab_low, cd_low, 0x88);
+    out[1] = (vu)X86(shuffle_ps)(ab_low, cd_low, 0xdd);
+    out[2] = (vu)X86(shuffle_ps)(ab_high, cd_high, 0x88);
+    out[3] = (vu)X86(shuffle_ps)(ab_high, cd_high, 0xdd);
+#else
+    for (int k = 0; k < 4; k++) {
+        vu column = {0};
+        EACH_LANE column[lane] = table[index[lane] + k];
+        out[k] = column;
+    }
+#endif
+}
+
 /* v_exp2_each and v_log2_each take each step for all n <= BATCH vectors before the next step. A
  * processor looks too few instructions ahead to overlap such long calculations by itself. */
 #define BATCH 4

@@ -56,7 +56,6 @@ class FieldArrays(NamedTuple):
     """
 
     rows: NDArray[np.uint32]  # (x, y, z): each voxel's row of `directions`
-    offsets: NDArray[np.uint32]  # (x, y, z): the flat index at which that row starts
     directions: NDArray[np.uint32]  # (rows, samples, fibres): packed unit vectors
     step: NDArray[np.float32]  # (3, 3): maps a heading to one step, in voxels
     draws: int  # how many samples compete at each step
@@ -68,7 +67,7 @@ class FieldArrays(NamedTuple):
 class MaskArrays(NamedTuple):
     """The content of `Regions`, as the kernel reads it."""
 
-    regions: NDArray[np.uint16]  # (voxels + 1,): the flat labels, with one spare entry
+    regions: NDArray[np.uint16]  # (voxels,): the flat labels
     shape: tuple[int, ...]  # the shape of the labels, with their border
     from_field: NDArray[np.float32]  # (3, 4): from voxels of the orientations to those of the masks
     effects: NDArray[np.uint8]  # (regions,): values of `MaskEffect`
@@ -159,10 +158,8 @@ class TrackerInputs:
         # Both grids get an empty border, to which the kernel clamps whatever lies outside.
         self.to_world = affine @ _FROM_PADDED
         self.to_field = np.linalg.inv(self.to_world)
-        padded = np.ascontiguousarray(np.pad(rows, 1), np.uint32)
         self.field = FieldArrays(
-            padded,
-            padded * np.uint32(directions[0].size),
+            np.ascontiguousarray(np.pad(rows, 1), np.uint32),
             np.ascontiguousarray(directions),
             _float32(self.to_field[:3, :3] * settings.step_length),
             draws,
@@ -173,7 +170,7 @@ class TrackerInputs:
         to_masks = np.linalg.inv(regions.affine @ _FROM_PADDED) @ self.to_world
         to_masks[:3, 3] += 0.5  # the kernel takes the floor
         self.masks = MaskArrays(
-            np.append(np.pad(regions.labels, 1).ravel(), np.uint16(0)),
+            np.pad(regions.labels, 1).ravel(),
             tuple(n + 2 for n in regions.labels.shape),
             _float32(to_masks[:3]),
             np.array(regions.effects, np.uint8),

@@ -4,14 +4,16 @@ The published tracker has no anisotropy threshold. It crosses a lesion by chance
 streamlines of one pathway into the others, so that a lost connection can seem to grow.
 """
 
-from dataclasses import replace
+import dataclasses
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..orientation.field import OrientationField
 from ..space.images import Image
 from ..space.morphology import erode
 from ..space.resampling import resample, smooth
+from .sample_chunks import voxel_chunks
 
 _LEAST_RELATIVE_FRACTION = 0.25
 """A voxel is fibreless below this multiple of the deep white matter's median fibre fraction."""
@@ -19,8 +21,30 @@ _LEAST_DEPTH_MM = 2.0
 _SMOOTHING_SIGMA_VOXELS = 0.6
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class FieldWithGaps(OrientationField):
+    """Fibre orientations of which the tracker must ignore some voxels.
+
+    The voxels are listed, and not erased, because erasing them would copy the whole fit.
+    """
+
+    is_fibreless: NDArray[np.bool_] = dataclasses.field(kw_only=True)
+    """(voxels,) whether streamlines end in each voxel of the mask."""
+
+
+def _total_fractions(fractions: NDArray[np.float16]) -> NDArray[np.float32]:
+    """Return each voxel's mean volume fraction over the samples, summed over the fibres."""
+    totals = np.empty(len(fractions), np.float32)
+    for rows in voxel_chunks(fractions):
+        chunk = np.asarray(fractions[rows])
+        # NumPy is slow to sum across a short last axis, so the voxels are put last in memory.
+        chunk = chunk.astype(np.float32, order="F" if chunk.shape[2] > 1 else "C")
+        totals[rows] = chunk.mean(axis=1).sum(axis=1)
+    return totals
+
+
 def without_fibreless_voxels(field: OrientationField, white: Image) -> OrientationField:
-    """Remove the fibre orientations of deep white-matter voxels that have almost no fibres.
+    """Hide from the tracker the deep white-matter voxels that have almost no fibres.
 
     Voxels at the edge of the white matter are left alone, because there a slight misregistration
     would pass for damage.
@@ -35,7 +59,7 @@ def without_fibreless_voxels(field: OrientationField, white: Image) -> Orientati
     Returns
     -------
     OrientationField
-        The field with no directions in those voxels, so that streamlines end there.
+        The same orientations, marked so that probabilistic streamlines end in those voxels.
     """
     mask = field.mask
     voxel_mm = float(np.cbrt(mask.grid.voxel_volume))
@@ -43,8 +67,8 @@ def without_fibreless_voxels(field: OrientationField, white: Image) -> Orientati
     is_deep = erode(white_matter, max(voxel_mm, _LEAST_DEPTH_MM)).data[mask.data]
     if not is_deep.any():
         return field
-    fraction_map = mask.filled(field.fractions.mean(axis=1, dtype=np.float32).sum(axis=1))
+    fraction_map = mask.filled(_total_fractions(field.fractions))
     fractions = smooth(fraction_map, _SMOOTHING_SIGMA_VOXELS * voxel_mm).data[mask.data]
     threshold = _LEAST_RELATIVE_FRACTION * np.median(fractions[is_deep])
     is_fibreless = is_deep & (fractions < threshold)
-    return replace(field, directions=field.directions * ~is_fibreless[:, None, None])
+    return FieldWithGaps(**vars(field) | {"is_fibreless": is_fibreless})

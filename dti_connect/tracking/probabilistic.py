@@ -17,19 +17,52 @@ from ..orientation.field import OrientationField
 from ..parallel import map_chunks, slices
 from ..settings import TrackingSettings
 from ..space.images import Image
+from .fibreless import FieldWithGaps
+from .sample_chunks import voxel_chunks
 from .seeds import Seeds
 
 # A chunk takes at most this many steps, a second or so, even if no streamline ends early.
 _MOST_STEPS_PER_CHUNK = 80_000_000
 _MOST_STREAMLINES_PER_CHUNK = 100_000
 _MOST_RECORDED_PER_CALL = 256
-_VOXELS_COPIED_AT_ONCE = 5000
 
 
 def field_row_numbers(field: OrientationField) -> Image:
     """Return an RAS image of each voxel's row in the field's arrays, from 1; 0 is outside."""
     numbers = np.arange(1, len(field.directions) + 1, dtype=np.uint32)
     return field.mask.filled(numbers).canonical()
+
+
+def _is_above(fractions: NDArray[np.float16], threshold: float) -> NDArray[np.bool_]:
+    """Return ``fractions > threshold``, for a threshold that is not negative.
+
+    Positive floats are in the order of their bits, and NumPy compares 16-bit integers far faster.
+    """
+    bits = fractions.astype(np.float16, copy=False).view(np.uint16)
+    lowest, highest = np.abs(np.array([threshold, np.inf], np.float16)).view(np.uint16)
+    return (bits > lowest) & (bits <= highest)
+
+
+def _followed_directions(field: OrientationField, settings: TrackingSettings) -> NDArray[np.uint32]:
+    """Return the `directions` of `TrackerInputs`, with zero for each fibre that is not followed."""
+    n_voxels, n_samples, n_fibres = field.directions.shape
+    # Each step compares `draws` successive samples, so the first ones are repeated at the end.
+    repeated = np.arange((settings.draws or 1) - 1) % n_samples
+    directions = np.empty((n_voxels + 1, n_samples + len(repeated), n_fibres), np.uint32)
+    directions[0] = 0  # this row stands for all voxels outside the mask
+    in_mask = directions[1:]
+    # The first fibre is always followed: there is no anisotropy threshold.
+    is_first = np.tile(np.arange(n_fibres) == 0, (n_samples, 1))
+    for rows in voxel_chunks(field.directions, field.fractions):
+        chunk = in_mask[rows]
+        chunk[:, :n_samples] = field.directions[rows]
+        if n_fibres > 1:
+            is_large = _is_above(field.fractions[rows], settings.min_fraction)
+            chunk[:, :n_samples] *= is_large | is_first
+        chunk[:, n_samples:] = chunk.take(repeated, axis=1)
+    if isinstance(field, FieldWithGaps):
+        in_mask[field.is_fibreless] = 0
+    return directions
 
 
 def prepare_tracker_inputs(
@@ -39,17 +72,7 @@ def prepare_tracker_inputs(
 
     Second and third fibres whose volume fraction is not above `settings.min_fraction` are removed.
     """
-    n_voxels, n_samples, n_fibres = field.directions.shape
-    draws = settings.draws or 1
-    # Each step compares `draws` successive samples, so the first ones are repeated at the end.
-    samples = np.arange(n_samples + draws - 1) % n_samples
-    # Row 0 stays empty, and stands for all voxels outside the mask.
-    directions = np.zeros((n_voxels + 1, len(samples), n_fibres), np.uint32)
-    for rows in slices(n_voxels, _VOXELS_COPIED_AT_ONCE):
-        packed = np.array(field.directions[rows])
-        # The first fibre is always followed: there is no anisotropy threshold.
-        packed[:, :, 1:] *= field.fractions[rows, :, 1:] > settings.min_fraction
-        directions[1:][rows] = packed[:, samples] if draws > 1 else packed
+    directions = _followed_directions(field, settings)
     row_numbers = field_row_numbers(field)
     return TrackerInputs(row_numbers.data, row_numbers.affine, directions, regions, settings)
 
@@ -156,8 +179,8 @@ class StreamlineCounter:
 
     def pathway_counts(self) -> NDArray[np.uint64]:
         """Return (voxels of the fit, targets): the streamlines that passed towards each target."""
-        by_thread = [tracker.routes for tracker in self._tracker_by_thread.values()]
-        return np.add.reduce(by_thread).T[1:]
+        first, *others = (tracker.routes for tracker in self._tracker_by_thread.values())
+        return sum(others, first.copy()).T[1:]
 
 
 def sample_streamlines(

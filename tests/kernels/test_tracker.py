@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dti_connect import Image, TrackingSettings, track
+from dti_connect import Image, TrackingSettings, load_orientations, save_orientations, track
 from dti_connect.kernels.dispatch import supported_levels
 from dti_connect.kernels.tracker import Tracker
 from dti_connect.tracking.probabilistic import prepare_tracker_inputs
@@ -30,9 +30,10 @@ def noisy_field(n_fibres=1, spread=0.45):
     return vectors, rng.random(vectors.shape[:3]) > 0.02
 
 
-@pytest.fixture(scope="module", params=[1, 2])
+@pytest.fixture(scope="module", params=[(1, 1), (2, 1), (2, 3)])
 def twin_case(request):
-    vectors, mask = noisy_field(request.param)
+    n_fibres, draws = request.param
+    vectors, mask = noisy_field(n_fibres)
     affine = np.diag([2, 2.5, 3, 1.0])
     shape = (28, 30, 30)
     fine = np.eye(4)
@@ -44,13 +45,14 @@ def twin_case(request):
     stop = Image(np.any([target.data for target in targets], axis=0), fine)
     seed = [12.6, 13.3, 14.1]
     rng = np.random.default_rng(1)
-    twin = count_streamlines(Image(mask, affine), vectors, seed, targets, stop, 1200, rng)
-    return field_of(vectors, mask=mask, affine=affine), seed, targets, stop, twin
+    twin = count_streamlines(Image(mask, affine), vectors, seed, targets, stop, 1200, rng, draws)
+    return field_of(vectors, mask=mask, affine=affine), seed, targets, stop, draws, twin
 
 
 def test_streamline_counts_match_the_numpy_twin(twin_case, simd_level):
-    field, seed, targets, stop, (counts, mean_points) = twin_case
-    result = track(field, seed, targets, TrackingSettings(streamlines=100_000), stop=stop)
+    field, seed, targets, stop, draws, (counts, mean_points) = twin_case
+    settings = TrackingSettings(streamlines=100_000, draws=draws)
+    result = track(field, seed, targets, settings, stop=stop)
     share = result.counts[0] / 100_000
     assert share.min() > 0.01
     assert (np.abs(counts / 1200 - share) < 3.5 * np.sqrt(share * (1 - share) / 1200)).all()
@@ -243,3 +245,45 @@ def test_the_straightest_of_several_draws_is_followed(draws, simd_level):
     settings = TrackingSettings(streamlines=20_000, draws=draws, step_mm=2)
     counts = track(field_of(vectors), CENTRE, [slab(14), slab(15)], settings).counts[0]
     assert counts[1] / counts[0] == pytest.approx(min(draws / 4, 1), abs=0.015)
+
+
+@pytest.mark.parametrize("n_fibres", [1, 2, 3])
+@pytest.mark.parametrize("draws", [1, 2, 3, 4, 5, 6, 7, 13])
+def test_every_candidate_is_compared(draws, n_fibres, simd_level):
+    # Beyond the seed one candidate goes on, and the sample that is drawn decides its place.
+    settings = TrackingSettings(streamlines=100, draws=draws)
+    for fibre in range(n_fibres):
+        vectors = np.zeros((*SHAPE, draws, n_fibres, 3))
+        vectors[:13] = X
+        vectors[13:] = Y
+        vectors[13:, :, :, 0, fibre] = X
+        field = field_of(vectors, [0.2] * n_fibres)
+        assert track(field, CENTRE, [slab(19)], settings).counts[0, 0] == 100
+
+
+@pytest.mark.parametrize("min_fraction", [0, 0.01, 0.3, 1])
+def test_the_layout_holds_the_fibres_that_are_followed(min_fraction, tmp_path):
+    rng = np.random.default_rng(0)
+    field = field_of(unit(rng.normal(size=(*SHAPE, 50, 3, 3))), [0.2] * 3)
+    values = [0, -0.0, -0.5, 1e-7, 0.01, 0.01001, 0.3, 0.31, 1, np.inf, np.nan]
+    field.fractions[:] = rng.choice(values, field.fractions.shape)
+    mapped = load_orientations(save_orientations(field, tmp_path / "fit"))
+    regions = merge_masks(field.mask.grid, [], [], None, None)
+    settings = TrackingSettings(draws=6, min_fraction=min_fraction)
+    directions = prepare_tracker_inputs(mapped, regions, settings).field.directions
+    expected = field.directions.copy()
+    expected[:, :, 1:] *= field.fractions[:, :, 1:] > min_fraction
+    assert not directions[0].any()
+    np.testing.assert_array_equal(directions[1:], expected[:, np.arange(55) % 50])
+    np.testing.assert_array_equal(mapped.directions, field.directions)
+
+
+@pytest.mark.parametrize("distance_correction", [False, True])
+def test_paths_hold_both_halves_at_their_greatest_length(distance_correction, simd_level):
+    settings = TrackingSettings(
+        streamlines=70, step_mm=2, max_steps=7, distance_correction=distance_correction
+    )
+    paths = track(uniform_field(SHAPE, X), CENTRE, (), settings, paths=True).paths.data
+    steps = np.abs(np.arange(21) - 10)
+    weights = 2 * steps if distance_correction else 1
+    np.testing.assert_array_equal(paths[:, 4, 4], 70 * weights * (steps <= 7))

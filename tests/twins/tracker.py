@@ -12,7 +12,7 @@ def _inside(image, point):
     return (index >= 0).all() and (index < image.data.shape).all() and image.data[tuple(index)]
 
 
-def _track_one_direction(mask, samples, start, heading, stop, rng):
+def _track_one_direction(mask, samples, start, heading, stop, rng, draws):
     """Track one direction of a streamline, and return its points and its first heading."""
     points = []
     headings_by_cell = {}
@@ -26,7 +26,8 @@ def _track_one_direction(mask, samples, start, heading, stop, rng):
         index = (np.floor(voxel) + (rng.random(3) < voxel % 1)).astype(int)
         if (index < 0).any() or (index >= mask.data.shape).any() or not mask.data[tuple(index)]:
             break
-        fibres = samples[tuple(index)][rng.integers(samples.shape[3])]
+        drawn = (rng.integers(samples.shape[3]) + np.arange(draws)) % samples.shape[3]
+        fibres = samples[tuple(index)][drawn].reshape(-1, 3)
         if heading is None:
             heading = fibres[0]
         else:
@@ -44,17 +45,18 @@ def _track_one_direction(mask, samples, start, heading, stop, rng):
     return points, first
 
 
-def count_streamlines(mask, samples, seed, targets, stop, n_streamlines, rng):
+def count_streamlines(mask, samples, seed, targets, stop, n_streamlines, rng, draws=1):
     """Return the streamline count of each target, and the mean number of points in a streamline.
 
-    `samples` is (x, y, z, samples, fibres, 3), and `stop` is the termination mask.
+    `samples` is (x, y, z, samples, fibres, 3), and `stop` is the termination mask. The fibres of
+    `draws` successive samples compete at each step.
     """
     counts = np.zeros(len(targets), int)
     n_points = 0
     for _ in range(n_streamlines):
-        forward, first = _track_one_direction(mask, samples, seed, None, stop, rng)
+        forward, first = _track_one_direction(mask, samples, seed, None, stop, rng, draws)
         backward, _ = _track_one_direction(
-            mask, samples, seed, None if first is None else -first, stop, rng
+            mask, samples, seed, None if first is None else -first, stop, rng, draws
         )
         counts += [any(_inside(t, point) for point in (forward[-1], backward[-1])) for t in targets]
         n_points += len(forward) + len(backward)
