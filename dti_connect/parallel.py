@@ -19,6 +19,7 @@ Progress = Callable[[int, int], None]
 
 Chunk = TypeVar("Chunk")
 Result = TypeVar("Result")
+OtherResult = TypeVar("OtherResult")
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUPS_OF_THIS_PROCESS = Path("/proc/self/cgroup")
@@ -111,6 +112,17 @@ def map_chunks(
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def side_by_side(
+    first: Callable[[], Result], second: Callable[[], OtherResult], n_threads: int
+) -> tuple[Result, OtherResult]:
+    """Return the results of two functions, which run at once if `n_threads` is more than 1."""
+    if n_threads <= 1:
+        return first(), second()
+    with ThreadPoolExecutor(1) as pool:
+        other = pool.submit(second)
+        return first(), other.result()
 
 
 @cache

@@ -149,7 +149,8 @@ def read_stack(
     if not used.any():
         used[0] = True  # so that empty images still make a stack
     voxels = np.flatnonzero(used)
-    column_of_voxel = np.cumsum(used, dtype=np.int32) - 1
+    column_of_voxel = np.zeros(len(used), np.int32)
+    column_of_voxel[voxels] = np.arange(len(voxels))
 
     label_matrix = np.zeros((max(len(labels), len(shares)), len(voxels)), np.int32)
     for row, (indices, values) in zip(label_matrix, labels, strict=False):

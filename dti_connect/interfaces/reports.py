@@ -5,7 +5,7 @@ from typing import Any
 
 from nipype.interfaces.base import traits
 
-from .base import Step, StepInputs, StepOutputs, existing_file, existing_files
+from .base import Step, StepInputs, StepOutputs, ThreadedInputs, existing_file, existing_files
 
 # The reports are imported where they are used, so that no other step has to load their libraries.
 
@@ -20,7 +20,7 @@ class ReportParticipant(Step):
     output_spec = _ReportOutputs
     _always_run = True
 
-    class input_spec(StepInputs):
+    class input_spec(ThreadedInputs):
         out_dir = traits.Str(mandatory=True, desc="output folder of the BIDS App")
         participant = traits.Str(mandatory=True, desc="the participant's name, such as sub-01")
         after = existing_files("files that must be written before the report is made")
@@ -29,8 +29,9 @@ class ReportParticipant(Step):
         """Write the participant's report in the output folder, and return its path."""
         from ..report.participant import write_participant_report
 
-        out_dir = Path(self.inputs.out_dir)
-        return {"report": write_participant_report(out_dir, self.inputs.participant)}
+        inputs = self.inputs
+        out_dir = Path(inputs.out_dir)
+        return {"report": write_participant_report(out_dir, inputs.participant, inputs.num_threads)}
 
 
 class ReportGroup(Step):

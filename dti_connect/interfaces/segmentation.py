@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from nipype.interfaces.base import traits
@@ -22,13 +22,14 @@ from ..io.nifti import (
     stack_volumes,
 )
 from ..io.tables import write_table
-from ..parallel import map_chunks
+from ..parallel import map_chunks, side_by_side
 from ..parcellation.connections import measure_connections
 from ..parcellation.measures import measure_parcels, summarise_scan, warn_of_lesion_in_seed
 from ..parcellation.parcels import HemisphereCounts, Parcels, parcellate, warp_map, warp_parcels
 from ..parcellation.uncertainty import estimate_uncertainty
 from ..settings import SegmentationSettings
 from ..space.images import Grid, Image
+from ..space.transforms import Warp
 from ..tracking.path_measures import TENSOR_MAPS, Tissue, measure_paths, paths_in_template
 from .anatomy import TemplateInputs, TemplateStep
 from .base import (
@@ -132,6 +133,15 @@ def _sum_each_volume(paths: Sequence[str]) -> NDArray[np.floating]:
     return np.array([volume.data.sum(dtype=float) for volume in volumes])
 
 
+class _InTemplate(NamedTuple):
+    """The parcels in template space, its grid, and the warps that map points to it and back."""
+
+    parcels: Parcels
+    grid: Grid
+    from_anatomy: Warp
+    to_anatomy: Warp
+
+
 class Parcellate(_MeasuringStep):
     """Label each seed voxel by its likeliest target, in the participant's and template space.
 
@@ -207,6 +217,14 @@ class Parcellate(_MeasuringStep):
             self._optional_image(f"{side}_seed_distances"),
         )
 
+    def _in_template(self, parcels: Parcels) -> _InTemplate:
+        # A warp that resamples an image one way maps points the other way.
+        from_anatomy = read_warp(self.inputs.from_template)
+        to_anatomy = read_warp(self.inputs.to_template)
+        grid, _ = inspect_image(self.template_file())
+        warped = warp_parcels(parcels, grid, from_anatomy, to_anatomy)
+        return _InTemplate(warped, grid, from_anatomy, to_anatomy)
+
     def compute(self, folder: Path) -> dict[str, Any]:
         """Label and measure the parcels, and write their images in both spaces and their tables."""
         inputs = self.inputs
@@ -215,27 +233,30 @@ class Parcellate(_MeasuringStep):
         parcels = parcellate(hemispheres, settings)
         n_left = self.optional("left_streamlines") or inputs.streamlines
         n_right = self.optional("right_streamlines") or inputs.streamlines
-        uncertainty = estimate_uncertainty(parcels, (n_left, n_right))
-
-        # A warp that resamples an image one way maps points the other way.
-        anatomy_to_template = read_warp(inputs.from_template)
-        template_to_anatomy = read_warp(inputs.to_template)
-        template_grid, _ = inspect_image(self.template_file())
-        brain = load_volume(inputs.brain)
         scheme = load_scheme(inputs.zones)
-
         label_table = scheme.parcels()
         target_measures = dict(inputs.path_measures)
-        if not scheme.data_driven:
-            target_measures |= measure_connections(
-                hemispheres, (n_left, n_right), parcels, settings
-            )
+
+        def measure_and_warp() -> _InTemplate:
+            if not scheme.data_driven:
+                target_measures.update(
+                    measure_connections(hemispheres, (n_left, n_right), parcels, settings)
+                )
+            return self._in_template(parcels)
+
+        spare_threads = max(1, inputs.num_threads - 1)
+        template, uncertainty = side_by_side(
+            measure_and_warp,
+            lambda: estimate_uncertainty(parcels, (n_left, n_right), spare_threads),
+            inputs.num_threads,
+        )
+        brain = load_volume(inputs.brain)
         maps = self.tensor_maps(["fa", "md"])
         rows = measure_parcels(
-            parcels, uncertainty, label_table, anatomy_to_template, maps, target_measures
+            parcels, uncertainty, label_table, template.from_anatomy, maps, target_measures
         )
-        warped = warp_parcels(parcels, template_grid, anatomy_to_template, template_to_anatomy)
-        warped_certainty = warp_map(uncertainty.certainty, parcels, warped, template_to_anatomy)
+        warped = template.parcels
+        warped_certainty = warp_map(uncertainty.certainty, parcels, warped, template.to_anatomy)
         summary: dict[str, Any] = summarise_scan(parcels, brain)
         if self.optional("left_streamlines"):
             summary["Streamlines"] = {"L": n_left, "R": n_right}
@@ -245,7 +266,7 @@ class Parcellate(_MeasuringStep):
         for port, image in _images_of(parcels, uncertainty.certainty, settings, with_raw).items():
             patches[port] = (image, brain.grid)
         for port, image in _images_of(warped, warped_certainty, settings, with_raw).items():
-            patches[f"template_{port}"] = (image, template_grid)
+            patches[f"template_{port}"] = (image, template.grid)
         return {
             "summary": summary,
             **_save_patches(patches, folder, inputs.num_threads),

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..parallel import map_chunks
 from ..space.images import Image
 from ..space.resampling import smooth
 from .parcels import Parcels
@@ -20,6 +21,9 @@ _NOISE_LOG_SD = 0.7
 _NOISE_SIGMA_VOXELS = 4.0
 _PRIOR_COUNT = 0.5
 """Added to each target's count, so that a label that rests on a few streamlines is uncertain."""
+
+_NoiseChoice = tuple[NDArray[np.integer], NDArray[np.integer]]
+"""The index of each parcel's noise along the first two axes of `_noise_factors`."""
 
 
 @dataclass(frozen=True)
@@ -46,33 +50,65 @@ def centres_and_peaks(
     is NaN for an empty parcel.
     """
     positions = np.full((2, n_parcels, 3), np.nan)
-    for parcel in np.flatnonzero(np.bincount(labels)[1:]):
+    sizes = np.bincount(labels)[1:]
+    present = np.flatnonzero(sizes)
+    for axis in range(3):
+        sums = np.bincount(labels, points[:, axis])[1:]
+        positions[0, present, axis] = sums[present] / sizes[present]
+    for parcel in present:
         voxels = np.flatnonzero(labels == parcel + 1)
-        positions[0, parcel] = points[voxels].mean(axis=0)
         positions[1, parcel] = points[voxels[strength[voxels].argmax()]]
     return positions
 
 
-def _noise_factors(labelled: Image, n_parcels: int) -> Iterator[NDArray[np.float32]]:
-    """Yield, for each draw, (labelled voxels, parcels) factors of smooth log-normal noise.
+def _noise_factors(
+    labelled: Image, n_maps: int, rng: np.random.Generator, n_threads: int
+) -> NDArray[np.float32]:
+    """Return (2, maps, labelled voxels) factors of smooth log-normal noise.
 
-    One set of noise maps is made. Each draw gives each parcel one of them, with a random sign.
+    The first set of maps holds the reciprocals of the second.
     """
-    rng = np.random.default_rng(0)
     canonical = labelled.canonical()  # so that the noise does not depend on the order of the axes
     sigma_mm = _NOISE_SIGMA_VOXELS * labelled.grid.voxel_size.min()
-    noise_maps = np.empty((int(labelled.data.sum()), max(_N_NOISE_MAPS, n_parcels)), np.float32)
-    for noise_map in noise_maps.T:
-        noise = smooth(canonical.with_data(rng.standard_normal(canonical.data.shape)), sigma_mm)
-        noise_map[:] = noise.oriented_like(labelled.affine).data[labelled.data]
-    noise_maps *= _NOISE_LOG_SD / noise_maps.std()
+    shape = canonical.data.shape
+    numbers = canonical.with_data(np.arange(canonical.data.size).reshape(shape))
+    voxels = numbers.oriented_like(labelled.affine).data[labelled.data]
+
+    def smoothed(white_noise: NDArray[np.float64]) -> NDArray[np.floating]:
+        return smooth(canonical.with_data(white_noise), sigma_mm).data.ravel()[voxels]
+
+    white_noises = (rng.standard_normal(shape) for _ in range(n_maps))
+    noise = np.stack(list(map_chunks(smoothed, white_noises, n_threads)), axis=1, dtype=np.float32)
+    noise *= _NOISE_LOG_SD / noise.std()
+    by_map = np.ascontiguousarray(noise.T)
+    return np.exp([-by_map, by_map])
+
+
+def _choose_noise(
+    n_maps: int, n_parcels: int, rng: np.random.Generator
+) -> Iterator[_NoiseChoice]:
+    """Yield each draw's noise: every parcel gets a different map, with a random sign."""
     for _ in range(_N_DRAWS):
-        signs = rng.choice(np.array([-1, 1], np.float32), n_parcels)
-        chosen = rng.permutation(noise_maps.shape[1])[:n_parcels]
-        yield np.exp(noise_maps[:, chosen] * signs)
+        yield rng.choice(2, n_parcels), rng.permutation(n_maps)[:n_parcels]
 
 
-def estimate_uncertainty(parcels: Parcels, streamlines: int | tuple[int, int]) -> Uncertainty:
+def _counts_with_prior(
+    labels: NDArray[np.integer],
+    proportions: NDArray[np.floating],
+    reach: NDArray[np.floating],
+    streamlines: int | tuple[int, int],
+) -> NDArray[np.floating]:
+    """Return (labelled voxels, parcels) streamline counts, which are 0 in the other hemisphere."""
+    n_parcels = proportions.shape[1]
+    voxel_is_right = labels > n_parcels // 2
+    parcel_is_right = np.arange(n_parcels) >= n_parcels // 2
+    same_hemisphere = voxel_is_right[:, None] == parcel_is_right
+    n_started = np.broadcast_to(streamlines, 2)[voxel_is_right.astype(int)]
+    n_reached = reach * n_started.astype(np.float32)
+    return (proportions * n_reached[:, None] + _PRIOR_COUNT) * same_hemisphere
+
+
+def estimate_uncertainty(parcels: Parcels, streamlines: int | tuple[int, int], n_threads: int = 1) -> Uncertainty:
     """Estimate the certainty of each voxel's label, and the spread of the centres and peaks.
 
     Parameters
@@ -81,6 +117,8 @@ def estimate_uncertainty(parcels: Parcels, streamlines: int | tuple[int, int]) -
         The parcels of both hemispheres.
     streamlines : int, or a pair of int
         How many streamlines were started from each seed voxel. A pair is for left and right.
+    n_threads : int
+        The result does not depend on it.
 
     Returns
     -------
@@ -95,21 +133,24 @@ def estimate_uncertainty(parcels: Parcels, streamlines: int | tuple[int, int]) -
         no_positions = np.full((1, n_parcels, 3), np.nan)
         return Uncertainty(labelled.filled(reach), no_positions, no_positions)
 
-    voxel_is_right = labels > n_parcels // 2
-    parcel_is_right = np.arange(n_parcels) >= n_parcels // 2
-    same_hemisphere = voxel_is_right[:, None] == parcel_is_right
-    n_started = np.broadcast_to(streamlines, 2)[voxel_is_right.astype(int)]
-    n_reached = reach * n_started.astype(np.float32)
-    counts = (proportions * n_reached[:, None] + _PRIOR_COUNT) * same_hemisphere
+    counts = _counts_with_prior(labels, proportions, reach, streamlines)
+    points = np.asfortranarray(labelled.true_points())
+    rng = np.random.default_rng(0)
+    n_maps = max(_N_NOISE_MAPS, n_parcels)
+    factors = _noise_factors(labelled, n_maps, rng, n_threads)
+    row_starts = np.arange(len(labels)) * n_parcels
 
-    points = labelled.true_points()
+    def draw(choice: _NoiseChoice) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
+        perturbed = np.multiply(counts, factors[choice].T, order="C")
+        best = perturbed.argmax(axis=1)
+        strength = perturbed.take(row_starts + best) / perturbed.sum(axis=1) * reach
+        winners = best + 1
+        return winners == labels, centres_and_peaks(winners, strength, points, n_parcels)
+
     times_unchanged = np.zeros(len(labels))
     positions = []
-    for factors in _noise_factors(labelled, n_parcels):
-        perturbed = counts * factors
-        winners = perturbed.argmax(axis=1) + 1
-        times_unchanged += winners == labels
-        strength = perturbed.max(axis=1) / perturbed.sum(axis=1) * reach
-        positions.append(centres_and_peaks(winners, strength, points, n_parcels))
+    for unchanged, drawn in map_chunks(draw, _choose_noise(n_maps, n_parcels, rng), n_threads):
+        times_unchanged += unchanged
+        positions.append(drawn)
     centres, peaks = np.moveaxis(np.array(positions), 1, 0)
     return Uncertainty(labelled.filled(times_unchanged / _N_DRAWS), centres, peaks)

@@ -88,44 +88,6 @@ def census_chart(rows: Sequence[Mapping[str, Any]]) -> bytes:
     return as_png(figure)
 
 
-def _plot_outlier_slices(
-    axes: Any, outliers: Sequence[tuple[int, int]], rows: Sequence[Mapping[str, str]]
-) -> None:
-    """Mark each (volume, slice) outlier, and shade the volumes that were rejected."""
-    volumes, slices = zip(*outliers, strict=True)
-    axes.scatter(volumes, slices, 12, "black", marker="s")
-    axes.set(xlabel="volume", ylabel="outlier slice", ylim=(-1, None))
-    for volume, row in enumerate(rows, 1):
-        if row["left_out"] == "1":
-            axes.axvspan(volume - 0.5, volume + 0.5, color=PALETTE[5], alpha=0.4, linewidth=0)
-
-
-def motion_chart(rows: Sequence[Mapping[str, str]]) -> bytes:
-    """Plot each volume's translation, rotation and outlier slices from ``motion.tsv``."""
-    outliers = [
-        (volume, int(index))
-        for volume, row in enumerate(rows, 1)
-        for index in row.get("lost_slice_indices", "").split(",")
-        if index.isdecimal()
-    ]
-    figure = new_figure(10, 2.2)
-    panels = figure.subplots(1, 3 if outliers else 2, sharex=True)
-    translation, rotation = panels[:2]
-    if outliers:
-        _plot_outlier_slices(panels[2], outliers, rows)
-    volumes = range(1, len(rows) + 1)
-    for axis, colour in zip("xyz", PALETTE, strict=False):
-        millimetres = [float(row[f"trans_{axis}"]) for row in rows]
-        radians = [float(row[f"rot_{axis}"]) for row in rows]
-        translation.plot(volumes, millimetres, color=colour, label=axis)
-        rotation.plot(volumes, np.degrees(radians), color=colour)
-    for axes, label in ((translation, "translation, mm"), (rotation, "rotation, degrees")):
-        limit = max(1, *np.abs(axes.get_ylim()))  # at least 1, so that a still head looks still
-        axes.set(xlabel="volume", ylabel=label, ylim=(-limit, limit))
-    figure.legend(loc="outside right upper", frameon=False)
-    return as_png(figure)
-
-
 def _use_log_axis(axes: Any, values: NDArray[np.floating]) -> None:
     """Make the x axis logarithmic, with a linear part near zero if any value is not positive."""
     from matplotlib import ticker

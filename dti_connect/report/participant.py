@@ -17,11 +17,12 @@ from ..derivatives.results import Result, find_results
 from ..io.itk import read_affine
 from ..io.nifti import load_image, load_labels, load_mask, load_volume
 from ..io.tables import MISSING, read_table
+from ..parallel import side_by_side
 from ..space.images import Image, rotation_of
 from ..space.resampling import resample
-from .charts import motion_chart
 from .colour_tables import write_colour_tables
 from .methods import describe_methods, references_in
+from .motion_chart import motion_chart
 from .pages import write_page
 from .qc_summary import qc_warnings
 from .scenes import Scene
@@ -106,53 +107,67 @@ def _proportion_maps(result: Result, stack: Stack) -> dict[str, Image]:
     }
 
 
-def _qc_pictures(result: Result, anatomy: _Anatomy, mask: Image) -> dict[str, Any]:
-    """Draw the maps of reach and certainty, the head motion, and the targets on the anatomy."""
-    scene = anatomy.scene
-    pictures: dict[str, Any] = {}
-    for port in ("reach", "certainty"):
-        values = resample(load_volume(result.file(port)), mask.grid, 0)
-        pictures[port] = scene.heat_map(values, mask)
-    motion_file = result.file("motion")
-    if result.record["Motion"] and motion_file.exists():
-        pictures["motion"] = motion_chart(read_table(motion_file, ["framewise_displacement"]))
-    pictures["on_anatomy"] = scene.outlined(scene.anatomy, anatomy.regions, anatomy.colours)
-    return pictures
+def _parcel_colours(result: Result) -> NDArray[np.floating]:
+    return rgb([row["color"] for row in result.scheme.parcels()])
 
 
-def _pictures(result: Result, anatomy: _Anatomy, detail: _Detail) -> dict[str, Any]:
-    """Draw all of a result's pictures, under the names that the template uses."""
-    scene = anatomy.scene
-    scheme = result.scheme
+def _parcel_pictures(result: Result, scene: Scene, detail: _Detail) -> dict[str, Any]:
+    """Draw the parcels, and in full detail their maps of proportions, reach and certainty."""
     dseg, probseg = result.images(own_space=True)
-    colours = rgb([row["color"] for row in scheme.parcels()])
+    colours = _parcel_colours(result)
     stack = read_stack([dseg], [probseg] if detail == _Detail.ALL else [])
     labels = stack.image(stack.labels[0])
     pictures: dict[str, Any] = {"planes": scene.planes(labels, colours)}
-    if detail == _Detail.PARCELS:
-        return pictures
-
-    if not scheme.data_driven:
-        pictures |= _diffusion_pictures(result, anatomy, detail)
-    if result.has("paths"):
-        lesion = load_mask(result.file("lesion")) if result.has("lesion") else None
-        pictures["paths"] = scene.paths(load_image(result.file("paths")), colours, lesion)
-    if detail == _Detail.REGISTRATION:
+    if detail != _Detail.ALL:
         return pictures
 
     mask = stack.image(np.ones(len(stack.voxels), bool))
     pictures["mosaic"] = scene.mosaic(labels, colours)
     pictures["targets"] = scene.peak_slices(_proportion_maps(result, stack), mask)
-    if scheme.data_driven:
+    if result.scheme.data_driven:
         files = [result.file("left_matrix"), result.file("right_matrix")]
         pictures["matrices"] = [Pillow.open(path).convert("RGB") for path in files if path.exists()]
-    else:
-        pictures |= _qc_pictures(result, anatomy, mask)
+        return pictures
+    for port in ("reach", "certainty"):
+        values = resample(load_volume(result.file(port)), mask.grid, 0)
+        pictures[port] = scene.heat_map(values, mask)
     return pictures
 
 
+def _qc_pictures(result: Result, anatomy: _Anatomy, detail: _Detail) -> dict[str, Any]:
+    """Draw the pathways, the scan's registration, its head motion and the targets."""
+    scene = anatomy.scene
+    pictures: dict[str, Any] = {}
+    if detail == _Detail.PARCELS:
+        return pictures
+    if result.has("paths"):
+        lesion = load_mask(result.file("lesion")) if result.has("lesion") else None
+        paths = load_image(result.file("paths"))
+        pictures["paths"] = scene.paths(paths, _parcel_colours(result), lesion)
+    if result.scheme.data_driven:
+        return pictures
+
+    pictures |= _diffusion_pictures(result, anatomy, detail)
+    if detail == _Detail.ALL:
+        motion_file = result.file("motion")
+        if result.record["Motion"] and motion_file.exists():
+            pictures["motion"] = motion_chart(read_table(motion_file, ["framewise_displacement"]))
+        pictures["on_anatomy"] = scene.outlined(scene.anatomy, anatomy.regions, anatomy.colours)
+    return pictures
+
+
+def _pictures(result: Result, anatomy: _Anatomy, detail: _Detail, n_threads: int) -> dict[str, Any]:
+    """Draw all of a result's pictures, under the names that the template uses."""
+    of_parcels, for_qc = side_by_side(
+        lambda: _parcel_pictures(result, anatomy.scene, detail),
+        lambda: _qc_pictures(result, anatomy, detail),
+        n_threads,
+    )
+    return of_parcels | for_qc
+
+
 def _describe_result(
-    result: Result, detail: _Detail, read_anatomy: Callable[[Path, Path], _Anatomy]
+    result: Result, detail: _Detail, read_anatomy: Callable[[Path, Path], _Anatomy], n_threads: int
 ) -> dict[str, Any]:
     """Return the text, tables and pictures of one result's section of the page."""
     record = result.record
@@ -186,11 +201,11 @@ def _describe_result(
         "has_lesion": result.has("lesion"),
         "methods": methods,
         "references": references_in(methods),
-        "pictures": _pictures(result, read_anatomy(*result.anatomy_images()), detail),
+        "pictures": _pictures(result, read_anatomy(*result.anatomy_images()), detail, n_threads),
     }
 
 
-def write_participant_report(out_dir: Path, participant: str) -> Path:
+def write_participant_report(out_dir: Path, participant: str, n_threads: int = 1) -> Path:
     """Write the report of all a participant's results and failures, and return its path.
 
     `participant` includes the prefix, as in ``sub-01``. The colour lookup tables of the results'
@@ -211,7 +226,7 @@ def write_participant_report(out_dir: Path, participant: str) -> Path:
         failures=failures,
         failed_with_old_results=failed_scans & {result.name for result in results},
         results=[
-            _describe_result(result, _Detail.for_result(index, len(shown)), read_anatomy)
+            _describe_result(result, _Detail.for_result(index, len(shown)), read_anatomy, n_threads)
             for index, result in enumerate(shown)
         ],
     )

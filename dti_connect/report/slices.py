@@ -15,6 +15,7 @@ from PIL import ImageDraw, ImageFont
 
 from ..space.images import Image
 from ..space.resampling import values_at
+from .viridis import viridis
 
 # Each plane is numbered by the world axis that it is perpendicular to.
 SAGITTAL = 0
@@ -33,13 +34,6 @@ def rgb(colours: Sequence[str]) -> NDArray[np.floating]:
     """Return hex colours as a (1 + colours, 3) lookup table from 0 to 1, with black for label 0."""
     channels = [list(bytes.fromhex(colour[1:])) for colour in colours]
     return np.array([[0, 0, 0], *channels], np.float32) / 255
-
-
-def viridis(values: NDArray[np.floating]) -> NDArray[np.floating]:
-    """Return the RGB colours of values from 0 to 1, on a scale that suits colour-blind readers."""
-    from matplotlib import colormaps
-
-    return colormaps["viridis"](values.clip(0, 1))[..., :3]
 
 
 def edges_of(labels: NDArray[Any]) -> NDArray[np.bool_]:

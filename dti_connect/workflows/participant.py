@@ -21,7 +21,7 @@ def build_participant_wf(context: Context) -> Workflow:
     workflow = Workflow(node_name(participant.name))
     out_dir = str(context.out_dir.absolute())
     interface = ReportParticipant(out_dir=out_dir, participant=participant.name)
-    report = job_node(interface, "write_report", gb=0.8)
+    report = job_node(interface, "write_report", gb=0.5, seconds=2, threads=min(context.n_threads, 2))
     workflow.add_nodes([report])
     if not participant.scans:
         return workflow
