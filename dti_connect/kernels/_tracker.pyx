@@ -75,7 +75,7 @@ cdef struct Streamline:
     uint32_t half_serial
     uint32_t start_tick[2]
     uint32_t n_points[2]  # 0 for a discarded half
-    uint32_t trail_length[2]  # the length of the lane's trail when each half ended
+    uint32_t trail_end[2]  # the index in `trails` after each half's last entry
     int n_marks
     int n_marks_before_half
     int32_t *marks  # targets and waypoints reached so far
@@ -100,14 +100,14 @@ cdef struct Flight:
     vu first_candidate[GROUPS]  # packed: that sample's first fibre
     vu closest_candidate[GROUPS]  # packed: the fibre that this step follows
     vu mask_voxel[GROUPS]
-    vu trail_length[GROUPS]
-    vu trail_end[GROUPS]  # the index in `trails` of the present voxel
     vu region[GROUPS]
     vu loop_cell[GROUPS]
     vu previous_loop_cell[GROUPS]
+    uint32_t trail_end[FLIGHT]  # the index in `trails` of each lane's next entry
     Streamline lane[FLIGHT]
-    # These four masks have one bit for each lane.
+    # These five masks have one bit for each lane.
     uint64_t live
+    uint64_t left_mask_voxel
     uint64_t entered_region
     uint64_t left_loop_cell
     uint64_t ended
@@ -144,7 +144,7 @@ cdef struct Context:
     uint32_t ring_mask
     vf *position_ring  # a ring buffer, by tick and lane, of the positions passed; or NULL
     uint32_t *trails  # each lane's trail; NULL if there is no map of paths
-    vu *trail_origins  # the index in `trails` before each lane's first voxel
+    uint32_t trail_spacing  # the distance in `trails` from one lane's trail to the next
     uint64_t *paths
     const uint32_t *path_cells  # each mask voxel's index in `paths`; NULL if that is its own
     uint32_t *path_serials
@@ -196,9 +196,9 @@ cdef inline vf combine(const float *row, vf x, vf y, vf z, vf offset) noexcept n
 
 
 cdef inline vf dither(vf coordinate, vu bits) noexcept nogil:
-    """Add a uniform random number between 0 and 1, made from the low byte of `bits`."""
+    """Add a uniform random number between 0 and 1, made from bits 1 to 8 of `bits`."""
     # The floor of x + U(0, 1) picks each neighbour with its trilinear weight.
-    return v_fma(v_float((bits & 255) * 2 + 1), v_f(1.0 / 512), coordinate)
+    return v_fma(v_float((bits & 510) | 1), v_f(1.0 / 512), coordinate)
 
 
 cdef inline Vector unpack(vu word) noexcept nogil:
@@ -216,6 +216,13 @@ cdef inline vf cosine(const Flight *f, int g, const Vector *v) noexcept nogil:
     return v_fma(v.x, f.heading[0][g], v_fma(v.y, f.heading[1][g], v.z * f.heading[2][g]))
 
 
+cdef inline int pop_lane(uint64_t *lanes) noexcept nogil:
+    """Clear the lowest set bit of a mask of lanes, and return that lane's number."""
+    cdef int lane = __builtin_ctzll(lanes[0])
+    lanes[0] &= lanes[0] - 1
+    return lane
+
+
 cdef inline void choose_samples(const Context *c, Flight *f) noexcept nogil:
     """Draw a neighbouring voxel and one of its orientation samples, for each lane's next step."""
     cdef int g
@@ -224,24 +231,13 @@ cdef inline void choose_samples(const Context *c, Flight *f) noexcept nogil:
         word = v_random(&f.counter[g], f.stride[g])
         f.field_voxel[g] = cell_of(
             &c.field,
-            dither(f.position[0][g], word >> 24),
-            dither(f.position[1][g], word >> 16),
-            dither(f.position[2][g], word >> 8),
+            dither(f.position[0][g], word >> 23),
+            dither(f.position[1][g], word >> 15),
+            dither(f.position[2][g], word >> 7),
         )
         # Multiplying spreads the unused low byte over the 16 bits that choose the sample.
         sample = (((word * v_u(0x9e3779b1U)) >> 16) * v_u(c.n_samples)) >> 16
-        f.address[g] = sample * v_u(c.n_fibres)  # `find_samples` adds the start of the row
-
-
-cdef inline void advance_trails(const Context *c, Flight *f, int g, vu voxel) noexcept nogil:
-    """Lengthen the trails of the lanes in group `g` that have moved into another `voxel`.
-
-    Distance correction needs the number of each step, so its trails have an entry for every step.
-    """
-    cdef vu stayed = v_equal(voxel, f.mask_voxel[g]) & v_u(not c.weigh_paths)
-    f.trail_length[g] += v_u(1) - stayed
-    # A retired lane goes on moving, and must not overrun its trail.
-    f.trail_end[g] = c.trail_origins[g] + (f.trail_length[g] & v_u(c.ring_mask))
+        f.address[g] = sample * v_u(c.n_fibres)  # the start of the row is added later
 
 
 cdef inline void locate_in_masks(const Context *c, Flight *f) noexcept nogil:
@@ -250,6 +246,7 @@ cdef inline void locate_in_masks(const Context *c, Flight *f) noexcept nogil:
     cdef int g
     cdef vf x, y, z
     cdef vu voxel
+    cdef uint64_t left = 0
     for g in range(GROUPS):
         x = f.position[0][g]
         y = f.position[1][g]
@@ -261,7 +258,7 @@ cdef inline void locate_in_masks(const Context *c, Flight *f) noexcept nogil:
             combine(c.to_masks[2], x, y, z, v_f(c.to_masks[2][3])),
         )
         if c.trails != NULL:
-            advance_trails(c, f, g, voxel)
+            left |= v_mask_bits(~v_equal(voxel, f.mask_voxel[g])) << (g * LANES)
         f.mask_voxel[g] = voxel
         if c.field_ring != NULL:
             c.field_ring[slot + g] = cell_of(&c.field, x + v_f(0.5), y + v_f(0.5), z + v_f(0.5))
@@ -269,21 +266,16 @@ cdef inline void locate_in_masks(const Context *c, Flight *f) noexcept nogil:
             c.position_ring[3 * slot + g] = x
             c.position_ring[3 * slot + GROUPS + g] = y
             c.position_ring[3 * slot + 2 * GROUPS + g] = z
+    f.left_mask_voxel = left
 
 
 cdef inline void find_samples(const Context *c, Flight *f) noexcept nogil:
     """Find where in `directions` each lane's drawn sample lies."""
     cdef const uint32_t *rows = c.rows
     cdef uint32_t row_length = c.row_length
-    cdef const uint32_t *directions = c.directions
-    cdef bint is_single = c.n_candidates == 1  # otherwise `choose_fibres` does the prefetching
-    cdef uint32_t address
     cdef int lane
     for lane in range(FLIGHT):
-        address = words(f.address)[lane] + rows[words(f.field_voxel)[lane]] * row_length
-        words(f.address)[lane] = address
-        if is_single:
-            __builtin_prefetch(directions + address)
+        words(f.address)[lane] += rows[words(f.field_voxel)[lane]] * row_length
 
 
 cdef inline void look_up_regions(const Context *c, Flight *f) noexcept nogil:
@@ -300,12 +292,26 @@ cdef inline void look_up_regions(const Context *c, Flight *f) noexcept nogil:
     f.entered_region = entered
 
 
-cdef inline void write_trails(const Context *c, Flight *f) noexcept nogil:
-    """Write each lane's voxel of the masks at the end of its trail."""
+cdef inline void extend_trails(const Context *c, Flight *f) noexcept nogil:
+    """Do the work of `look_up_regions`, and add each voxel that a lane has moved into to its trail.
+
+    Distance correction needs the number of each step, so its trails have an entry for every step.
+    """
+    cdef const uint16_t *regions = c.regions
     cdef uint32_t *trails = c.trails
+    cdef uint64_t entered = 0, lanes = f.live if c.weigh_paths else f.live & f.left_mask_voxel
+    cdef uint32_t voxel, region, end
     cdef int lane
-    for lane in range(FLIGHT):
-        trails[words(f.trail_end)[lane]] = words(f.mask_voxel)[lane]
+    while lanes:
+        lane = pop_lane(&lanes)
+        voxel = words(f.mask_voxel)[lane]
+        region = regions[voxel]
+        entered |= <uint64_t>(region != words(f.region)[lane]) << lane
+        words(f.region)[lane] = region
+        end = f.trail_end[lane]
+        trails[end] = voxel
+        f.trail_end[lane] = end + 1
+    f.entered_region = entered
 
 
 cdef inline void prefetch_group(const Context *c, Flight *f, int g) noexcept nogil:
@@ -367,16 +373,21 @@ cdef inline void choose_among_many(const Context *c, Flight *f, int g) noexcept 
     f.closest_candidate[g] = closest.word
 
 
+cdef inline void fetch_only_fibres(const Context *c, Flight *f) noexcept nogil:
+    """Fetch each lane's fibre, when a step has only one candidate and so needs no choice."""
+    cdef const uint32_t *rows = c.rows
+    cdef const uint32_t *directions = c.directions
+    cdef uint32_t row_start, row_length = c.row_length
+    cdef int lane
+    for lane in range(FLIGHT):
+        row_start = rows[words(f.field_voxel)[lane]] * row_length
+        words(f.first_candidate)[lane] = directions[row_start + words(f.address)[lane]]
+
+
 cdef inline void choose_fibres(const Context *c, Flight *f) noexcept nogil:
     """Choose the candidate fibre that is closest to each lane's heading, the first of equals."""
-    cdef const uint32_t *directions = c.directions
-    cdef int g, lane
-    if c.n_candidates == 1:
-        for lane in range(FLIGHT):
-            words(f.first_candidate)[lane] = directions[words(f.address)[lane]]
-        for g in range(GROUPS):
-            f.closest_candidate[g] = f.first_candidate[g]
-        return
+    cdef int g
+    find_samples(c, f)
     # The fit is far larger than the cache, so memory is fetched while earlier groups are compared.
     for g in range(GROUPS_AHEAD):
         prefetch_group(c, f, g)
@@ -396,12 +407,15 @@ cdef inline void take_steps(const Context *c, Flight *f) noexcept nogil:
     """
     cdef uint64_t ended = 0
     cdef int g, axis
+    cdef const vu *followed = &f.closest_candidate[0]
     cdef vu word, unstarted, flip, over
     cdef vf best
     cdef Vector v
+    if c.n_candidates == 1:
+        followed = &f.first_candidate[0]
     for g in range(GROUPS):
         word = f.first_candidate[g]
-        v = unpack(f.closest_candidate[g])
+        v = unpack(followed[g])
         best = cosine(f, g, &v)
         unstarted = v_equal(f.first_direction[g], v_u(0))
         f.first_direction[g] = v_pick_u(unstarted, word, f.first_direction[g])
@@ -530,7 +544,7 @@ cdef inline void start_streamline(const Context *c, Run *r, Flight *f, int lane)
     words(f.counter)[lane] = <uint32_t>key
     words(f.stride)[lane] = <uint32_t>(key >> 32) | 1
     words(f.first_direction)[lane] = 0
-    words(f.trail_length)[lane] = 0
+    f.trail_end[lane] = lane * c.trail_spacing
     for axis in range(3):
         s.origin[axis] = r.seeds[3 * s.seed + axis]
     if r.jitter != NULL:
@@ -545,7 +559,7 @@ cdef inline void start_streamline(const Context *c, Run *r, Flight *f, int lane)
 cdef void add_to_paths(const Context *c, Flight *f, int lane) noexcept nogil:
     """Add a finished streamline to the map of streamline counts, once in each voxel or cell."""
     cdef Streamline *s = &f.lane[lane]
-    cdef const uint32_t *trail = c.trails + words(c.trail_origins)[lane] + 1
+    cdef const uint32_t *trails = c.trails
     cdef uint32_t i, voxel, start, serial = f.path_serial + 1
     cdef uint32_t *serials = c.path_serials
     cdef const uint32_t *cells = c.path_cells
@@ -556,9 +570,9 @@ cdef void add_to_paths(const Context *c, Flight *f, int lane) noexcept nogil:
     for half in range(2):
         if s.n_points[half] == 0:
             continue
-        start = s.trail_length[0] if half else 0
-        for i in range(s.trail_length[half] - start):
-            voxel = trail[start + i]
+        start = s.trail_end[0] if half else lane * c.trail_spacing
+        for i in range(s.trail_end[half] - start):
+            voxel = trails[start + i]
             if cells != NULL:
                 voxel = cells[voxel]
             paths[voxel] += (serials[voxel] != serial) * (i if weigh else 1)
@@ -625,13 +639,6 @@ cdef inline void count_streamline(const Context *c, Run *r, Flight *f, int lane)
         record_points(c, r, f, lane)
 
 
-cdef inline int pop_lane(uint64_t *lanes) noexcept nogil:
-    """Clear the lowest set bit of a mask of lanes, and return that lane's number."""
-    cdef int lane = __builtin_ctzll(lanes[0])
-    lanes[0] &= lanes[0] - 1
-    return lane
-
-
 cdef uint64_t track_batch(const Context *c, Run *r, Flight *f) noexcept nogil:
     """Track all the streamlines of a run, and return the number of points visited."""
     cdef uint64_t lanes, ended, discarded, n_points = 0
@@ -645,12 +652,15 @@ cdef uint64_t track_batch(const Context *c, Run *r, Flight *f) noexcept nogil:
     while f.live:
         f.tick += 1
         choose_samples(c, f)
-        find_samples(c, f)
         locate_in_masks(c, f)
-        if c.trails != NULL:
-            write_trails(c, f)
-        choose_fibres(c, f)
-        look_up_regions(c, f)
+        if c.n_candidates == 1:
+            fetch_only_fibres(c, f)
+        else:
+            choose_fibres(c, f)
+        if c.trails == NULL:
+            look_up_regions(c, f)
+        else:
+            extend_trails(c, f)
         take_steps(c, f)
         if c.loop_check:
             look_up_loop_cells(c, f)
@@ -673,7 +683,7 @@ cdef uint64_t track_batch(const Context *c, Run *r, Flight *f) noexcept nogil:
             lane = pop_lane(&ended)
             s = &f.lane[lane]
             s.n_points[s.half] = f.tick - s.start_tick[s.half] + 1
-            s.trail_length[s.half] = words(f.trail_length)[lane]
+            s.trail_end[s.half] = f.trail_end[lane]
             n_points += s.n_points[s.half]
             if (discarded >> lane) & 1:
                 s.n_points[s.half] = 0
@@ -702,7 +712,7 @@ cdef class Tracker:
 
     cdef Context context
     cdef Flight *flight
-    cdef void *blocks[11]
+    cdef void *blocks[10]
     cdef int n_blocks
     cdef object borrowed  # keeps alive the arrays that `context` points into
 
@@ -751,7 +761,7 @@ cdef class Tracker:
         c.n_waypoints = masks.n_waypoints
 
         cdef size_t ring_length = 1
-        while ring_length <= 2 * c.max_points:
+        while ring_length < 2 * c.max_points:
             ring_length *= 2
         c.ring_mask = ring_length - 1
         if paths is not None:
@@ -762,7 +772,9 @@ cdef class Tracker:
             if cells is not None:
                 c.path_cells = &cells[0]
             c.path_serials = <uint32_t *>self.allocate(visits.shape[0] * sizeof(uint32_t))
-            self.allocate_trails(ring_length)
+            # Trails that began a power of two apart would compete for the same part of the cache.
+            c.trail_spacing = ring_length + WORDS_PER_CACHE_LINE
+            c.trails = <uint32_t *>self.allocate(FLIGHT * c.trail_spacing * sizeof(uint32_t))
         if routes is not None:
             by_target = routes
             c.routes = &by_target[0, 0]
@@ -778,17 +790,6 @@ cdef class Tracker:
             self.flight.lane[i].marks = marks + 3 * i * n_marks
             self.flight.lane[i].arrival = <uint32_t *>marks + (3 * i + 1) * n_marks
             self.flight.lane[i].seed_steps_to = <uint32_t *>marks + (3 * i + 2) * n_marks
-
-    cdef int allocate_trails(self, size_t length) except -1:
-        """Give each lane a trail of this length."""
-        # Trails that began a power of two apart would compete for the same part of the cache.
-        cdef size_t spacing = length + WORDS_PER_CACHE_LINE
-        cdef int lane
-        self.context.trails = <uint32_t *>self.allocate(FLIGHT * spacing * sizeof(uint32_t))
-        self.context.trail_origins = <vu *>self.allocate(FLIGHT * sizeof(uint32_t))
-        for lane in range(FLIGHT):
-            words(self.context.trail_origins)[lane] = lane * spacing
-        return 0
 
     cdef void *allocate(self, size_t size) except NULL:
         """Return zeroed memory that is aligned for vectors, and is freed with the tracker."""

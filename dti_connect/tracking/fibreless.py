@@ -4,8 +4,6 @@ The published tracker has no anisotropy threshold. It crosses a lesion by chance
 streamlines of one pathway into the others, so that a lost connection can seem to grow.
 """
 
-import dataclasses
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,23 +11,13 @@ from ..orientation.field import OrientationField
 from ..space.images import Image
 from ..space.morphology import erode
 from ..space.resampling import resample, smooth
+from .probabilistic import FieldWithGaps
 from .sample_chunks import voxel_chunks
 
 _LEAST_RELATIVE_FRACTION = 0.25
 """A voxel is fibreless below this multiple of the deep white matter's median fibre fraction."""
 _LEAST_DEPTH_MM = 2.0
 _SMOOTHING_SIGMA_VOXELS = 0.6
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class FieldWithGaps(OrientationField):
-    """Fibre orientations of which the tracker must ignore some voxels.
-
-    The voxels are listed, and not erased, because erasing them would copy the whole fit.
-    """
-
-    is_fibreless: NDArray[np.bool_] = dataclasses.field(kw_only=True)
-    """(voxels,) whether streamlines end in each voxel of the mask."""
 
 
 def _total_fractions(fractions: NDArray[np.float16]) -> NDArray[np.float32]:

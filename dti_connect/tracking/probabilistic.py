@@ -5,6 +5,7 @@ seed and its number. So the result does not depend on how the work is divided am
 rounds, and any streamline can be drawn a second time.
 """
 
+import dataclasses
 import threading
 from collections.abc import Iterator
 from functools import partial
@@ -17,7 +18,6 @@ from ..orientation.field import OrientationField
 from ..parallel import map_chunks, slices
 from ..settings import TrackingSettings
 from ..space.images import Image
-from .fibreless import FieldWithGaps
 from .sample_chunks import voxel_chunks
 from .seeds import Seeds
 
@@ -25,6 +25,17 @@ from .seeds import Seeds
 _MOST_STEPS_PER_CHUNK = 80_000_000
 _MOST_STREAMLINES_PER_CHUNK = 100_000
 _MOST_RECORDED_PER_CALL = 256
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FieldWithGaps(OrientationField):
+    """Fibre orientations of which the tracker must ignore some voxels.
+
+    The voxels are listed, and not erased, because erasing them would copy the whole fit.
+    """
+
+    is_fibreless: NDArray[np.bool_] = dataclasses.field(kw_only=True)
+    """(voxels,) whether streamlines end in each voxel of the mask."""
 
 
 def field_row_numbers(field: OrientationField) -> Image:

@@ -36,10 +36,12 @@ TRACKING_PORTS = (
 
 _THALAMUS_MM3 = 8000
 """The volume that one hemisphere's seed is assumed to have, to estimate the time of tracking."""
-_STREAMLINES_TO_CONVERGE = 1000
-"""The number of streamlines from each seed voxel that is usually enough for parcels to converge."""
+_STREAMLINES_TO_CONVERGE = 400
+"""The number of streamlines from each seed voxel with which parcels converge, on average."""
 _SECONDS_PER_STREAMLINE = 1.8e-7
 """The scale of the estimated time of tracking, before the step length and draws are allowed for."""
+_STEP_COST_IN_DRAWS = 4
+"""The time that a step takes besides comparing its draws, as a multiple of the time of one."""
 
 
 @dataclass(frozen=True)
@@ -58,9 +60,9 @@ class _TrackingNodes:
         tracking = settings.segmentation_tracking
         interface.inputs.trait_set(settings=tracking.model_dump(), random_seed=settings.random_seed)
         n_seeds = _THALAMUS_MM3 / (settings.anatomy.voxel_mm or 1) ** 3
-        work_per_step = 1 + (tracking.draws or 1)
+        work_per_step = _STEP_COST_IN_DRAWS + (tracking.draws or 1)
         work = _SECONDS_PER_STREAMLINE * n_seeds * self.streamlines * work_per_step
-        seconds = 3 + work / tracking.step_length
+        seconds = 1 + work / tracking.step_length
         return job_node(interface, name, gb=self.gb, seconds=seconds, threads=self.n_threads)
 
 
@@ -116,7 +118,7 @@ def init_segmentation_wf(
     )
     until_converged = settings.resolved().shortcuts.until_converged
     streamlines = _STREAMLINES_TO_CONVERGE if until_converged else settings.tracking.per_seed
-    gb = 0.6 + 2 * field_gb
+    gb = 0.5 + field_gb
     tracking = _TrackingNodes(settings, n_threads, gb, streamlines)
 
     left, right = _track_to_targets(workflow, inputnode, tracking, until_converged, measure_paths)
@@ -370,7 +372,7 @@ def init_clustering_wf(
         "warnings",
     )
     tracking = _TrackingNodes(
-        settings, n_threads, gb=1.6 + 2 * field_gb, streamlines=5 * settings.clusters.streamlines
+        settings, n_threads, gb=1.6 + field_gb, streamlines=5 * settings.clusters.streamlines
     )
     left = tracking.node(ClusterSeeds(clusters=settings.clusters.model_dump()), "cluster_left")
     right = tracking.node(ClusterSeeds(clusters=settings.clusters.model_dump()), "cluster_right")
