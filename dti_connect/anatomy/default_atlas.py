@@ -4,6 +4,7 @@ They are the MNI152 brain and the Harvard-Oxford atlas; docs/credits.md has thei
 """
 
 import csv
+import math
 import re
 from functools import cache
 from importlib import metadata
@@ -65,17 +66,22 @@ def default_labels() -> LabelImage:
     """Return the default label image: the most probable Harvard-Oxford structure of each voxel."""
     path = _data_file("atlases/atlas_harvard_oxford.nii.gz")
     grid, _ = inspect_image(path)
-    labels = np.zeros(grid.shape, np.int16, "F")
-    highest_probability = np.zeros(grid.shape, np.uint8, "F")
-    cortical_probability = np.zeros(grid.shape, np.uint8, "F")
-    for index, probability in enumerate(read_volumes(path)):
-        wins = probability.data > highest_probability
+    n_voxels = math.prod(grid.shape)
+    labels = np.zeros(n_voxels, np.int16)
+    highest_probability = np.zeros(n_voxels, np.uint8)
+    cortical_probability = np.zeros(n_voxels, np.uint8)
+    for index, volume in enumerate(read_volumes(path)):
+        # A structure fills very little of its volume, so only its own voxels are compared.
+        values = volume.data.ravel(order="F")
+        voxels = np.flatnonzero(values != 0)
+        probability = values[voxels]
+        wins = probability > highest_probability[voxels]
         if index < _N_CORTICAL_VOLUMES:
-            cortical_probability += probability.data
+            cortical_probability[voxels] += probability
         else:
-            wins &= probability.data >= _MIN_SUBCORTICAL_PROBABILITY
-        np.copyto(highest_probability, probability.data, where=wins)
-        np.copyto(labels, index + 1, where=wins)
+            wins &= probability >= _MIN_SUBCORTICAL_PROBABILITY
+        highest_probability[voxels[wins]] = probability[wins]
+        labels[voxels[wins]] = index + 1
     is_cortical = labels <= _N_CORTICAL_VOLUMES
     labels[is_cortical & (cortical_probability < _MIN_CORTICAL_PROBABILITY)] = 0
-    return LabelImage(Image(labels, grid.affine), default_names())
+    return LabelImage(Image(labels.reshape(grid.shape, order="F"), grid.affine), default_names())

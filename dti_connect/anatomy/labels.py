@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +44,13 @@ class LabelImage:
     `landmarks.with_halves` fills this in.
     """
 
+    @cached_property
+    def _compact_values(self) -> NDArray[np.number]:
+        """The image's values, contiguous and as bytes if they fit, which are quickest to search."""
+        values = self.image.data
+        fits = values.dtype.kind in "iu" and values.min() >= 0 and values.max() <= 255
+        return values.astype(np.uint8) if fits else values
+
     def select(self, structure: LabelGroup, hemisphere: str | None = None) -> Image:
         """Return a mask of a group of labels in the hemisphere "L" or "R", or in both."""
         values: list[int] = []
@@ -54,7 +62,7 @@ class LabelImage:
             values += values_of(label, self.names, hemisphere)
         inside = np.zeros_like(self.image.data, bool)
         for value in values:  # for so few values, this is quicker than np.isin
-            inside |= self.image.data == value
+            inside |= self._compact_values == value
 
         # A label such as "Precentral_Gyrus:anterior" names half of a structure.
         for label in structure.labels:

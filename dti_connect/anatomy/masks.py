@@ -6,6 +6,7 @@ holds the other hemisphere and CSF, and by default further routes that no true p
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -106,6 +107,11 @@ def template_points(
     return points
 
 
+def _union(masks: Sequence[Mask]) -> Mask:
+    """Return the voxels that are in any of the masks, without stacking the masks in one array."""
+    return reduce(np.logical_or, masks)
+
+
 def _drawn_in_hemisphere(name: str, drawn: DrawnMasks, hemisphere: Image) -> Mask | None:
     """Return the union of the user's masks of this name in a hemisphere, or None if it has none."""
     parts = []
@@ -123,7 +129,7 @@ def _drawn_in_hemisphere(name: str, drawn: DrawnMasks, hemisphere: Image) -> Mas
             parts.append(whole)
         elif on_this_side.sum() > 0.1 * whole.sum():
             parts.append(on_this_side)
-    return np.logical_or.reduce(parts) if parts else None
+    return _union(parts) if parts else None
 
 
 def _choose_seed(from_atlas: Mask, from_user: Mask | None, name: str, side: str) -> Mask:
@@ -171,12 +177,13 @@ def _shared_masks(
             limbic = limbic_routes(labels, in_template)
             excluded = excluded | limbic
             grey = grey & ~limbic
+    # Masks combine far faster if their voxels are in the same order, which is that of the files.
     return _SharedMasks(
-        left_hemisphere=anatomy.brain.with_data(in_template[..., 0] < 0),
-        grey=grey,
+        left_hemisphere=anatomy.brain.with_data(np.asfortranarray(in_template[..., 0] < 0)),
+        grey=np.asfortranarray(grey),
         seedable=~csf & (anatomy.brain.data > 0),
-        excluded=excluded,
-        geniculates=geniculates,
+        excluded=np.asfortranarray(excluded),
+        geniculates=np.asfortranarray(geniculates),
     )
 
 
@@ -195,7 +202,7 @@ def _hemisphere_masks(
     seeds = _choose_seed(atlas_seed, drawn_seed, scheme.seed.name, side)
 
     drawn_targets = [_drawn_in_hemisphere(zone.name, drawn, hemisphere) for zone in scheme.zones]
-    taken = np.logical_or.reduce([seeds, *(mask for mask in drawn_targets if mask is not None)])
+    taken = _union([seeds, *(mask for mask in drawn_targets if mask is not None)])
     free_grey = shared.grey & ~taken
     targets = []
     for zone, drawn_target in zip(scheme.zones, drawn_targets, strict=True):
@@ -211,7 +218,7 @@ def _hemisphere_masks(
         targets.append(target)
 
     other_cortex = labels.select(scheme.stop, side).data & free_grey
-    termination = np.logical_or.reduce([*targets, other_cortex])
+    termination = _union([*targets, other_cortex])
     exclusion = (~hemisphere.data | shared.excluded) & ~seeds & ~termination
     return HemisphereMasks(
         seeds=hemisphere.with_data(seeds),
@@ -280,8 +287,8 @@ def white_matter(labels: LabelImage, anatomy: Anatomy, masks: dict[str, Hemisphe
         A mask on the grid of `anatomy`.
     """
     brain = anatomy.brain
-    seeds = np.logical_or.reduce([side.seeds.data for side in masks.values()])
-    cortex = np.logical_or.reduce([side.stop.data for side in masks.values()])
+    seeds = _union([side.seeds.data for side in masks.values()])
+    cortex = _union([side.stop.data for side in masks.values()])
     in_structure = np.isin(labels.image.data, list(labels.names), kind="table")
     margin_mm = _ATLAS_MARGIN_VOXELS * brain.grid.voxel_size.min()
     near_structure = dilate(brain.with_data(in_structure | seeds | cortex), margin_mm).data

@@ -50,7 +50,8 @@ def in_view(view: Grid, grid: Grid, affine: Affine) -> NDArray[np.float32]:
     They fade to 0 at the outermost voxels of that field of view.
     """
     inner_shape = np.maximum(np.subtract(view.shape, 2), 1)
-    inner = np.pad(np.ones(inner_shape, np.float32), 1)
+    inner = np.zeros(inner_shape + 2, np.float32)
+    inner[1:-1, 1:-1, 1:-1] = 1
     return resample(Image(inner, np.linalg.inv(affine) @ view.affine), grid).data
 
 
