@@ -92,7 +92,8 @@ class _Panel:
     def plot(self, values: NDArray[np.floating], colour: str) -> None:
         """Draw a line through one value for each volume."""
         points = np.column_stack([self._x(np.arange(len(values)) + 1), self._y(values)])
-        self._draw.line(points[np.isfinite(values)].ravel().tolist(), colour, _THICK_LINE, "curve")
+        if coordinates := points[np.isfinite(values)].ravel().tolist():
+            self._draw.line(coordinates, colour, _THICK_LINE, "curve")
 
     def mark(self, volume: int, value: float) -> None:
         """Draw a black square."""

@@ -21,7 +21,8 @@ def build_participant_wf(context: Context) -> Workflow:
     workflow = Workflow(node_name(participant.name))
     out_dir = str(context.out_dir.absolute())
     interface = ReportParticipant(out_dir=out_dir, participant=participant.name)
-    report = job_node(interface, "write_report", gb=0.5, seconds=2, threads=min(context.n_threads, 2))
+    n_threads = min(context.threads_per_scan, 2)  # it draws two sets of pictures at once
+    report = job_node(interface, "write_report", gb=0.5, seconds=2, threads=n_threads)
     workflow.add_nodes([report])
     if not participant.scans:
         return workflow

@@ -145,6 +145,14 @@ def test_a_label_is_uncertain_at_a_tie_or_on_few_streamlines():
     assert 0.6 < sparse < 0.95
 
 
+def test_the_uncertainty_does_not_depend_on_the_number_of_threads():
+    one = estimate_uncertainty(parcels(), 5000)
+    three = estimate_uncertainty(parcels(), 5000, n_threads=3)
+    np.testing.assert_array_equal(one.certainty.data, three.certainty.data)
+    np.testing.assert_array_equal(one.centres, three.centres)
+    np.testing.assert_array_equal(one.peaks, three.peaks)
+
+
 def weak_second_target(count):
     return [hemisphere(3, [[4000, count], *[[4000, 0]] * 4]), hemisphere(6, [[0, 500]])]
 
