@@ -3,18 +3,19 @@
 import time
 from argparse import Namespace
 from dataclasses import fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ..runs.group import GroupRun
 from ..runs.participants import ParticipantRun
 from ..runs.run import Request
 from ..wording import counted
 from .flags import read_settings, setting_overrides
-from .group_summary import print_summary
 from .terminal import print_rows, progress_bar, say
 
+if TYPE_CHECKING:
+    from ..runs.group import GroupRun
 
-def _print_dry_run(level: ParticipantRun | GroupRun) -> None:
+
+def _print_dry_run(level: "ParticipantRun | GroupRun") -> None:
     """Print the scans that a run would use, its steps, and the time that they should take."""
     preview = level.preview()
     print_rows(preview.scans)
@@ -52,6 +53,10 @@ def _run_participant_level(request: Request) -> int:
 
 
 def _run_group_level(request: Request) -> int:
+    # These import SciPy's statistics, which would delay the participant level's workers.
+    from ..runs.group import GroupRun
+    from .group_summary import print_summary
+
     level = GroupRun(request)
     if request.dry_run:
         _print_dry_run(level)

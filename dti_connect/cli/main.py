@@ -11,7 +11,7 @@ from importlib import import_module
 
 from ..errors import DataWarning, InputError, Terminated, warn
 from ..parallel import limit_library_threads
-from .parser import parse
+from ..startup import rare_garbage_collection, skip_pydantic_plugins
 from .terminal import LogPrinter, say
 
 
@@ -41,12 +41,10 @@ def _run_command(arguments: Namespace) -> int:
         return int(import_module(f".{module_name}", __package__).run(arguments))
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command line, and return its exit status.
+def _run_command_line(argv: Sequence[str]) -> int:
+    from .parser import parse  # it imports Pydantic, for which `main` prepares
 
-    The status is 0 on success, 1 if some work failed, 2 for bad input, and 130 if interrupted.
-    """
-    arguments = parse(sys.argv[1:] if argv is None else argv)
+    arguments = parse(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # the locale may be unable to print a label's name
         sys.stdout.reconfigure(errors="backslashreplace")
     limit_library_threads()
@@ -69,3 +67,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     finally:
         signal.signal(signal.SIGTERM, previous_handler)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit status.
+
+    The status is 0 on success, 1 if some work failed, 2 for bad input, and 130 if interrupted.
+    Without `argv`, this runs the process's own command line, and tunes the process for it.
+    """
+    if argv is not None:
+        return _run_command_line(argv)
+    skip_pydantic_plugins()
+    with rare_garbage_collection():
+        return _run_command_line(sys.argv[1:])

@@ -33,6 +33,7 @@ from ..errors import InputError, Terminated
 from ..io.files import write_bytes, write_json
 from ..io.locks import locked
 from ..parallel import limit_library_threads
+from ..startup import rare_garbage_collection
 
 TAKEN_OVER = (
     "A later run has taken over the same work folder, so this run stopped. The later run's "
@@ -144,7 +145,8 @@ def _exit_with_parent() -> None:
 def _initialise_worker() -> None:
     """Set up a new worker process, leaving both logging and Ctrl-C to the main process."""
     limit_library_threads()
-    import_module("nipype")  # it installs the log handler that the next line replaces
+    with rare_garbage_collection():
+        import_module("nipype")  # it installs the log handler that the next line replaces
     logging.getLogger("nipype").handlers = [logging.NullHandler()]
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     # A worker must end with its run. On Linux, prctl ensures that even while a library holds the
@@ -168,7 +170,8 @@ class _WorkerProcess(SpawnProcess):
 
 
 def _import_interfaces() -> None:
-    import_module("dti_connect.interfaces")
+    with rare_garbage_collection():
+        import_module("dti_connect.interfaces")
 
 
 class Workers:

@@ -22,6 +22,7 @@ from .cones import summarise_fibres
 from .field import OrientationField
 
 _VOXELS_PER_CHUNK = 20_000
+_VOXELS_PACKED_AT_ONCE = 250  # few enough that the temporary arrays stay in the cache
 _BEDPOSTX_MAP_NAMES = {
     "s0": "mean_S0samples",
     "diffusivity": "mean_dsamples",
@@ -108,7 +109,7 @@ def read_bedpostx(
     for files in fibres:
         theta, phi, fraction = map_chunks(lambda path: _read_masked(path, mask), files, n_threads)
         packed = np.empty(theta.shape, np.uint32)
-        for rows in slices(len(theta), _VOXELS_PER_CHUNK):
+        for rows in slices(len(theta), _VOXELS_PACKED_AT_ONCE):
             packed[rows] = _pack_angles(theta[rows], phi[rows], to_world)
         directions.append(packed)
         fractions.append(np.nan_to_num(fraction).clip(0, 1).astype(np.float16))

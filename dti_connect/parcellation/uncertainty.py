@@ -84,9 +84,7 @@ def _noise_factors(
     return np.exp([-by_map, by_map])
 
 
-def _choose_noise(
-    n_maps: int, n_parcels: int, rng: np.random.Generator
-) -> Iterator[_NoiseChoice]:
+def _choose_noise(n_maps: int, n_parcels: int, rng: np.random.Generator) -> Iterator[_NoiseChoice]:
     """Yield each draw's noise: every parcel gets a different map, with a random sign."""
     for _ in range(_N_DRAWS):
         yield rng.choice(2, n_parcels), rng.permutation(n_maps)[:n_parcels]
@@ -108,7 +106,9 @@ def _counts_with_prior(
     return (proportions * n_reached[:, None] + _PRIOR_COUNT) * same_hemisphere
 
 
-def estimate_uncertainty(parcels: Parcels, streamlines: int | tuple[int, int], n_threads: int = 1) -> Uncertainty:
+def estimate_uncertainty(
+    parcels: Parcels, streamlines: int | tuple[int, int], n_threads: int = 1
+) -> Uncertainty:
     """Estimate the certainty of each voxel's label, and the spread of the centres and peaks.
 
     Parameters

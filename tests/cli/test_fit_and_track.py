@@ -203,9 +203,22 @@ def test_each_flag_of_the_gradient_check_has_its_own_help(command, capsys):
 
 
 def test_help_imports_nothing_heavy():
-    script = "import sys; import dti_connect.cli.main; print(*sys.modules)"
+    script = "import sys, dti_connect.cli.main, dti_connect.cli.parser; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not {"numpy", "nipype"} & set(modules)
+
+
+@pytest.mark.parametrize(
+    ("module", "heavy"),
+    [
+        ("cli.track", "scipy.ndimage"),
+        ("cli.app", "dti_connect.runs.group"),
+        ("report.participant", "matplotlib"),
+    ],
+)
+def test_a_library_that_is_slow_to_import_is_not_imported_needlessly(module, heavy):
+    script = f"import sys, dti_connect.{module}; print(*sys.modules)"
+    assert heavy not in subprocess.check_output([sys.executable, "-c", script], text=True).split()
 
 
 def counts(folder):
