@@ -66,7 +66,7 @@ class _MeasuringStep(TemplateStep):
 class MeasurePaths(_MeasuringStep):
     """Map each target's pathway in the participant's and template space, and measure along it."""
 
-    cpu_seconds = 2
+    cpu_seconds = 0.6
 
     class input_spec(_MeasuringInputs):
         left_paths = required_file("Track's `paths` for the left hemisphere")

@@ -22,11 +22,15 @@ _SMOOTHING_SIGMA_VOXELS = 0.6
 
 def _total_fractions(fractions: NDArray[np.float16]) -> NDArray[np.float32]:
     """Return each voxel's mean volume fraction over the samples, summed over the fibres."""
+    # Looking up each 16-bit float in a table of them all is quicker than NumPy's conversion.
+    with np.errstate(invalid="ignore"):  # some of them are NaN
+        as_float32 = np.arange(2**16, dtype=np.uint16).view(np.float16).astype(np.float32)
     totals = np.empty(len(fractions), np.float32)
     for rows in voxel_chunks(fractions):
-        chunk = np.asarray(fractions[rows])
-        # NumPy is slow to sum across a short last axis, so the voxels are put last in memory.
-        chunk = chunk.astype(np.float32, order="F" if chunk.shape[2] > 1 else "C")
+        chunk = as_float32.take(np.asarray(fractions[rows], np.float16).view(np.uint16))
+        if chunk.shape[2] > 1:
+            # NumPy is slow to sum across a short last axis, so the voxels are put last in memory.
+            chunk = np.asfortranarray(chunk)
         totals[rows] = chunk.mean(axis=1).sum(axis=1)
     return totals
 

@@ -74,7 +74,7 @@ def init_masking_wf(
     outputnode = identity_node("outputnode", *MASKS, "white", "dseg", "regions", "warnings")
     names = "freesurfer" if freesurfer else settings.anatomy.label_names
     interface = MakeMasks(settings=settings.masking.model_dump(), **defined_inputs(names=names))
-    make_masks = job_node(interface, "make_masks", gb=1.0)
+    make_masks = job_node(interface, "make_masks", gb=1.0, seconds=2.5)
 
     if freesurfer:
         labels = _labels_from_freesurfer(workflow, inputnode, settings)
@@ -156,7 +156,7 @@ def _labels_from_template(
     warp = job_node(interface, "warp_labels", gb=0.8)
     workflow.connect([(inputnode, warp, [("brain", "brain"), ("from_template", "transform")])])
     if not settings.anatomy.labels:
-        default_atlas = job_node(DefaultAtlas(), "load_atlas", gb=0.5)
+        default_atlas = job_node(DefaultAtlas(), "load_atlas", gb=0.5, seconds=1)
         workflow.connect([
             (inputnode, default_atlas, [("shared_dir", "shared_dir")]),
             (default_atlas, warp, [("labels", "labels")]),

@@ -22,7 +22,7 @@ from dti_connect.parcellation.measures import warn_of_lesion_in_seed
 from dti_connect.simulate.signal import spiral_gradients
 from dti_connect.space.transforms import Warp
 from dti_connect.tracking.connectivity import Tracking
-from dti_connect.tracking.fibreless import without_fibreless_voxels
+from dti_connect.tracking.fibreless import _total_fractions, without_fibreless_voxels
 from dti_connect.tracking.path_measures import TENSOR_MAPS, Tissue, measure_paths
 from tests.phantoms import QUICK_FIT, TWO_MM, Fan, box, field_of, reoriented, tensor_scan, unit
 from tests.twins.paths import mean_along, path_to
@@ -86,6 +86,13 @@ def test_streamline_counts_fall_steadily_as_a_lesion_grows():
         counts.append(found.counts.sum(axis=0))
     assert (np.diff(np.array(counts, float)[:, 0]) < 0).all()
     assert counts[-1][0] < 0.05 * counts[0][0]
+
+
+@pytest.mark.parametrize("n_fibres", [1, 2, 3])
+def test_the_total_fractions_do_not_depend_on_chunks(n_fibres):
+    fractions = (np.random.default_rng(0).random((9001, 50, n_fibres)) ** 6).astype(np.float16)
+    expected = fractions.mean(axis=1, dtype=np.float32).sum(axis=1)
+    np.testing.assert_array_equal(_total_fractions(fractions), expected)
 
 
 def two_bundles(shape, fas):
