@@ -8,7 +8,7 @@ from setuptools import Extension, setup
 
 PACKAGE, KERNELS = "dti_connect.kernels", "dti_connect/kernels"
 SCALAR = ("_correlation", "_cpu", "_fascicles", "_mixture", "_tensor_lines")
-VECTORISED = ("_sampler", "_tensor_sampler", "_tracker", "_voxels")
+VECTORISED = ("_collapsed_sampler", "_sampler", "_tensor_sampler", "_tracker", "_voxels")
 
 # Without contraction the compiler fuses nothing by itself, so all levels round alike.
 COMMON_FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-strict-aliasing", "-fno-math-errno"]

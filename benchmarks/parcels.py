@@ -32,7 +32,9 @@ from dti_connect.io.gradients import write_bvals_bvecs
 from dti_connect.io.itk import read_affine, read_warp
 from dti_connect.io.nifti import load_labels, load_volume
 from dti_connect.io.scans import Scan
-from dti_connect.orientation.models import with_mcmc_lengths
+from dti_connect.orientation.fitting import sample_orientations
+from dti_connect.orientation.models import uses_collapsed_sampler
+from dti_connect.parallel import available_cpus
 from dti_connect.parcellation.convergence import (
     as_hemisphere_counts,
     first_converged,
@@ -165,14 +167,14 @@ def masks_of(subject: Subject, masking):
 
 
 @cache
-def field_of(subject: Subject, index: int, preparation, fit: dc.FitSettings):
+def field_of(subject: Subject, index: int, preparation, fit: dc.FitSettings, collapsed: bool):
     """Denoise one of the subject's scans if the settings say so, and fit its fibre orientations."""
     scan, mask, _ = subject.scans[index]
     if preparation.denoise_voxels:
         scan = denoise(
             Scan(scan.image.with_data(scan.image.data.copy()), scan.gradients), mask, preparation
         )
-    return dc.fit_orientations(scan, mask, fit)
+    return sample_orientations(scan, mask, fit, collapsed=collapsed, n_threads=available_cpus())
 
 
 @cache
@@ -181,7 +183,7 @@ def tracked(subject: Subject, index: int, preparation, fit, masking, tracking, c
 
     If `converge_for` holds segmentation settings, tracking stops once their parcels converge.
     """
-    field = field_of(subject, index, preparation, fit)
+    field = field_of(subject, index, preparation, *fit)
     _, _, to_scan = subject.scans[index]
     hemispheres = []
     for masks in masks_of(subject, masking).values():
@@ -202,7 +204,7 @@ def tracked(subject: Subject, index: int, preparation, fit, masking, tracking, c
 def segment(subject: Subject, settings: dc.Settings) -> list[Parcels]:
     """Return the parcels of each of the subject's scans."""
     settings = settings.resolved()
-    fit = with_mcmc_lengths(settings, subject.scans[0][0].gradients)
+    fit = settings.fit, uses_collapsed_sampler(settings)
     converge_for = settings.segmentation if settings.shortcuts.until_converged else None
     shared = settings.preparation, fit, settings.masking, settings.tracking, converge_for
     return [

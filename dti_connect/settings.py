@@ -527,7 +527,8 @@ class ShortcutSettings(Section):
     short_chains: bool = setting(
         True,
         "",
-        "run shorter MCMC chains; off if `fit.burn_in`, `fit.samples` or `fit.thinning` is given",
+        "sample the ball-and-stick model by short chains of collapsed MCMC; off if `fit.burn_in`, "
+        "`fit.samples` or `fit.thinning` is given",
     )
 
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from dti_connect import FitSettings, Image, fit_orientations, save_image
+from dti_connect import FitSettings, Image, save_image
 from dti_connect.io.gradients import write_bvals_bvecs
 from dti_connect.io.scans import Scan
 from dti_connect.kernels.packing import pack_directions
 from dti_connect.orientation.calibration import eigenvalues_for
 from dti_connect.orientation.field import OrientationField
+from dti_connect.orientation.fitting import sample_orientations
 from dti_connect.simulate.signal import add_rician_noise, spiral_gradients, sticks_signal
 
 TWO_MM = np.diag([2.0, 2.0, 2.0, 1.0])
@@ -40,11 +41,13 @@ def uniform_field(shape, *fibres, fractions=0.3):
     return field_of(np.broadcast_to(unit(fibres), (*shape, 1, len(fibres), 3)), fractions)
 
 
-def fit_voxels(signal, gradients, n_threads=2, **settings):
+def fit_voxels(signal, gradients, n_threads=2, collapsed=False, **settings):
     """Fit the rows of `signal` as a line of voxels."""
     scan = Scan(Image(signal[:, None, None], np.eye(4)), gradients)
     mask = Image(np.ones((len(signal), 1, 1), bool), np.eye(4))
-    return fit_orientations(scan, mask, FitSettings(**settings), n_threads=n_threads)
+    return sample_orientations(
+        scan, mask, FitSettings(**settings), collapsed=collapsed, n_threads=n_threads
+    )
 
 
 class Fan:

@@ -22,7 +22,7 @@ from ..io.documents import validate
 from ..io.gradients import write_bvals_bvecs, write_gradient_table
 from ..io.nifti import inspect_image, load_mask, load_volume, read_volumes, save_volumes
 from ..io.scans import Scan, ScanFiles, find_scan_files, read_measured_volumes, read_scan
-from ..orientation.fitting import fit_orientations
+from ..orientation.fitting import sample_orientations
 from ..orientation.storage import load_orientations, save_orientations
 from ..settings import FitSettings, PreparationSettings
 from ..space.images import Grid, Image, rotation_of
@@ -340,6 +340,12 @@ class FitOrientations(ScanStep):
 
     class input_spec(MaskedScanInputs, SamplingInputs):
         settings = traits.Dict(usedefault=True, desc="a FitSettings, as a dictionary")
+        collapsed = traits.Bool(
+            False,
+            usedefault=True,
+            desc="sample the ball-and-stick model by collapsed MCMC, which is approximate and much "
+            "faster; `burn_in` and `thinning` are then not used",
+        )
         white_matter = existing_file(
             "white matter mask in the scan's space, for the model `regularised`"
         )
@@ -354,10 +360,11 @@ class FitOrientations(ScanStep):
 
     def compute(self, folder: Path) -> dict[str, Any]:
         """Fit the model, and return the folder of its samples and the first fibre's maps."""
-        field = fit_orientations(
+        field = sample_orientations(
             self.scan(),
             load_mask(self.inputs.mask),
             validate(FitSettings, self.inputs.settings, "FitOrientations"),
+            collapsed=self.inputs.collapsed,
             white_matter=self.optional_mask("white_matter"),
             random_seed=self.inputs.random_seed,
             n_threads=self.inputs.num_threads,

@@ -15,17 +15,18 @@ from libc.stdint cimport int32_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
 
 from .simd cimport (
-    BATCH, LANES, align_to_vector, derive_key, floats, v_exp2, v_exp2_each, v_f, v_float, v_fma,
-    v_less, v_log2, v_log2_each, v_max, v_min, v_pick, v_random, v_sqrt, vf, vu, words,
+    BATCH, LANES, align_to_vector, derive_key, floats, v_exp2, v_exp2_each, v_f, v_fma, v_less,
+    v_log2, v_log2_each, v_max, v_min, v_pick, v_random, v_sqrt, vf, vu, words,
+)
+from .sticks cimport (
+    MAX_STICKS, Decay, Vector, decay_of, dot, exchange, keep, project, scaled, symmetric, uniform,
 )
 
 cdef enum:
-    MAX_STICKS = 3
     ADAPT_EVERY = 40  # iterations of burn-in between changes to the proposals' widths
 
 cdef extern from *:
     """
-    #define LOG2_E 1.44269504f
     #define MAX_DIFFUSIVITY 5.0f /* um^2/ms */
     /* The priors 1/f and 1/sigma are proper only between bounds. */
     #define MIN_FRACTION 1e-18f
@@ -36,7 +37,7 @@ cdef extern from *:
     #define MERGE_COSINE 0.87f /* sticks within 30 degrees are taken to be one fibre */
     #define MERGED_FRACTION 0.01f /* the volume fraction that a stick keeps after a merge */
     """
-    const float LOG2_E, MAX_DIFFUSIVITY, MIN_FRACTION, MIN_SPREAD, MAX_SPREAD, MIN_SQUARED_ERROR
+    const float MAX_DIFFUSIVITY, MIN_FRACTION, MIN_SPREAD, MAX_SPREAD, MIN_SQUARED_ERROR
     const float MERGE_COSINE, MERGED_FRACTION
 
 
@@ -61,23 +62,11 @@ cdef struct Model:
     const int32_t *shell  # (n_volumes,): each volume's index in `shell_b`
 
 
-cdef struct Vector:
-    vf x
-    vf y
-    vf z
-
-
 # The width of one parameter's proposals, and their acceptance since the width last changed.
 cdef struct Proposal:
     vf width
     vf accepted
     int tried
-
-
-cdef struct Decay:
-    # At b-value x the signal is 2^(-rate x), or (1 + rate x)^(-shape) in the gamma model.
-    vf rate
-    vf minus_shape
 
 
 # The state of the MCMC chains of LANES voxels.
@@ -106,11 +95,6 @@ cdef struct Chain:
     vf *trial_stick[MAX_STICKS]
 
 
-cdef inline vf symmetric(vu word) noexcept nogil:
-    """Map the high bits of a random integer to a uniform number between -1 and 1."""
-    return v_float(word) * v_f(1.0 / 2147483648.0)
-
-
 cdef inline vf propose(Chain *c, Proposal *proposal) noexcept nogil:
     """Draw a step that is uniform within the proposal's width on either side of zero."""
     return proposal.width * symmetric(v_random(&c.counter, c.stride))
@@ -125,8 +109,8 @@ cdef inline vf sse_tolerance(const Model *s, Chain *c) noexcept nogil:
 
     A proposal is then accepted with the probability (old SSE / new SSE)^(n/2).
     """
-    cdef vf uniform = (v_float(v_random(&c.counter, c.stride) >> 9) + v_f(0.5)) * v_f(0.5 ** 23)
-    return v_exp2(v_log2(uniform) * v_f(s.minus_two_over_n))
+    cdef vf log_uniform = v_log2(uniform(v_random(&c.counter, c.stride)))
+    return v_exp2(log_uniform * v_f(s.minus_two_over_n))
 
 
 cdef inline vu decide(
@@ -141,13 +125,6 @@ cdef inline vu decide(
     return accept
 
 
-cdef inline void keep(vu accept, const vf *trial, vf *current, int n) noexcept nogil:
-    """Copy `n` vectors from `trial` to `current`, in the lanes that accepted a proposal."""
-    cdef int i
-    for i in range(n):
-        current[i] = v_pick(accept, trial[i], current[i])
-
-
 cdef inline vf ball_fraction(const Model *s, const Chain *c) noexcept nogil:
     """Return the ball's volume fraction, which is whatever the sticks leave."""
     cdef vf rest = v_f(1)
@@ -155,18 +132,6 @@ cdef inline vf ball_fraction(const Model *s, const Chain *c) noexcept nogil:
     for k in range(s.n_sticks):
         rest = rest - c.fraction[k]
     return rest
-
-
-cdef inline Decay decay_of(const Model *s, vf diffusivity, vf spread) noexcept nogil:
-    """Return the constants of the signal's decay with b, for a diffusivity and its spread."""
-    cdef Decay decay
-    decay.rate = diffusivity * (spread * spread if s.gamma else v_f(LOG2_E))
-    decay.minus_shape = v_f(-1) / (spread * spread)
-    return decay
-
-
-cdef inline vf project(const float *q, const Vector *v) noexcept nogil:
-    return v_fma(v_f(q[0]), v.x, v_fma(v_f(q[1]), v.y, v_f(q[2]) * v.z))
 
 
 # What one pass over the volumes needs to predict the signal of one stick.
@@ -222,16 +187,13 @@ cdef vf try_stick(
 
     With `subtract`, take that signal from `rest`. Otherwise return the SSE that it would leave.
     """
-    cdef vf scale = v_sqrt(decay.rate)
     cdef StickPass p
     p.q = s.q
     p.stick = c.trial_stick[k]
     p.rest = c.rest
     p.minus_shape = decay.minus_shape
     p.minus_weight = -c.s0 * c.fraction[k]
-    p.direction.x = direction.x * scale
-    p.direction.y = direction.y * scale
-    p.direction.z = direction.z * scale
+    p.direction = scaled(direction, v_sqrt(decay.rate))
     if s.gamma and subtract:
         return stick_pass(&p, s.n_volumes, True, True)
     if s.gamma:
@@ -290,7 +252,7 @@ cdef inline void keep_trial(const Model *s, Chain *c, vu accept) noexcept nogil:
 
 cdef void refresh(const Model *s, Chain *c) noexcept nogil:
     """Recompute the cached signals and the SSE from the current parameters."""
-    c.decay = decay_of(s, c.diffusivity, c.spread)
+    c.decay = decay_of(s.gamma, c.diffusivity, c.spread * c.spread)
     c.sse = try_decay(s, c, &c.decay)
     keep_trial(s, c, v_less(v_f(0), v_f(1)))
 
@@ -303,12 +265,12 @@ cdef void jump_decay(
         between(v_f(0), diffusivity, v_f(MAX_DIFFUSIVITY))
         & between(v_f(MIN_SPREAD), spread, v_f(MAX_SPREAD))
     )
-    cdef Decay decay = decay_of(s, v_max(diffusivity, v_f(0)), spread)
+    cdef Decay decay = decay_of(s.gamma, v_max(diffusivity, v_f(0)), spread * spread)
     cdef vf factor = sse_tolerance(s, c)
     cdef vu accept = decide(s, c, proposal, try_decay(s, c, &decay), factor, allowed)
     c.diffusivity = v_pick(accept, diffusivity, c.diffusivity)
     c.spread = v_pick(accept, spread, c.spread)
-    c.decay = decay_of(s, c.diffusivity, c.spread)
+    c.decay = decay_of(s.gamma, c.diffusivity, c.spread * c.spread)
     keep_trial(s, c, accept)
 
 
@@ -318,10 +280,6 @@ cdef inline Vector cross(const Vector *a, const Vector *b) noexcept nogil:
     out.y = a.z * b.x - a.x * b.z
     out.z = a.x * b.y - a.y * b.x
     return out
-
-
-cdef inline vf squared_length(const Vector *v) noexcept nogil:
-    return v_fma(v.x, v.x, v_fma(v.y, v.y, v.z * v.z))
 
 
 cdef inline void jump_direction(const Model *s, Chain *c, int k, int n_sticks) noexcept nogil:
@@ -336,8 +294,8 @@ cdef inline void jump_direction(const Model *s, Chain *c, int k, int n_sticks) n
     axis.z = proposal.width * symmetric((word << 22) | 0x200000)
     once = cross(&axis, old)
     twice = cross(&axis, &once)
-    cdef vf gain = v_f(2) / (v_f(1) + squared_length(&axis))
-    cdef vf renormalise = v_f(1.5) - v_f(0.5) * squared_length(old)
+    cdef vf gain = v_f(2) / (v_f(1) + dot(&axis, &axis))
+    cdef vf renormalise = v_f(1.5) - v_f(0.5) * dot(old, old)
     new.x = v_fma(gain, once.x + twice.x, old.x * renormalise)
     new.y = v_fma(gain, once.y + twice.y, old.y * renormalise)
     new.z = v_fma(gain, once.z + twice.z, old.z * renormalise)
@@ -516,11 +474,6 @@ cdef void adapt_all(const Model *s, Chain *c, bint shrink) noexcept nogil:
         adapt(&c.fraction_proposal[k], 4 if shrink and k > 0 else 1)
 
 
-cdef inline void exchange(vu mask, vf *a, vf *b) noexcept nogil:
-    """Swap `a` and `b` in the lanes of `mask`."""
-    a[0], b[0] = v_pick(mask, b[0], a[0]), v_pick(mask, a[0], b[0])
-
-
 cdef inline void merge_if_parallel(Chain *c, int j, int k) noexcept nogil:
     """Merge stick k into stick j, in the lanes where the two are nearly parallel.
 
@@ -535,7 +488,7 @@ cdef inline void merge_if_parallel(Chain *c, int j, int k) noexcept nogil:
     kept.x = v_fma(weight, other.x, kept.x)
     kept.y = v_fma(weight, other.y, kept.y)
     kept.z = v_fma(weight, other.z, kept.z)
-    cdef vf length = v_sqrt(squared_length(kept))
+    cdef vf length = v_sqrt(dot(kept, kept))
     kept.x = kept.x / length
     kept.y = kept.y / length
     kept.z = kept.z / length

@@ -1,6 +1,7 @@
-"""Pack a unit vector into 32 bits, as signed x, y and z of 11, 11 and 10 bits.
+"""Pack a sample of a fibre: its direction into 32 bits, and its volume fraction into 16.
 
-Zero means that there is no fibre. The error is at most 0.07 degrees.
+A direction is signed x, y and z of 11, 11 and 10 bits, with an error of at most 0.07 degrees. Zero
+means that there is no fibre.
 """
 
 import numpy as np
@@ -22,3 +23,12 @@ def unpack_directions(packed: NDArray[np.uint32]) -> NDArray[np.float32]:
     vectors = components.astype(np.float32) / _SCALE
     length = np.sqrt(np.einsum("...i,...i", vectors, vectors))
     return vectors / np.maximum(length, np.float32(1e-6))[..., None]
+
+
+def pack_fractions(fractions: NDArray[np.floating]) -> NDArray[np.float16]:
+    """Return volume fractions, between 0 and 1, rounded to half precision."""
+    # NumPy is many times slower for a number that underflows, as that of a vanished stick does.
+    # Adding and subtracting a half does the same rounding beforehand.
+    half = np.float32(0.5)
+    tiny = fractions.astype(np.float32) + half - half
+    return np.where(fractions < np.finfo(np.float16).tiny, tiny, fractions).astype(np.float16)

@@ -5,17 +5,28 @@ population (Behrens 2003 and 2007). For multi-shell data, the diffusivity can ha
 distribution (Jbabdi 2012). The chains themselves run in `dti_connect.kernels.sampler`.
 """
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ..diffusion.tensor import fit_tensors
 from ..io.gradients import Gradients
-from ..kernels.sampler import Sticks, sample_sticks
+from ..kernels.sampler import Sticks, sample_sticks, sample_sticks_collapsed
 from ..settings import FitSettings
 from .voxel_samples import VoxelSamples
 
 _INITIAL_SHARES = {1: [1.0], 2: [0.5, 0.5], 3: [0.4, 0.4, 0.2]}
 """How the initial anisotropic fraction is divided among the sticks, by the number of sticks."""
+_COLLAPSED_BURN_IN = {1: 8, 2: 24, 3: 24}
+"""The collapsed sampler's iterations before its first sample, by the number of sticks."""
+
+
+def with_collapsed_lengths(settings: FitSettings) -> FitSettings:
+    """Return the settings with the burn-in and thinning that the collapsed sampler needs."""
+    lengths = {"burn_in": _COLLAPSED_BURN_IN[settings.fibres or 1], "thinning": 1}
+    # This skips validation, whose least burn-in is that of the exact sampler.
+    return settings.model_copy(update=lengths)
 
 
 def _start_from_tensor(signal: NDArray[np.floating], gradients: Gradients, n_sticks: int) -> Sticks:
@@ -40,12 +51,44 @@ def _start_from_tensor(signal: NDArray[np.floating], gradients: Gradients, n_sti
     )
 
 
+def _start_along_tensor_axes(signal: NDArray[np.floating], gradients: Gradients) -> Sticks:
+    """Return three sticks along the axes of each voxel's tensor, which with the ball reproduce it.
+
+    The collapsed sampler starts here, since it can turn sticks without changing their tensor.
+    """
+    tensors = fit_tensors(signal, gradients)
+    eigenvalues = np.maximum(tensors.eigenvalues, 1e-5)
+    # The ball and the sticks share the isotropic part equally.
+    of_ball = eigenvalues[:, 2] / 2
+    of_sticks = eigenvalues - of_ball[:, None]
+    diffusivity = of_ball + of_sticks.sum(axis=1)
+    return Sticks(
+        s0=np.clip(tensors.s0, 0.1, 2),
+        diffusivity=np.clip(diffusivity, 1e-4, 4e-3),
+        spread=np.full(len(signal), 0.4),
+        fractions=of_sticks / diffusivity[:, None],
+        directions=tensors.eigenvectors,
+    )
+
+
+def _largest_first(samples: Sticks) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
+    """Sort each voxel's sticks *in place* by mean fraction, and return directions and fractions."""
+    fractions = samples.fractions
+    directions = samples.directions
+    order = np.argsort(-np.einsum("vsk->vk", fractions), axis=1, kind="stable")
+    unsorted = np.flatnonzero((np.diff(order, axis=1) < 0).any(axis=1))
+    fractions[unsorted] = fractions[unsorted[:, None], :, order[unsorted]].swapaxes(1, 2)
+    directions[unsorted] = directions[unsorted[:, None], :, order[unsorted]].swapaxes(1, 2)
+    return directions, fractions
+
+
 def sample_ball_and_stick(
     signal: NDArray[np.float32],
     voxel_ids: NDArray[np.int64],
     gradients: Gradients,
     settings: FitSettings,
     seed: int,
+    collapsed: bool = False,
 ) -> VoxelSamples:
     """Draw MCMC samples from the ball-and-stick posterior of each voxel.
 
@@ -61,6 +104,8 @@ def sample_ball_and_stick(
         The number of sticks, the model of diffusivity, and the lengths of the chain.
     seed : int
         The random seed.
+    collapsed : bool
+        Whether to use the collapsed sampler, whose lengths `with_collapsed_lengths` gives.
 
     Returns
     -------
@@ -72,16 +117,21 @@ def sample_ball_and_stick(
     scale = np.abs(signal).max(axis=1)
     signal = signal / scale[:, None]
     gamma = settings.diffusivity == "gamma"
-    samples = sample_sticks(
+    n_sticks = settings.fibres or 1
+    if collapsed and n_sticks == 3:
+        start = _start_along_tensor_axes(signal, gradients)
+    else:
+        start = _start_from_tensor(signal, gradients, n_sticks)
+    exact_sampler = partial(sample_sticks, thinning=settings.thinning)
+    samples = (sample_sticks_collapsed if collapsed else exact_sampler)(
         signal,
         gradients.bvals,
         gradients.bvecs,
-        _start_from_tensor(signal, gradients, settings.fibres or 1),
+        start,
         voxel_ids,
         gamma=gamma,
         burn_in=settings.burn_in,
         samples=settings.samples,
-        thinning=settings.thinning,
         seed=seed,
     )
     with np.errstate(over="ignore"):
@@ -91,10 +141,4 @@ def sample_ball_and_stick(
         }
     if gamma:
         maps["diffusivity_sd"] = (samples.diffusivity * samples.spread).mean(axis=1)
-    fractions = samples.fractions
-    directions = samples.directions
-    if fractions.shape[2] > 1:
-        order = np.argsort(-fractions.mean(axis=1), axis=1, kind="stable")[:, None]
-        fractions = np.take_along_axis(fractions, order, axis=2)
-        directions = np.take_along_axis(directions, order[..., None], axis=2)
-    return VoxelSamples(directions, fractions, maps)
+    return VoxelSamples(*_largest_first(samples), maps)

@@ -4,6 +4,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..diffusion.tensor import principal_axes
+from ..kernels.tensors import main_axes
+
+
+def _mean_directions(directions: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return the principal eigenvector of each voxel's dyadic tensors, signed as a tensor's is."""
+    dyadics = np.swapaxes(directions, 1, 2) @ directions
+    axes = main_axes(dyadics[:, *np.triu_indices(3)])
+    axes[axes @ [0.3, 0.5, 0.8] < 0] *= -1
+    # The closed form is several times as fast as LAPACK, but needs one largest eigenvalue.
+    undecided = ~axes.any(axis=1)
+    axes[undecided] = principal_axes(dyadics[undecided])[1][:, 0]
+    return axes
 
 
 def summarise_directions(directions: NDArray[np.floating]) -> dict[str, NDArray[np.floating]]:
@@ -20,17 +32,17 @@ def summarise_directions(directions: NDArray[np.floating]) -> dict[str, NDArray[
     """
     n_samples = directions.shape[1]
     directions = np.ascontiguousarray(directions, float)
-    mean_dyadic = np.swapaxes(directions, 1, 2) @ directions / n_samples
-    eigenvalues, eigenvectors = principal_axes(mean_dyadic)
-    cosines = np.sort(np.abs(directions @ eigenvectors[:, 0, :, None])[..., 0], axis=1)
+    mean_direction = _mean_directions(directions)
+    cosines = np.sort(np.abs(directions @ mean_direction[..., None])[..., 0], axis=1)
+    largest_eigenvalue = np.einsum("vs,vs->v", cosines, cosines) / n_samples
     # A further draw falls below the k-th of n sorted values with probability k / (n + 1).
     rank = max(0.05 * (n_samples + 1) - 1, 0)
     below = cosines[:, int(rank)]
     above = cosines[:, min(int(rank) + 1, n_samples - 1)]
     cone_cosine = below + (rank % 1) * (above - below)
     return {
-        "direction": eigenvectors[:, 0],
-        "dispersion": np.maximum(1 - eigenvalues[:, 0], 0),
+        "direction": mean_direction,
+        "dispersion": np.maximum(1 - largest_eigenvalue, 0),
         "cone": np.degrees(np.arccos(np.minimum(cone_cosine, 1))),
     }
 

@@ -4,6 +4,7 @@ With the default ball-and-stick model, this is the counterpart of FSL's bedpostx
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,14 +15,14 @@ from threadpoolctl import threadpool_limits
 from ..errors import InputError, warn
 from ..io.scans import Scan, require_fittable
 from ..kernels.dispatch import simd_level
-from ..kernels.packing import pack_directions
+from ..kernels.packing import pack_directions, pack_fractions
 from ..parallel import Progress, available_cpus, map_chunks, slices
 from ..settings import FitSettings
 from ..space.arguments import AnyImage, as_mask, as_optional_mask
 from ..space.images import Image
 from ..space.resampling import resample
 from ..wording import counted
-from .ball_and_stick import sample_ball_and_stick
+from .ball_and_stick import sample_ball_and_stick, with_collapsed_lengths
 from .cones import summarise_fibres
 from .field import OrientationField
 from .models import choose_model, seconds_per_voxel
@@ -88,7 +89,12 @@ def _regularised_sampler(
 
 
 def _prepare_sampler(
-    scan: Scan, mask: Image, settings: FitSettings, seed: int, white_matter: Image | None
+    scan: Scan,
+    mask: Image,
+    settings: FitSettings,
+    seed: int,
+    white_matter: Image | None,
+    collapsed: bool,
 ) -> tuple[_Sampler, dict[str, Any]]:
     """Return the chosen model's sampler, and the entries that it adds to the fit's description.
 
@@ -104,8 +110,89 @@ def _prepare_sampler(
         calibration_signal = scan.image.canonical().data[tuple(voxels.T)]
         pico = Pico(calibration_signal, scan.gradients, settings, seed)
         return pico.draw, pico.describe()
-    sampler = sample_tensor_posterior if settings.model == "tensor" else sample_ball_and_stick
-    return partial(sampler, gradients=scan.gradients, settings=settings, seed=seed), {}
+    arguments: dict[str, Any] = {"gradients": scan.gradients, "settings": settings, "seed": seed}
+    if settings.model == "tensor":
+        return partial(sample_tensor_posterior, **arguments), {}
+    sampler = partial(sample_ball_and_stick, collapsed=collapsed, **arguments)
+    return sampler, {"Sampler": "collapsed" if collapsed else "exact"}
+
+
+def _sample_in_chunks(
+    scan: Scan,
+    mask: Image,
+    sampler: _Sampler,
+    settings: FitSettings,
+    voxel_seconds: float,
+    n_threads: int,
+    progress: Progress | None,
+) -> OrientationField:
+    """Run a sampler over the mask, which is on the scan's grid, and gather its samples and maps."""
+    voxels = np.argwhere(mask.data)
+    voxel_ids = mask.voxel_ids()
+    shape = (len(voxels), settings.samples, settings.fibres or 1)
+    directions = np.empty(shape, np.uint32)
+    fractions = np.empty(shape, np.float16)
+
+    def fit_chunk(rows: slice) -> tuple[slice, dict[str, NDArray[np.floating]]]:
+        signal = scan.image.data[tuple(voxels[rows].T)].astype(np.float32, copy=False)
+        samples = sampler(signal, voxel_ids[rows])
+        directions[rows] = pack_directions(samples.directions)
+        fractions[rows] = pack_fractions(samples.fractions)
+        return rows, samples.maps | summarise_fibres(samples.directions, samples.fractions)
+
+    n_vectors = _CHUNK_SECONDS / voxel_seconds / _WIDEST_VECTOR
+    chunk_size = _WIDEST_VECTOR * int(np.clip(n_vectors, 1, _MAX_VECTORS_PER_CHUNK))
+    maps: dict[str, NDArray[np.float32]] = {}
+    for rows, summaries in map_chunks(fit_chunk, slices(len(voxels), chunk_size), n_threads):
+        for name, values in summaries.items():
+            if name not in maps:
+                maps[name] = np.empty((len(voxels), *values.shape[1:]), np.float32)
+            maps[name][rows] = values
+        if progress:
+            progress(rows.stop, len(voxels))
+    return OrientationField(mask, directions, fractions, maps)
+
+
+def sample_orientations(
+    scan: Scan,
+    mask: Image,
+    settings: FitSettings,
+    *,
+    collapsed: bool,
+    white_matter: Image | None = None,
+    random_seed: int = 0,
+    n_threads: int = 1,
+    progress: Progress | None = None,
+) -> OrientationField:
+    """Do the work of `fit_orientations`, which describes the arguments, with a choice of sampler.
+
+    With `collapsed`, the ball-and-stick model is sampled by collapsed MCMC, and the burn-in and
+    thinning of `settings` are not used. Other models ignore it.
+    """
+    require_fittable(scan.gradients, "The scan")
+    settings = choose_model(settings, scan.gradients)
+    collapsed = collapsed and settings.model == "sticks"
+    if collapsed:
+        settings = with_collapsed_lengths(settings)
+    mask = usable_voxels(scan, mask)
+    voxel_seconds = seconds_per_voxel(scan.gradients, settings, collapsed=collapsed)
+    with threadpool_limits(1):
+        sampler, model_description = _prepare_sampler(
+            scan, mask, settings, random_seed, white_matter, collapsed
+        )
+        field = _sample_in_chunks(scan, mask, sampler, settings, voxel_seconds, n_threads, progress)
+
+    if settings.model == "regularised":  # a single direction has no cone of uncertainty
+        del field.maps["cone1"]
+    description = {
+        "Settings": settings.model_dump(),
+        "RandomSeed": random_seed,
+        "Directions": scan.gradients.n_directions,
+        "Shells": [round(b) for b in scan.gradients.shells],
+        "SIMD": simd_level(),
+        **model_description,
+    }
+    return replace(field, description=description)
 
 
 def fit_orientations(
@@ -159,49 +246,13 @@ def fit_orientations(
     >>> dc.fit_orientations(scan, mask).map("direction1").data.shape[3]
     3
     """
-    mask = as_mask(mask, "mask")
-    white_matter = as_optional_mask(white_matter, "white_matter")
-    require_fittable(scan.gradients, "The scan")
-    settings = choose_model(settings or FitSettings(), scan.gradients)
-    mask = usable_voxels(scan, mask)
-    voxels = np.argwhere(mask.data)
-    voxel_ids = mask.voxel_ids()
-    shape = (len(voxels), settings.samples, settings.fibres or 1)
-    directions = np.empty(shape, np.uint32)
-    fractions = np.empty(shape, np.float16)
-    with threadpool_limits(1):
-        sampler, model_description = _prepare_sampler(
-            scan, mask, settings, random_seed, white_matter
-        )
-
-    def fit_chunk(rows: slice) -> tuple[slice, dict[str, NDArray[np.floating]]]:
-        signal = scan.image.data[tuple(voxels[rows].T)].astype(np.float32, copy=False)
-        samples = sampler(signal, voxel_ids[rows])
-        directions[rows] = pack_directions(samples.directions)
-        fractions[rows] = samples.fractions
-        return rows, samples.maps | summarise_fibres(samples.directions, samples.fractions)
-
-    n_vectors = _CHUNK_SECONDS / seconds_per_voxel(scan.gradients, settings) / _WIDEST_VECTOR
-    chunk_size = _WIDEST_VECTOR * int(np.clip(n_vectors, 1, _MAX_VECTORS_PER_CHUNK))
-    chunks = slices(len(voxels), chunk_size)
-    maps: dict[str, NDArray[np.float32]] = {}
-    with threadpool_limits(1):
-        for rows, summaries in map_chunks(fit_chunk, chunks, n_threads or available_cpus()):
-            for name, values in summaries.items():
-                if name not in maps:
-                    maps[name] = np.empty((len(voxels), *values.shape[1:]), np.float32)
-                maps[name][rows] = values
-            if progress:
-                progress(rows.stop, len(voxels))
-
-    description = {
-        "Settings": settings.model_dump(),
-        "RandomSeed": random_seed,
-        "Directions": scan.gradients.n_directions,
-        "Shells": [round(b) for b in scan.gradients.shells],
-        "SIMD": simd_level(),
-        **model_description,
-    }
-    if settings.model == "regularised":  # a single direction has no cone of uncertainty
-        del maps["cone1"]
-    return OrientationField(mask, directions, fractions, maps, description)
+    return sample_orientations(
+        scan,
+        as_mask(mask, "mask"),
+        settings or FitSettings(),
+        collapsed=False,
+        white_matter=as_optional_mask(white_matter, "white_matter"),
+        random_seed=random_seed,
+        n_threads=n_threads or available_cpus(),
+        progress=progress,
+    )

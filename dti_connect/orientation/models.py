@@ -1,4 +1,4 @@
-"""Choose the number of fibres and the MCMC lengths for an acquisition, and estimate the cost."""
+"""Choose the number of fibres and the sampler for an acquisition, and estimate the cost."""
 
 from typing import Any
 
@@ -8,10 +8,6 @@ from .harmonics import DIRECTIONS_FOR_ORDER_4, best_shell
 
 # The distinct directions that the ball-and-stick model needs for a second and a third stick.
 _DIRECTIONS_FOR_MORE_STICKS = (30, 90)
-
-_SHORT_THINNING = 10
-_SHORT_BURN_IN = {1: 200, 2: 500, 3: 500}
-"""MCMC iterations of burn-in, by the number of fibres. A spurious fibre needs time to shrink."""
 
 
 def choose_model(settings: FitSettings, gradients: Gradients) -> FitSettings:
@@ -44,21 +40,20 @@ def choose_model(settings: FitSettings, gradients: Gradients) -> FitSettings:
     return settings.model_copy(update=chosen)
 
 
-def with_mcmc_lengths(settings: Settings, gradients: Gradients) -> FitSettings:
-    """Return the BIDS App's fit settings, with short MCMC chains unless the user gave lengths."""
-    model = choose_model(settings.fit, gradients)
-    if not (settings.resolved().shortcuts.short_chains and model.model == "sticks"):
-        return settings.fit
-    return settings.fit.changed(burn_in=_SHORT_BURN_IN[model.fibres or 1], thinning=_SHORT_THINNING)
+def uses_collapsed_sampler(settings: Settings) -> bool:
+    """Return whether the BIDS App fits by collapsed MCMC, as it does unless given chain lengths."""
+    return settings.resolved().shortcuts.short_chains and settings.fit.model == "sticks"
 
 
-def seconds_per_voxel(gradients: Gradients, settings: FitSettings) -> float:
+def seconds_per_voxel(gradients: Gradients, settings: FitSettings, *, collapsed: bool) -> float:
     """Return roughly how many seconds the fit of one voxel takes, to size chunks and jobs."""
     if settings.model in ("pico", "regularised"):
         return 1e-4 + 5e-7 * settings.samples
-    iterations = settings.burn_in + settings.samples * settings.thinning
     if settings.model == "tensor":
         relative_cost = 2.5
     else:
         relative_cost = (settings.fibres or 1) * (2 if settings.diffusivity == "gamma" else 1)
+    if collapsed:
+        return 2.5e-7 * (len(gradients) + 30) * relative_cost
+    iterations = settings.burn_in + settings.samples * settings.thinning
     return 1e-9 * iterations * (len(gradients) + 10) * relative_cost

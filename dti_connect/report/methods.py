@@ -159,8 +159,9 @@ def _describe_model(fit: Record) -> str:
     if "Settings" not in fit:
         return "Fibre orientations had been sampled by FSL's bedpostx (Behrens et al. 2007)."
     model = fit["Settings"]
+    kind = "collapsed " if fit.get("Sampler") == "collapsed" else ""
     by_mcmc = (
-        f"by Markov chain Monte Carlo ({model['samples']} samples after a burn-in of "
+        f"by {kind}Markov chain Monte Carlo ({model['samples']} samples after a burn-in of "
         f"{model['burn_in']} iterations)"
     )
     if model["model"] == "tensor":

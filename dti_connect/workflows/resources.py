@@ -11,8 +11,8 @@ from ..inputs.participants import ScanInputs
 from ..io.gradients import Gradients
 from ..io.nifti import inspect_image
 from ..orientation.bedpostx import inspect_bedpostx
-from ..orientation.models import choose_model, seconds_per_voxel, with_mcmc_lengths
-from ..settings import FitSettings, Settings
+from ..orientation.models import choose_model, seconds_per_voxel, uses_collapsed_sampler
+from ..settings import Settings
 from ..space.images import Grid
 from ..wording import counted
 
@@ -40,8 +40,6 @@ class ScanSize:
     n_volumes: int
     model: str
     """A short description of the model that will be fitted."""
-    fit: FitSettings
-    """The fit settings, with the MCMC lengths that this scan will get."""
 
     @property
     def disk_gb(self) -> float:
@@ -68,17 +66,16 @@ def estimate_scan_size(scan: ScanInputs, settings: Settings) -> ScanSize:
         headers = [part.inspect() for part in scan.parts]
     grid, _ = headers[0]
     gradients = Gradients.joined([table for _, table in headers])
-    fit = with_mcmc_lengths(settings, gradients)
-    model = choose_model(fit, gradients)
+    model = choose_model(settings.fit, gradients)
+    voxel_seconds = seconds_per_voxel(gradients, model, collapsed=uses_collapsed_sampler(settings))
     n_voxels = _voxels_in_brain(grid)
     n_fibres = model.fibres or 1
     return ScanSize(
         scan_gb=math.prod(grid.shape) * len(gradients) * _FLOAT_BYTES / _GB,
         field_gb=n_voxels * model.samples * n_fibres * _FIBRE_SAMPLE_BYTES / _GB,
-        fit_seconds=2 + n_voxels * seconds_per_voxel(gradients, model),
+        fit_seconds=2 + n_voxels * voxel_seconds,
         n_volumes=len(gradients),
         model=f"{model.model}, {counted(n_fibres, 'fibre')}",
-        fit=fit,
     )
 
 
@@ -93,7 +90,6 @@ def _size_of_bedpostx(folder: Path, settings: Settings) -> ScanSize:
         fit_seconds=0,
         n_volumes=n_samples,
         model="bedpostx",
-        fit=settings.fit,
     )
 
 

@@ -4,6 +4,7 @@ from nipype import Node
 
 from ..interfaces import FitOrientations
 from ..interfaces.masks import MaskWhiteMatter
+from ..orientation.models import uses_collapsed_sampler
 from .graph import job_node, numbered
 from .scan_graph import ScanGraph
 
@@ -41,8 +42,13 @@ def add_fit(graph: ScanGraph, repeat: int) -> Node:
     """Add and return a step that fits the scan with the random seed of this repeat."""
     size = graph.size
     has_t1w = graph.context.participant.space == "T1w"
+    interface = FitOrientations(
+        settings=graph.settings.fit.model_dump(),
+        collapsed=uses_collapsed_sampler(graph.settings),
+        random_seed=random_seed_of(graph, repeat),
+    )
     fit = job_node(
-        FitOrientations(settings=size.fit.model_dump(), random_seed=random_seed_of(graph, repeat)),
+        interface,
         numbered("fit", repeat),
         gb=0.4 + size.scan_gb + size.field_gb,
         seconds=size.fit_seconds,

@@ -1,6 +1,6 @@
 import numpy as np
 
-from dti_connect.kernels.packing import pack_directions, unpack_directions
+from dti_connect.kernels.packing import pack_directions, pack_fractions, unpack_directions
 from tests.phantoms import unit
 
 
@@ -14,3 +14,8 @@ def test_a_direction_survives_to_a_tenth_of_a_degree():
 def test_zero_means_no_fibre():
     assert pack_directions(np.zeros((1, 3)))[0] == 0
     assert not unpack_directions(np.zeros(1, np.uint32)).any()
+
+
+def test_fractions_are_rounded_exactly_as_numpy_rounds_them():
+    fractions = np.exp(np.random.default_rng(0).uniform(-42, 0, 100_000)).astype(np.float32)
+    np.testing.assert_array_equal(pack_fractions(fractions), fractions.astype(np.float16))
