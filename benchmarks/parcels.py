@@ -34,6 +34,7 @@ from dti_connect.io.nifti import load_labels, load_volume
 from dti_connect.io.scans import Scan
 from dti_connect.orientation.fitting import sample_orientations
 from dti_connect.orientation.models import uses_collapsed_sampler
+from dti_connect.orientation.scan_voxels import ScanVoxels
 from dti_connect.parallel import available_cpus
 from dti_connect.parcellation.convergence import (
     as_hemisphere_counts,
@@ -174,7 +175,9 @@ def field_of(subject: Subject, index: int, preparation, fit: dc.FitSettings, col
         scan = denoise(
             Scan(scan.image.with_data(scan.image.data.copy()), scan.gradients), mask, preparation
         )
-    return sample_orientations(scan, mask, fit, collapsed=collapsed, n_threads=available_cpus())
+    return sample_orientations(
+        ScanVoxels.of_scan(scan, mask), fit, collapsed=collapsed, n_threads=available_cpus()
+    )
 
 
 @cache

@@ -18,6 +18,7 @@ from dti_connect.derivatives.results import Result, find_results
 from dti_connect.io.gradients import Gradients
 from dti_connect.io.scans import Scan
 from dti_connect.orientation.fitting import sample_orientations
+from dti_connect.orientation.scan_voxels import ScanVoxels
 from dti_connect.parallel import available_cpus
 from dti_connect.simulate.signal import add_rician_noise, spiral_gradients, sticks_signal
 
@@ -54,7 +55,10 @@ def score_voxels(
     image = dc.Image(add_rician_noise(clean, 1 / snr, rng)[:, None, None], np.eye(4))
     mask = image.with_data(np.ones((N_VOXELS, 1, 1), bool))
     maps = sample_orientations(
-        Scan(image, gradients), mask, settings, collapsed=collapsed, n_threads=available_cpus()
+        ScanVoxels.of_scan(Scan(image, gradients), mask),
+        settings,
+        collapsed=collapsed,
+        n_threads=available_cpus(),
     ).maps
     cosines = np.abs(np.einsum("vki,vi->vk", truth, maps["direction1"])).max(axis=1)
     outcomes = {

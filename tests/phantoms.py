@@ -9,6 +9,7 @@ from dti_connect.kernels.packing import pack_directions
 from dti_connect.orientation.calibration import eigenvalues_for
 from dti_connect.orientation.field import OrientationField
 from dti_connect.orientation.fitting import sample_orientations
+from dti_connect.orientation.scan_voxels import ScanVoxels
 from dti_connect.simulate.signal import add_rician_noise, spiral_gradients, sticks_signal
 
 TWO_MM = np.diag([2.0, 2.0, 2.0, 1.0])
@@ -46,7 +47,10 @@ def fit_voxels(signal, gradients, n_threads=2, collapsed=False, **settings):
     scan = Scan(Image(signal[:, None, None], np.eye(4)), gradients)
     mask = Image(np.ones((len(signal), 1, 1), bool), np.eye(4))
     return sample_orientations(
-        scan, mask, FitSettings(**settings), collapsed=collapsed, n_threads=n_threads
+        ScanVoxels.of_scan(scan, mask),
+        FitSettings(**settings),
+        collapsed=collapsed,
+        n_threads=n_threads,
     )
 
 

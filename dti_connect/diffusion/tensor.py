@@ -209,6 +209,14 @@ def _eigenvector(
     return longest * (signs / np.linalg.norm(longest, axis=0))
 
 
+def largest_eigenvalue_and_direction(
+    elements: NDArray[np.float64],
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Return the (n,) largest eigenvalue and its (n, 3) eigenvector, of (n, 6) tensor elements."""
+    largest = _eigenvalues(elements.T)[0]
+    return largest, _eigenvector(elements.T, largest).T
+
+
 def fit_eigenvalues_and_direction(
     signal: NDArray[np.float32], solver: NDArray[np.floating]
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

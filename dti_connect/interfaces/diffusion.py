@@ -23,6 +23,7 @@ from ..io.gradients import write_bvals_bvecs, write_gradient_table
 from ..io.nifti import inspect_image, load_mask, load_volume, read_volumes, save_volumes
 from ..io.scans import Scan, ScanFiles, find_scan_files, read_measured_volumes, read_scan
 from ..orientation.fitting import sample_orientations
+from ..orientation.scan_voxels import ScanVoxels
 from ..orientation.storage import load_orientations, save_orientations
 from ..settings import FitSettings, PreparationSettings
 from ..space.images import Grid, Image, rotation_of
@@ -361,8 +362,7 @@ class FitOrientations(ScanStep):
     def compute(self, folder: Path) -> dict[str, Any]:
         """Fit the model, and return the folder of its samples and the first fibre's maps."""
         field = sample_orientations(
-            self.scan(),
-            load_mask(self.inputs.mask),
+            ScanVoxels.read(self.files(), load_mask(self.inputs.mask)),
             validate(FitSettings, self.inputs.settings, "FitOrientations"),
             collapsed=self.inputs.collapsed,
             white_matter=self.optional_mask("white_matter"),

@@ -16,7 +16,7 @@ directions:
 The result is close to the exact sampler's, but not the same. The linearisation is approximate, the
 proposals go on adapting after the burn-in, and no stick may move to within 26 degrees of another.
 
-Every loop has a fixed length and every decision is a mask, so no voxel can stall or affect another.
+Every loop has a fixed length, and each lane decides for itself, so no voxel can affect another.
 `simd.h` explains lanes, masks and the types `vf` and `vu`.
 """
 
@@ -26,8 +26,8 @@ from libc.string cimport memset
 
 from .simd cimport (
     BATCH, LANES, align_to_vector, derive_key, floats, v_abs, v_exp2, v_exp2_each, v_f, v_float,
-    v_fma, v_from_bits, v_gather, v_less, v_log2, v_log2_each, v_max, v_min, v_pick, v_random,
-    v_sqrt, v_trunc, v_u, vf, vu, words,
+    v_fma, v_from_bits, v_gather, v_less, v_log2, v_log2_each, v_mask_bits, v_max, v_min, v_pick,
+    v_random, v_sqrt, v_trunc, v_u, vf, vu, words,
 )
 from .sticks cimport (
     MAX_STICKS, Decay, Vector, decay_of, dot, exchange, keep, project, scaled, symmetric, uniform,
@@ -48,12 +48,13 @@ cdef extern from *:
     /* Below this variance of the noise, which is an SNR of 1000, rounding errors would dominate. */
     #define MIN_NOISE 1e-6f
     #define MIN_WEIGHT 1e-9f
+    #define VANISHED_WEIGHT 0.003f /* as a fraction of S0 */
     #define FINITE_STEP 0.03f /* for the derivatives by log diffusivity and by its variance */
     #define MERGE_COSINE 0.87f /* in the burn-in, sticks within 30 degrees are one fibre */
     #define NEAREST_COSINE 0.9f
     """
     const float HALF_LOG2_E, MIN_DIFFUSIVITY, MAX_DIFFUSIVITY, MIN_VARIANCE, MAX_VARIANCE
-    const float MIN_NOISE, MIN_WEIGHT, FINITE_STEP, MERGE_COSINE, NEAREST_COSINE
+    const float MIN_NOISE, MIN_WEIGHT, VANISHED_WEIGHT, FINITE_STEP, MERGE_COSINE, NEAREST_COSINE
 
 
 # How a stick's new direction is proposed.
@@ -158,41 +159,47 @@ cdef inline void add_multiple(vf *total, vf factor, const vf *values, int n) noe
         total[i] = v_fma(factor, values[i], total[i])
 
 
-cdef inline void stick_batch(
-    const float *q, const Vector *axis, vf minus_shape, vf *out, int n, bint gamma
-) noexcept nogil:
-    """Predict a stick's signal in `n` volumes, as one batch of `predict_stick`."""
+cdef inline void exp2_in_place(vf *values, int n_batches) noexcept nogil:
     cdef vf x[BATCH]
-    cdef int j
-    for j in range(n):
-        x[j] = project(q + 3 * j, axis)
-        x[j] = v_fma(x[j], x[j], v_f(1)) if gamma else -x[j] * x[j]
-    if gamma:
-        v_log2_each(x, n)
-        for j in range(n):
-            x[j] = x[j] * minus_shape
-    v_exp2_each(x, n)
-    for j in range(n):
-        out[j] = x[j]
+    cdef int i, j
+    for i in range(n_batches):
+        for j in range(BATCH):
+            x[j] = values[BATCH * i + j]
+        v_exp2_each(x, BATCH)
+        for j in range(BATCH):
+            values[BATCH * i + j] = x[j]
+
+
+cdef inline void scaled_log2_in_place(vf *values, vf factor, int n_batches) noexcept nogil:
+    cdef vf x[BATCH]
+    cdef int i, j
+    for i in range(n_batches):
+        for j in range(BATCH):
+            x[j] = values[BATCH * i + j]
+        v_log2_each(x, BATCH)
+        for j in range(BATCH):
+            values[BATCH * i + j] = x[j] * factor
 
 
 cdef void predict_stick(
     const Model *s, const Vector *direction, const Decay *decay, vf *out
 ) noexcept nogil:
-    """Write the signal of a stick of weight 1 in every volume.
-
-    The arrays are padded to whole batches.
-    """
+    """Write the signal of a stick of weight 1 in every volume, padded to whole batches."""
     cdef Vector axis = scaled(direction, v_sqrt(decay.rate))
-    cdef vf minus_shape = decay.minus_shape
     cdef const float *q = s.q
+    cdef vf along
     cdef int i, n_batches = (s.n_volumes + BATCH - 1) // BATCH
+    # The processor overlaps the volumes of several short loops better than those of one long loop.
     if s.gamma:
-        for i in range(n_batches):
-            stick_batch(q + 3 * BATCH * i, &axis, minus_shape, out + BATCH * i, BATCH, True)
+        for i in range(BATCH * n_batches):
+            along = project(q + 3 * i, &axis)
+            out[i] = v_fma(along, along, v_f(1))
+        scaled_log2_in_place(out, decay.minus_shape, n_batches)
     else:
-        for i in range(n_batches):
-            stick_batch(q + 3 * BATCH * i, &axis, minus_shape, out + BATCH * i, BATCH, False)
+        for i in range(BATCH * n_batches):
+            along = project(q + 3 * i, &axis)
+            out[i] = -along * along
+    exp2_in_place(out, n_batches)
 
 
 cdef void predict_ball(const Model *s, const Decay *decay, vf *out) noexcept nogil:
@@ -461,9 +468,16 @@ cdef inline vf draw_weight(
     return v_max(standardised * support.standard_error, v_f(MIN_WEIGHT))
 
 
-cdef inline vu accepts(Chain *c, vf log_ratio, vf ratio) noexcept nogil:
-    """Return the lanes that accept a proposal whose odds are ratio * 2^log_ratio."""
-    return v_less(uniform(random_word(c)), ratio * v_exp2(v_min(log_ratio, v_f(40))))
+cdef inline vu accepts(vf threshold, vf log_ratio, vf ratio) noexcept nogil:
+    """Return the lanes with a proposal whose odds, ratio * 2^log_ratio, exceed `threshold`."""
+    return v_less(threshold, ratio * v_exp2(v_min(log_ratio, v_f(40))))
+
+
+cdef inline void copy_state(const State *state, State *copy) noexcept nogil:
+    # Adding zero keeps the compiler to vector instructions. Its own way to copy is far slower.
+    cdef size_t i
+    for i in range(sizeof(State) // sizeof(vf)):
+        (<vf *>copy)[i] = (<const vf *>state)[i] + v_f(0)
 
 
 cdef inline void keep_state(vu accept, const State *trial, State *current) noexcept nogil:
@@ -512,7 +526,8 @@ cdef inline vf propose(Chain *c, int k, Proposal proposal, Vector *new) noexcept
 cdef void jump_stick(const Model *s, Chain *c, int k, Proposal proposal) noexcept nogil:
     """Update the direction of stick k with its weight integrated out, and then draw the weight."""
     cdef State *t = &c.state
-    cdef State trial = c.state
+    cdef State trial
+    copy_state(t, &trial)
     cdef vf *sticks[MAX_STICKS]
     sticks[:] = c.stick
     cdef vf ratio = propose(c, k, proposal, &trial.direction[k])
@@ -524,7 +539,7 @@ cdef void jump_stick(const Model *s, Chain *c, int k, Proposal proposal) noexcep
     if not shrunk:  # a flat prior is on the weight itself, and not on the weight in standard errors
         ratio = ratio * new.standard_error / old.standard_error
     cdef vf gain = log_evidence(s, new.z, shrunk) - log_evidence(s, old.z, shrunk)
-    cdef vu accept = accepts(c, gain, ratio)
+    cdef vu accept = accepts(uniform(random_word(c)), gain, ratio)
     if k > 0:
         accept &= lies_apart(s, &trial, k)
     keep(~accept, <const vf *>&old, <vf *>&new, sizeof(Support) // sizeof(vf))
@@ -552,7 +567,8 @@ cdef void jump_pair(const Model *s, Chain *c, int j, int k) noexcept nogil:
     prior is 1/|v|^3.
     """
     cdef State *t = &c.state
-    cdef State trial = c.state
+    cdef State trial
+    copy_state(t, &trial)
     cdef vf *sticks[MAX_STICKS]
     sticks[:] = c.stick
     # The rotation is drawn as the tangent of half its angle, and is smaller for a surer stick.
@@ -569,6 +585,14 @@ cdef void jump_pair(const Model *s, Chain *c, int j, int k) noexcept nogil:
     cdef vf inverse_k = v_f(1) / v_sqrt(trial.weight[k])
     trial.direction[j] = scaled(&new_j, inverse_j)
     trial.direction[k] = scaled(&new_k, inverse_k)
+    # The shrinkage prior all but forbids this move to or from a stick that has vanished. Forbidding
+    # it outright changes nothing else, and saves the work when it holds in every lane.
+    cdef vf least = v_min(v_min(t.weight[j], t.weight[k]), v_min(trial.weight[j], trial.weight[k]))
+    cdef vu allowed = v_less(v_f(VANISHED_WEIGHT) * c.reference.s0, least)
+    allowed &= lies_apart(s, &trial, k)
+    cdef vf threshold = uniform(random_word(c))
+    if not v_mask_bits(allowed):
+        return
     try_direction(s, c, &trial, sticks, j)
     try_direction(s, c, &trial, sticks, k)
 
@@ -579,9 +603,7 @@ cdef void jump_pair(const Model *s, Chain *c, int j, int k) noexcept nogil:
     if c.shrinking and j > 0:
         ratio = ratio * shrink_j * shrink_j
     cdef vf gain = (explained(s, &trial) - explained(s, t)) * v_f(HALF_LOG2_E) / c.noise
-    cdef vu accept = accepts(c, gain, ratio)
-    accept &= lies_apart(s, &trial, k)
-    accept &= v_less(v_f(MIN_WEIGHT), v_min(trial.weight[j], trial.weight[k]))
+    cdef vu accept = allowed & accepts(threshold, gain, ratio)
     keep_state(accept, &trial, t)
     keep(accept, c.trial_stick[j], c.stick[j], s.n_volumes)
     keep(accept, c.trial_stick[k], c.stick[k], s.n_volumes)

@@ -7,13 +7,17 @@ means that there is no fibre.
 import numpy as np
 from numpy.typing import NDArray
 
+from . import _directions
+from .directions import as_floats
+
 _SCALE = np.array([1023, 1023, 511], np.float32)
 
 
 def pack_directions(vectors: NDArray[np.floating]) -> NDArray[np.uint32]:
     """Pack (..., 3) unit or zero vectors into one 32-bit integer each."""
-    x, y, z = (np.rint(vectors[..., axis] * _SCALE[axis]).astype(np.int32) for axis in range(3))
-    return ((x << 21) | ((y & 0x7FF) << 10) | (z & 0x3FF)).view(np.uint32)
+    packed = np.empty(vectors.shape[:-1], np.uint32)
+    _directions.pack(as_floats(vectors).reshape(-1, 3), packed.reshape(-1))
+    return packed
 
 
 def unpack_directions(packed: NDArray[np.uint32]) -> NDArray[np.float32]:

@@ -16,8 +16,8 @@ _LOWEST_Z = -6.0
 _HIGHEST_Z = 10.0
 """Beyond this the posterior has the shape of the likelihood, and only moves with z."""
 _EVIDENCE_ROWS = 1025
-_QUANTILE_ROWS = 129
-_N_QUANTILES = 512
+_QUANTILE_ROWS = 65
+_N_QUANTILES = 256
 # The exact sampler's chains are too short to reach the equilibrium of the prior 1 / weight. They
 # start with every stick present, and are slow to lose one that has some support or to regain one
 # that has none. This sampler does reach equilibrium, so its prior is bent to the same effect. The

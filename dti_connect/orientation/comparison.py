@@ -20,7 +20,7 @@ from ..space.images import Image
 from .ball_and_stick import sample_ball_and_stick
 from .bootstrap import Repeats
 from .cones import summarise_directions
-from .fitting import usable_voxels
+from .scan_voxels import usable_voxels
 from .tensor_posterior import sample_tensor_posterior
 
 _MCMC_SETTINGS = FitSettings(fibres=1, diffusivity="single", burn_in=500, samples=1000, thinning=2)

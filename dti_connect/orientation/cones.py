@@ -3,19 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..diffusion.tensor import principal_axes
-from ..kernels.tensors import main_axes
-
-
-def _mean_directions(directions: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Return the principal eigenvector of each voxel's dyadic tensors, signed as a tensor's is."""
-    dyadics = np.swapaxes(directions, 1, 2) @ directions
-    axes = main_axes(dyadics[:, *np.triu_indices(3)])
-    axes[axes @ [0.3, 0.5, 0.8] < 0] *= -1
-    # The closed form is several times as fast as LAPACK, but needs one largest eigenvalue.
-    undecided = ~axes.any(axis=1)
-    axes[undecided] = principal_axes(dyadics[undecided])[1][:, 0]
-    return axes
+from ..diffusion.tensor import largest_eigenvalue_and_direction
+from ..kernels.directions import absolute_cosines, sum_dyadics
 
 
 def summarise_directions(directions: NDArray[np.floating]) -> dict[str, NDArray[np.floating]]:
@@ -31,10 +20,9 @@ def summarise_directions(directions: NDArray[np.floating]) -> dict[str, NDArray[
         The angle from `direction`, in degrees, within which 95% of the distribution lies.
     """
     n_samples = directions.shape[1]
-    directions = np.ascontiguousarray(directions, float)
-    mean_direction = _mean_directions(directions)
-    cosines = np.sort(np.abs(directions @ mean_direction[..., None])[..., 0], axis=1)
-    largest_eigenvalue = np.einsum("vs,vs->v", cosines, cosines) / n_samples
+    mean_dyadic = sum_dyadics(directions) / n_samples
+    largest_eigenvalue, mean_direction = largest_eigenvalue_and_direction(mean_dyadic)
+    cosines = np.sort(absolute_cosines(directions, mean_direction), axis=1)
     # A further draw falls below the k-th of n sorted values with probability k / (n + 1).
     rank = max(0.05 * (n_samples + 1) - 1, 0)
     below = cosines[:, int(rank)]

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from ..errors import InputError, warn
 from ..io.scans import Scan, require_fittable
 from ..kernels.dispatch import simd_level
 from ..kernels.packing import pack_directions, pack_fractions
@@ -20,12 +19,11 @@ from ..parallel import Progress, available_cpus, map_chunks, slices
 from ..settings import FitSettings
 from ..space.arguments import AnyImage, as_mask, as_optional_mask
 from ..space.images import Image
-from ..space.resampling import resample
-from ..wording import counted
 from .ball_and_stick import sample_ball_and_stick, with_collapsed_lengths
 from .cones import summarise_fibres
 from .field import OrientationField
 from .models import choose_model, seconds_per_voxel
+from .scan_voxels import ScanVoxels
 from .tensor_posterior import sample_tensor_posterior
 from .voxel_samples import VoxelSamples
 
@@ -39,27 +37,6 @@ _CALIBRATION_VOXELS = 20_000
 
 _Sampler = Callable[[NDArray[np.float32], NDArray[np.int64]], VoxelSamples]
 """A function that samples orientations, given the signal and the ids of a chunk of voxels."""
-
-
-def usable_voxels(scan: Scan, mask: Image) -> Image:
-    """Return the mask on the scan's grid, without voxels whose signal is absent or not finite."""
-    inside = resample(mask.with_data(mask.data != 0), scan.image.grid, order=0).data
-    data = scan.image.data
-    highest = data.max(axis=3)
-    finite = np.isfinite(highest) & np.isfinite(data.min(axis=3))
-    n_not_finite = int(np.count_nonzero(inside & ~finite))
-    if n_not_finite:
-        warn(
-            f"The scan has NaN or infinite values in {counted(n_not_finite, 'voxel')} of the mask. "
-            "Such voxels are left out."
-        )
-    usable = inside & finite & (highest > 0)
-    if not usable.any():
-        raise InputError(
-            "The mask covers no voxel of the scan that holds a signal. Check that it is not "
-            "empty, and that it lies over the scan in a viewer."
-        )
-    return Image(usable, scan.image.affine)
 
 
 def _regularised_sampler(
@@ -89,8 +66,7 @@ def _regularised_sampler(
 
 
 def _prepare_sampler(
-    scan: Scan,
-    mask: Image,
+    voxels: ScanVoxels,
     settings: FitSettings,
     seed: int,
     white_matter: Image | None,
@@ -101,16 +77,16 @@ def _prepare_sampler(
     Any step that needs the whole scan, such as PICo's calibration, is done here.
     """
     if settings.model == "regularised":
-        return _regularised_sampler(scan, mask, settings.alpha, white_matter)
+        return _regularised_sampler(voxels.whole_scan(), voxels.mask, settings.alpha, white_matter)
     if settings.model == "pico":
         from .pico import Pico
 
-        voxels = np.argwhere(mask.canonical().data)
-        voxels = voxels[:: len(voxels) // _CALIBRATION_VOXELS + 1]
-        calibration_signal = scan.image.canonical().data[tuple(voxels.T)]
-        pico = Pico(calibration_signal, scan.gradients, settings, seed)
+        indices = np.argwhere(voxels.mask.canonical().data)
+        indices = indices[:: len(indices) // _CALIBRATION_VOXELS + 1]
+        calibration_signal = voxels.whole_scan().image.canonical().data[tuple(indices.T)]
+        pico = Pico(calibration_signal, voxels.gradients, settings, seed)
         return pico.draw, pico.describe()
-    arguments: dict[str, Any] = {"gradients": scan.gradients, "settings": settings, "seed": seed}
+    arguments: dict[str, Any] = {"gradients": voxels.gradients, "settings": settings, "seed": seed}
     if settings.model == "tensor":
         return partial(sample_tensor_posterior, **arguments), {}
     sampler = partial(sample_ball_and_stick, collapsed=collapsed, **arguments)
@@ -118,24 +94,22 @@ def _prepare_sampler(
 
 
 def _sample_in_chunks(
-    scan: Scan,
-    mask: Image,
+    voxels: ScanVoxels,
     sampler: _Sampler,
     settings: FitSettings,
     voxel_seconds: float,
     n_threads: int,
     progress: Progress | None,
 ) -> OrientationField:
-    """Run a sampler over the mask, which is on the scan's grid, and gather its samples and maps."""
-    voxels = np.argwhere(mask.data)
-    voxel_ids = mask.voxel_ids()
-    shape = (len(voxels), settings.samples, settings.fibres or 1)
+    """Run a sampler over all the voxels, and gather its samples and maps."""
+    voxel_ids = voxels.mask.voxel_ids()
+    n_voxels = len(voxel_ids)
+    shape = (n_voxels, settings.samples, settings.fibres or 1)
     directions = np.empty(shape, np.uint32)
     fractions = np.empty(shape, np.float16)
 
     def fit_chunk(rows: slice) -> tuple[slice, dict[str, NDArray[np.floating]]]:
-        signal = scan.image.data[tuple(voxels[rows].T)].astype(np.float32, copy=False)
-        samples = sampler(signal, voxel_ids[rows])
+        samples = sampler(voxels.signal(rows), voxel_ids[rows])
         directions[rows] = pack_directions(samples.directions)
         fractions[rows] = pack_fractions(samples.fractions)
         return rows, samples.maps | summarise_fibres(samples.directions, samples.fractions)
@@ -143,19 +117,18 @@ def _sample_in_chunks(
     n_vectors = _CHUNK_SECONDS / voxel_seconds / _WIDEST_VECTOR
     chunk_size = _WIDEST_VECTOR * int(np.clip(n_vectors, 1, _MAX_VECTORS_PER_CHUNK))
     maps: dict[str, NDArray[np.float32]] = {}
-    for rows, summaries in map_chunks(fit_chunk, slices(len(voxels), chunk_size), n_threads):
+    for rows, summaries in map_chunks(fit_chunk, slices(n_voxels, chunk_size), n_threads):
         for name, values in summaries.items():
             if name not in maps:
-                maps[name] = np.empty((len(voxels), *values.shape[1:]), np.float32)
+                maps[name] = np.empty((n_voxels, *values.shape[1:]), np.float32)
             maps[name][rows] = values
         if progress:
-            progress(rows.stop, len(voxels))
-    return OrientationField(mask, directions, fractions, maps)
+            progress(rows.stop, n_voxels)
+    return OrientationField(voxels.mask, directions, fractions, maps)
 
 
 def sample_orientations(
-    scan: Scan,
-    mask: Image,
+    voxels: ScanVoxels,
     settings: FitSettings,
     *,
     collapsed: bool,
@@ -169,26 +142,25 @@ def sample_orientations(
     With `collapsed`, the ball-and-stick model is sampled by collapsed MCMC, and the burn-in and
     thinning of `settings` are not used. Other models ignore it.
     """
-    require_fittable(scan.gradients, "The scan")
-    settings = choose_model(settings, scan.gradients)
+    require_fittable(voxels.gradients, "The scan")
+    settings = choose_model(settings, voxels.gradients)
     collapsed = collapsed and settings.model == "sticks"
     if collapsed:
         settings = with_collapsed_lengths(settings)
-    mask = usable_voxels(scan, mask)
-    voxel_seconds = seconds_per_voxel(scan.gradients, settings, collapsed=collapsed)
+    voxel_seconds = seconds_per_voxel(voxels.gradients, settings, collapsed=collapsed)
     with threadpool_limits(1):
         sampler, model_description = _prepare_sampler(
-            scan, mask, settings, random_seed, white_matter, collapsed
+            voxels, settings, random_seed, white_matter, collapsed
         )
-        field = _sample_in_chunks(scan, mask, sampler, settings, voxel_seconds, n_threads, progress)
+        field = _sample_in_chunks(voxels, sampler, settings, voxel_seconds, n_threads, progress)
 
     if settings.model == "regularised":  # a single direction has no cone of uncertainty
         del field.maps["cone1"]
     description = {
         "Settings": settings.model_dump(),
         "RandomSeed": random_seed,
-        "Directions": scan.gradients.n_directions,
-        "Shells": [round(b) for b in scan.gradients.shells],
+        "Directions": voxels.gradients.n_directions,
+        "Shells": [round(b) for b in voxels.gradients.shells],
         "SIMD": simd_level(),
         **model_description,
     }
@@ -247,8 +219,7 @@ def fit_orientations(
     3
     """
     return sample_orientations(
-        scan,
-        as_mask(mask, "mask"),
+        ScanVoxels.of_scan(scan, as_mask(mask, "mask")),
         settings or FitSettings(),
         collapsed=False,
         white_matter=as_optional_mask(white_matter, "white_matter"),

@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..io.scans import Scan, require_fittable
 from ..kernels.fascicles import OFFSETS, Lattice
-from ..orientation.fitting import usable_voxels
 from ..orientation.regularisation import TensorImage, regularise
+from ..orientation.scan_voxels import usable_voxels
 from ..parallel import Progress, available_cpus, map_chunks
 from ..settings import FascicleSettings
 from ..space.arguments import AnyImage, as_mask, as_optional_mask

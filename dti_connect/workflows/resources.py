@@ -18,8 +18,8 @@ from ..wording import counted
 
 _BRAIN_MM3 = 1.6e6
 """The volume that a brain mask is assumed to have."""
-_ANATOMY_SECONDS = 10
-"""The time from a brain image to its masks, including its registration to the template."""
+_ANATOMY_SECONDS = 6
+"""How long the anatomical steps usually go on for, once the scan is ready to be fitted."""
 _ANTS_SECONDS = 90
 _GB = 2**30
 _FLOAT_BYTES = 4
@@ -44,16 +44,17 @@ class ScanSize:
     @property
     def disk_gb(self) -> float:
         """The disk space of work files and results, with up to three cropped copies of the scan."""
-        return 0.12 + self.scan_gb + self.field_gb
+        return 0.12 + 2 * self.scan_gb + self.field_gb
 
-    def fit_threads(self, available: int, *, with_t1w: bool) -> int:
+    def fit_threads(self, available: int) -> int:
         """Return how many of the scan's `available` threads its fit should take.
 
-        With no T1w, the anatomical steps start together with the fit, so a short fit leaves them
-        one thread.
+        The fit leaves one thread to the anatomical steps, if that costs less than waiting for them.
         """
-        is_short = self.fit_seconds < _ANATOMY_SECONDS * available
-        return max(1, available - 1) if is_short and not with_t1w else available
+        if available == 1:
+            return 1
+        delay = self.fit_seconds / (available - 1) - self.fit_seconds / available
+        return available - 1 if delay < _ANATOMY_SECONDS else available
 
 
 @lru_cache(maxsize=16)

@@ -41,18 +41,19 @@ def random_seed_of(graph: ScanGraph, repeat: int) -> int:
 def add_fit(graph: ScanGraph, repeat: int) -> Node:
     """Add and return a step that fits the scan with the random seed of this repeat."""
     size = graph.size
-    has_t1w = graph.context.participant.space == "T1w"
     interface = FitOrientations(
         settings=graph.settings.fit.model_dump(),
         collapsed=uses_collapsed_sampler(graph.settings),
         random_seed=random_seed_of(graph, repeat),
     )
+    # MCMC reads only the brain's voxels. The other models also read the whole image.
+    scans_in_memory = 0.4 if graph.settings.fit.model in ("sticks", "tensor") else 1.4
     fit = job_node(
         interface,
         numbered("fit", repeat),
-        gb=0.4 + size.scan_gb + size.field_gb,
+        gb=0.4 + scans_in_memory * size.scan_gb + size.field_gb,
         seconds=size.fit_seconds,
-        threads=size.fit_threads(graph.context.threads_per_scan, with_t1w=has_t1w),
+        threads=size.fit_threads(graph.context.threads_per_scan),
     )
     graph.workflow.connect([
         (graph.to_fit, fit, [

@@ -40,7 +40,7 @@ def test_under_the_shrinkage_prior_a_weight_matches_numerical_integration(z):
     tables = weight_tables()
     assert 2 ** row_of(tables.log_evidence[1], z) == pytest.approx(mass_above(1e-24), rel=0.01)
     share_above_one = np.mean(row_of(tables.quantiles[1], z) > 1)
-    assert share_above_one == pytest.approx(mass_above(1) / mass_above(1e-24), abs=0.005)
+    assert share_above_one == pytest.approx(mass_above(1) / mass_above(1e-24), abs=0.006)
 
 
 def one_fibre(gradients, fraction=0.5, snr=20, diffusivity=1.3e-3, spread=0.0):

@@ -9,14 +9,19 @@ import pytest
 from dti_connect import (
     DataWarning,
     FitSettings,
+    Image,
     InputError,
     fit_orientations,
     load_field,
     save_field,
+    save_image,
 )
-from dti_connect.io.scans import Scan
+from dti_connect.io.gradients import write_gradient_table
+from dti_connect.io.scans import Scan, find_scan_files, read_scan
 from dti_connect.kernels.packing import unpack_directions
+from dti_connect.orientation.fitting import sample_orientations
 from dti_connect.orientation.models import choose_model
+from dti_connect.orientation.scan_voxels import ScanVoxels
 from dti_connect.simulate.signal import spiral_gradients
 from tests.phantoms import QUICK_FIT, Fan, degrees_between, reoriented, uniform_field, unit
 
@@ -147,3 +152,26 @@ def test_no_angle_of_exactly_zero_is_written(tmp_path):
     for angle in ("th", "ph"):
         assert nib.load(tmp_path / f"merged_{angle}1samples.nii.gz").get_fdata().all()
     np.testing.assert_array_equal(load_field(tmp_path).directions, field.directions)
+
+
+@pytest.mark.parametrize("model", ["sticks", "pico"])
+def test_reading_only_the_masked_voxels_gives_the_fit_of_the_whole_scan(model, tmp_path):
+    rng = np.random.default_rng(0)
+    gradients = spiral_gradients(30, n_unweighted=2)
+    data = rng.uniform(0.3, 0.6, (6, 5, 4, len(gradients))).astype(np.float32)
+    data[..., gradients.unweighted] += 0.5
+    data[1, 2, 3, 4] = np.nan
+    data[2, 2, 2] = 0
+    image = Image(data, np.diag([-2.0, 2, 2, 1]))
+    mask = image.with_data(rng.random(data.shape[:3]) < 0.6)
+    mask.data[1, 2, 3] = mask.data[2, 2, 2] = True
+    table = write_gradient_table(gradients, tmp_path / "dwi.b")
+    files = find_scan_files(save_image(image, tmp_path / "dwi.nii"), grad=table)
+    settings = QUICK_FIT.changed(model=model)
+    with pytest.warns(DataWarning, match="NaN or infinite values in 1 voxel"):
+        voxels = ScanVoxels.read(files, mask.canonical())
+    with pytest.warns(DataWarning):
+        whole = fit_orientations(read_scan(files), mask, settings)
+    masked = sample_orientations(voxels, settings, collapsed=False)
+    assert masked.mask.data.sum() == mask.data.sum() - 2
+    np.testing.assert_array_equal(masked.directions, whole.directions)

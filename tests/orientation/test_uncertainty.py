@@ -17,6 +17,7 @@ from dti_connect.io.gradients import Gradients
 from dti_connect.io.scans import Scan
 from dti_connect.kernels.dispatch import supported_levels
 from dti_connect.kernels.tensors import main_axes
+from dti_connect.orientation.cones import summarise_directions
 from dti_connect.simulate.signal import add_rician_noise, spiral_gradients
 from tests.phantoms import TWO_MM, degrees_between, fit_voxels, tensor_scan, unit
 from tests.twins.tensor_posterior import weighted_tensors
@@ -117,3 +118,16 @@ def test_streamlines_spread_less_with_snr_and_anisotropy_as_in_figure_5_9():
     assert (np.diff(by_snr, axis=0) < 0).all()
     assert (by_snr[:, 0] > by_snr[:, 1]).all()
     assert (np.diff(by_shape, axis=0) < 0).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_mean_direction_and_dispersion_equal_lapacks(dtype):
+    rng = np.random.default_rng(0)
+    scatter = np.geomspace(0.001, 10, 300)[:, None, None] * rng.normal(size=(300, 39, 3))
+    samples = unit(rng.normal(size=(300, 1, 3)) + scatter) * rng.choice([-1, 1], (300, 39, 1))
+    summary = summarise_directions(samples.astype(dtype))
+    values, vectors = principal_axes(np.einsum("vsi,vsj->vij", samples, samples) / 39)
+    np.testing.assert_allclose(summary["direction"], vectors[:, 0], atol=1e-5)
+    np.testing.assert_allclose(summary["dispersion"], 1 - values[:, 0], atol=1e-6)
+    second_widest = np.sort(degrees_between(samples, vectors[:, :1]), axis=1)[:, -2]
+    np.testing.assert_allclose(summary["cone"], second_widest, atol=0.02)
