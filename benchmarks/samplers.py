@@ -13,7 +13,6 @@ import pandas as pd
 from scipy.spatial.transform import Rotation
 
 import dti_connect as dc
-from dti_connect.cli.terminal import print_table
 from dti_connect.derivatives.results import Result, find_results
 from dti_connect.io.gradients import Gradients
 from dti_connect.io.scans import Scan
@@ -114,7 +113,8 @@ def compare_on_dataset(dataset: Path, fibres: int | None) -> None:
             dc.run_participants(dataset, out_dir, settings=settings)
             results.append(find_results(out_dir))
         print(dataset.name)
-        print_table([agreement(*pair) for pair in zip(*results, strict=True)])
+        rows = [agreement(*pair) for pair in zip(*results, strict=True)]
+        print(pd.DataFrame(rows).to_string(index=False), flush=True)
 
 
 def main() -> None:

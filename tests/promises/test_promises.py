@@ -16,6 +16,7 @@ from tests.promises.surface import surface
 
 HERE = Path(__file__).parent
 STORED = HERE / "stored/1"
+STORED_BY_0_2 = HERE / "stored/0.2"
 
 
 def test_the_public_surface_only_grows():
@@ -71,3 +72,23 @@ def test_what_results_of_0_1_lack_is_missing_and_no_balanced_proportion_passes_f
     for name in ("L_motor_connection", "L_motor_path_fa", "L_motor_common_fa"):
         assert old[name] == "n/a" != new[name]
     assert float(old["L_motor_volume_mm3"]) > 0
+
+
+def test_results_of_0_2_open_whole_and_never_pool_with_later_ones_unannounced(cli, tmp_path):
+    shutil.copytree(STORED_BY_0_2 / "derivatives", tmp_path, dirs_exist_ok=True)
+    assert write_participant_report(tmp_path, "sub-1").exists()
+    write_result(tmp_path, "sub-2", np.random.default_rng(1), white_fa=0.5)
+    status, printed = cli(tmp_path / "bids", tmp_path, "group")[:2]
+    assert status == 0
+    assert "come from dti-connect 0.2.0 and" in printed
+    old, _ = read_table(tmp_path / "group/seg-behrens7_wide.tsv", ["scan"])
+    for name in ("L_motor_volume_mm3", "L_motor_connection", "L_motor_path_fa"):
+        assert float(old[name]) > 0
+
+
+def test_a_record_of_0_2_gives_its_settings_and_says_that_the_version_differs(tmp_path):
+    settings = load_settings(STORED_BY_0_2 / "run.json")
+    assert all(settings.shortcuts.model_dump().values())
+    earlier = read_run_record(STORED_BY_0_2 / "run.json")
+    said = RunRecord(tmp_path / "run.json", earlier["Level"], settings, {}, earlier).write({})
+    assert any(text.startswith("dti-connect was 0.2.0") for text in said)

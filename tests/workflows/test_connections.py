@@ -131,3 +131,26 @@ def test_every_input_of_a_scan_and_of_its_tracking_is_connected(participant_wfs)
 )
 def test_every_output_of_the_other_public_workflows_is_connected(build, arguments):
     assert not unconnected(build(**arguments), "outputnode")
+
+
+@pytest.mark.parametrize(
+    ("config", "given", "collapsed"),
+    [
+        (None, {}, True),
+        (None, {"fit.fibres": 2}, True),
+        (None, {"fit.burn_in": 1000}, False),
+        (None, {"shortcuts.short_chains": False}, False),
+        ("behrens2003", {}, False),
+        ("traynor2010", {}, False),
+    ],
+)
+def test_only_the_default_chains_are_collapsed(config, given, collapsed, tmp_path):
+    write_reversed_pair(tmp_path / "bids", "1")
+    workflow = workflows.init_participant_wf(
+        bids_dir=tmp_path / "bids",
+        out_dir=tmp_path / "out",
+        participant="1",
+        settings=load_settings(config, given),
+    )
+    [name] = [name for name in workflow.list_node_names() if name.endswith(".fit")]
+    assert workflow.get_node(name).inputs.collapsed is collapsed
