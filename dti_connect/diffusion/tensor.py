@@ -237,8 +237,10 @@ def fit_eigenvalues_and_direction(
         The principal eigenvector, in world axes.
     """
     # Scaling changes only S0. It keeps the logarithms small, so single precision is enough.
-    logs = signal / np.maximum(signal.max(axis=0), 1e-30)
+    highest = signal.max(axis=0)
+    logs = signal / np.maximum(highest, 1e-30)
     np.log(np.maximum(logs, _SIGNAL_FLOOR, out=logs), out=logs)
+    logs[:, highest <= 0] = 0  # or rounding errors alone would give such a voxel a high FA
     elements = (solver[:6].astype(np.float32) @ logs).astype(float)
     eigenvalues = _eigenvalues(elements)
     return np.maximum(eigenvalues, 0), _eigenvector(elements, eigenvalues[0])

@@ -6,6 +6,7 @@ A port is one named input or output of a Nipype interface or workflow.
 import ctypes
 import hashlib
 import os
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
@@ -33,8 +34,6 @@ from ..software import versions
 from ..space.images import Affine, Image
 
 DEFAULTS = Settings()
-WORK_SCAN_NAME = "dwi.nii"
-"""The name of a step's 4D scan. Gzip would be slow, and would shrink it by only a tenth."""
 
 
 def required_file(description: str) -> File:
@@ -129,6 +128,20 @@ class ThreadedInputs(StepInputs):
     )
 
 
+class ScanWritingInputs(ThreadedInputs):
+    """The inputs of a step that writes a whole 4D scan."""
+
+    compress = traits.Bool(
+        True,
+        usedefault=True,
+        desc="write the scan as .nii.gz; a .nii is much quicker, and only about a tenth larger",
+    )
+
+    def scan_path(self, folder: Path) -> Path:
+        """Return the path in `folder` at which to write the scan."""
+        return folder / ("dwi.nii.gz" if self.compress else "dwi.nii")
+
+
 class SamplingInputs(ThreadedInputs):
     """The inputs of a step that draws random numbers."""
 
@@ -180,7 +193,7 @@ class Step(SimpleInterface):
         self._restore_unset_defaults()
         with warnings.catch_warnings(record=True) as caught, threadpool_limits(1):
             warnings.simplefilter("always", DataWarning)
-            folder = Path(runtime.cwd)
+            folder = self._output_folder(Path(runtime.cwd))
             self._results = {
                 port: _as_port_value(value, folder / port)
                 for port, value in self.compute(folder).items()
@@ -192,6 +205,19 @@ class Step(SimpleInterface):
         self._results["warnings"] = list(dict.fromkeys(messages))
         _release_memory()
         return runtime
+
+    def _output_folder(self, current: Path) -> Path:
+        """Return the current folder, or a new one in it if an output could overwrite an input.
+
+        That can happen only outside a Node, since a Node has a folder of its own.
+        """
+        outputs = self.output_spec.class_editable_traits()
+        for port, value in self.inputs.get().items():
+            for path in files_in(value):
+                is_named_like_output = port in outputs or path.name.split(".")[0] in outputs
+                if is_named_like_output and path.parent.resolve() == current.resolve():
+                    return Path(tempfile.mkdtemp(prefix=f"{type(self).__name__}_", dir=current))
+        return current
 
     def _restore_unset_defaults(self) -> None:
         """Restore each default that a workflow's unset input has overwritten with Undefined."""

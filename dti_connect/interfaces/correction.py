@@ -22,11 +22,10 @@ from ..io.scans import ScanFiles, find_scan_files
 from ..io.tables import write_table
 from ..space.images import Grid
 from .base import (
-    WORK_SCAN_NAME,
+    ScanWritingInputs,
     Step,
     StepInputs,
     StepOutputs,
-    ThreadedInputs,
     existing_file,
     required_file,
 )
@@ -68,7 +67,7 @@ class EstimateFieldmap(Step):
 class PrepareScan(Step):
     """Join a scan's files, crop it to the brain, and apply all corrections in one resampling."""
 
-    class input_spec(ThreadedInputs):
+    class input_spec(ScanWritingInputs):
         dwi = InputMultiObject(
             existing_file("4D diffusion image"),
             mandatory=True,
@@ -204,6 +203,6 @@ class PrepareScan(Step):
                     row.update(outlier_columns)
                 outputs["record"] |= outliers.summary()
             outputs["motion"] = write_table(folder / "motion.tsv", rows)
-        dwi = save_image(scan.image, folder / WORK_SCAN_NAME)
+        dwi = save_image(scan.image, inputs.scan_path(folder))
         grad = write_gradient_table(scan.gradients, folder / "dwi.b")
         return {"dwi": dwi, "grad": grad, "mask": mask, **outputs}

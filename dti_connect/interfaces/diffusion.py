@@ -32,12 +32,11 @@ from ..space.transforms import Warp
 from ..tracking.path_measures import TENSOR_MAPS
 from .anatomy import AnatomyInputs, AnatomyOutputs, anatomy_outputs
 from .base import (
-    WORK_SCAN_NAME,
     SamplingInputs,
+    ScanWritingInputs,
     Step,
     StepInputs,
     StepOutputs,
-    ThreadedInputs,
     existing_file,
     fit_folder,
     required_file,
@@ -259,7 +258,7 @@ class CorrectDistortion(Step):
     The scan is deformed along its phase-encoding axis only, and only if that measurably helps.
     """
 
-    class input_spec(ThreadedInputs):
+    class input_spec(ScanWritingInputs):
         dwi = required_file("4D diffusion image")
         mask = required_file("brain mask of the scan")
         fa = required_file("fractional anisotropy of the scan")
@@ -308,7 +307,7 @@ class CorrectDistortion(Step):
         grid, n_volumes = inspect_image(path)
         if port == "dwi":
             volumes = unwarp(read_volumes(path), grid, warp, 3, self.inputs.num_threads)
-            return _save_scan(volumes, grid, n_volumes, folder / WORK_SCAN_NAME)
+            return _save_scan(volumes, grid, n_volumes, self.inputs.scan_path(folder))
         [values] = unwarp(read_volumes(path), grid, warp, 1)
         return Image(values > 0.5 if port == "mask" else values, grid.affine)
 
@@ -316,7 +315,7 @@ class CorrectDistortion(Step):
 class Denoise(ScanStep):
     """Smooth a scan where neighbouring voxels differ by no more than the noise."""
 
-    class input_spec(MaskedScanInputs, ThreadedInputs):
+    class input_spec(MaskedScanInputs, ScanWritingInputs):
         settings = traits.Dict(usedefault=True, desc="the preparation settings, as a dictionary")
         sigma_voxels = traits.Float(
             desc="width of the Gaussian in voxels; overrides `denoise_voxels` in `settings`"
@@ -330,10 +329,12 @@ class Denoise(ScanStep):
         settings = validate(PreparationSettings, self.inputs.settings, "Denoise")
         if self.optional("sigma_voxels") is not None:
             settings = settings.changed(denoise_voxels=self.inputs.sigma_voxels)
+        if not settings.denoise_voxels:
+            return {"dwi": self.inputs.dwi}
         files = self.files()
         grid, gradients = files.inspect_measured()
         volumes = denoised_volumes(files, self.mask_on(grid), settings, self.inputs.num_threads)
-        return {"dwi": _save_scan(volumes, grid, len(gradients), folder / WORK_SCAN_NAME)}
+        return {"dwi": _save_scan(volumes, grid, len(gradients), self.inputs.scan_path(folder))}
 
 
 class FitOrientations(ScanStep):

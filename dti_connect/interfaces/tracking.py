@@ -54,7 +54,7 @@ class TrackStep(Step):
     """A step that tracks streamlines through a folder of fibre orientations."""
 
     def orientations(self) -> OrientationField:
-        """Load the fibre orientations, without any in the fibreless part of the input ``white``."""
+        """Load the fibre orientations, marking any fibreless voxels of the input ``white``."""
         is_deterministic = bool(self.inputs.settings.get("deterministic"))
         field = load_orientations(self.inputs.fit_dir, maps=is_deterministic)
         if white := self.optional("white"):

@@ -14,7 +14,8 @@ directions:
   constrain that movement least, and steps of one stick at a time explore it slowly.
 
 The result is close to the exact sampler's, but not the same. The linearisation is approximate, the
-proposals go on adapting after the burn-in, and no stick may move to within 26 degrees of another.
+proposals go on adapting after the burn-in, and a second or third stick may not move to within 26
+degrees of another. `weight_tables.py` bends the shrinkage prior, except when two sticks move.
 
 Every loop has a fixed length, and each lane decides for itself, so no voxel can affect another.
 `simd.h` explains lanes, masks and the types `vf` and `vu`.

@@ -119,6 +119,7 @@ def _init_diffusion_wf_for(scan: ScanInputs, context: Context, name: str) -> Wor
         n_threads=context.threads_per_scan if is_reference else context.threads_to_prepare(scan_gb),
         name=name,
     )
+    diffusion.get_node("prepare_scan").inputs.compress = False
     set_inputs(diffusion, **defined_inputs(mask=scan.mask, slice_axis=scan.slice_axis))
     set_inputs(diffusion, slice_times=list(map(float, scan.slice_times)))
     if scan.fieldmap:

@@ -87,7 +87,8 @@ def _size_of_bedpostx(folder: Path, settings: Settings) -> ScanSize:
     image_gb = _voxels_in_brain(grid) * n_samples * _FLOAT_BYTES / _GB
     return ScanSize(
         scan_gb=6 * image_gb,
-        field_gb=3 * len(files_by_fibre) * image_gb,
+        # Unlike our own fits, these images are read whole before they are packed.
+        field_gb=(3 + 3 * len(files_by_fibre)) * image_gb,
         fit_seconds=0,
         n_volumes=n_samples,
         model="bedpostx",

@@ -117,7 +117,7 @@ def _correct_distortion(graph: ScanGraph, register: Node) -> Node:
         return graph.prepared
 
     unwarp = job_node(
-        CorrectDistortion(phase_axis=scan.phase_axis),
+        CorrectDistortion(phase_axis=scan.phase_axis, compress=False),
         "correct_distortion",
         gb=0.4 + 0.05 * graph.size.scan_gb,
         seconds=1.3 + 4 * graph.size.scan_gb,
@@ -158,7 +158,7 @@ def _denoise(graph: ScanGraph, corrected: Node) -> Node:
     preparation = graph.settings.preparation
     if not preparation.denoise_voxels or graph.scan.bedpostx:
         return corrected
-    interface = Denoise(settings=preparation.model_dump(include={"denoise_voxels"}))
+    interface = Denoise(settings=preparation.model_dump(include={"denoise_voxels"}), compress=False)
     scan_gb = graph.size.scan_gb
     denoise = job_node(
         interface,

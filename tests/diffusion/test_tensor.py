@@ -37,3 +37,10 @@ def test_the_closed_form_agrees_with_lapack_even_where_eigenvalues_are_equal():
     np.testing.assert_allclose(eigenvalues.T, expected.eigenvalues, atol=1e-8)
     np.testing.assert_allclose(np.linalg.norm(direction, axis=0), 1)
     np.testing.assert_allclose(direction.T[:-4], expected.eigenvectors[:-4, 0], atol=1e-4)
+
+
+def test_a_voxel_without_signal_has_no_diffusion():
+    gradients = spiral_gradients(20)
+    signal = np.tile(np.float32([0, -3]), (len(gradients), 1))
+    eigenvalues, _ = fit_eigenvalues_and_direction(signal, np.linalg.pinv(design_matrix(gradients)))
+    assert not eigenvalues.any()

@@ -16,8 +16,8 @@ from dti_connect import DataWarning, InputError, load_image, parallel, save_fiel
 from dti_connect.engines.jobs import Job, Workers
 from dti_connect.engines.plan import Plan
 from dti_connect.engines.schedulers import load_plugin_file
-from dti_connect.engines.stepwise import _by_urgency
 from dti_connect.interfaces import Track
+from dti_connect.runs.monitor import Monitor
 from tests.engines.toys import Toy, misbehaving, run_toys
 from tests.phantoms import box, uniform_field
 
@@ -36,14 +36,18 @@ def test_failures_are_explained_and_stop_only_what_depends_on_them(engine, tmp_p
     assert "Traceback" not in printed
 
 
-def test_the_step_with_the_longest_chain_after_it_starts_first(tmp_path):
+def test_the_step_with_the_longest_chain_after_it_starts_first(tmp_path, monkeypatch):
     workflow = Workflow("all")
     nodes = {name: Node(Toy(), name=name) for name in ("alone", "first", "second", "third")}
     workflow.add_nodes([nodes["alone"]])
     workflow.connect(nodes["first"], "warnings", nodes["second"], "after")
     workflow.connect(nodes["second"], "warnings", nodes["third"], "after")
-    order = [node.name for node in _by_urgency(Plan.of(workflow, tmp_path))]
-    assert order == ["first", "second", "alone", "third"]
+    for node in nodes.values():
+        node.inputs.action = "quiet"
+    started = []
+    monkeypatch.setattr(Monitor, "started", lambda _, step: started.append(step))
+    run_toys(workflow, tmp_path, "nipype")
+    assert started == ["all.first", "all.second", "all.alone", "all.third"]
 
 
 @ENGINES

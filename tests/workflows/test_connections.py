@@ -152,5 +152,5 @@ def test_only_the_default_chains_are_collapsed(config, given, collapsed, tmp_pat
         participant="1",
         settings=load_settings(config, given),
     )
-    [name] = [name for name in workflow.list_node_names() if name.endswith(".fit")]
-    assert workflow.get_node(name).inputs.collapsed is collapsed
+    fits = [workflow.get_node(name) for name in workflow.list_node_names() if name.endswith(".fit")]
+    assert {fit.inputs.collapsed for fit in fits} == {collapsed}
