@@ -1,11 +1,15 @@
 """Compare the BIDS App's collapsed sampler with the exact one, on simulated voxels and whole scans.
 
-python benchmarks/samplers.py                       simulated fibres
-python benchmarks/samplers.py DATASET... [--fibres N]  the participant level, with each sampler
+    python benchmarks/samplers.py
+    python benchmarks/samplers.py DATASET... [--fibres N] [--seeds N]
+
+Without a dataset, it fits simulated voxels. With one, it runs the participant level with each
+sampler and compares the first scan. Several seeds show how far the exact one differs from itself.
 """
 
 import argparse
 import tempfile
+from itertools import combinations, product
 from pathlib import Path
 
 import numpy as np
@@ -88,33 +92,37 @@ def compare_on_voxels() -> None:
     print(scores.groupby(["fibres", "sampler"], sort=False).mean().round(1).to_string())
 
 
-def agreement(result: Result, reference: Result) -> dict[str, str]:
-    """Return how closely one result of a scan agrees with another."""
+def agreement(result: Result, reference: Result) -> dict[str, float]:
+    """Return the overlap of two results' parcels, and median differences between their measures."""
     ours, theirs = (dc.load_image(each.file("dseg")).data for each in (result, reference))
     shared = np.count_nonzero((ours == theirs) & (ours > 0))
-    overlap = shared / (np.count_nonzero(ours) + np.count_nonzero(theirs) - shared)
-    row = {"scan": result.name, "TAO": f"{overlap:.3f}"}
+    row = {"TAO": shared / (np.count_nonzero(ours) + np.count_nonzero(theirs) - shared)}
     ours, theirs = (pd.read_csv(each.file("stats"), sep="\t") for each in (result, reference))
     for measure in ("connection", "path_fa"):
-        difference = (ours[measure] / theirs[measure] - 1).abs().median()
-        row[f"median difference in {measure}"] = f"{difference:.1%}"
+        row[f"{measure}, %"] = 100 * (ours[measure] / theirs[measure] - 1).abs().median()
     return row
 
 
-def compare_on_dataset(dataset: Path, fibres: int | None) -> None:
+def compare_on_dataset(dataset: Path, fibres: int | None, n_seeds: int) -> None:
     """Run the participant level with each sampler, and print how closely the results agree."""
     with tempfile.TemporaryDirectory() as folder:
-        results = []
-        for collapsed in (True, False):
-            settings = dc.load_settings(
-                None, {"fit.fibres": fibres, "shortcuts.short_chains": collapsed}
-            )
-            out_dir = Path(folder, str(collapsed))
-            dc.run_participants(dataset, out_dir, settings=settings)
-            results.append(find_results(out_dir))
-        print(dataset.name)
-        rows = [agreement(*pair) for pair in zip(*results, strict=True)]
-        print(pd.DataFrame(rows).to_string(index=False), flush=True)
+
+        def result_of(seed: int, *, collapsed: bool) -> Result:
+            given = {"fit.fibres": fibres, "shortcuts.short_chains": collapsed, "random_seed": seed}
+            out_dir = Path(folder, f"{collapsed}{seed}")
+            dc.run_participants(dataset, out_dir, settings=dc.load_settings(None, given))
+            return find_results(out_dir)[0]
+
+        collapsed = [result_of(seed, collapsed=True) for seed in range(n_seeds)]
+        exact = [result_of(seed, collapsed=False) for seed in range(n_seeds)]
+        pairs_by_title = {
+            "collapsed against exact": product(collapsed, exact),
+            "exact against exact": combinations(exact, 2),
+        }
+        for title, pairs in pairs_by_title.items():
+            if rows := [agreement(*pair) for pair in pairs]:
+                print(f"{dataset.name}, {title}:")
+                print(pd.DataFrame(rows).agg(["mean", "min", "max"]).round(3), flush=True)
 
 
 def main() -> None:
@@ -124,9 +132,10 @@ def main() -> None:
     )
     parser.add_argument("datasets", type=Path, nargs="*", metavar="DATASET")
     parser.add_argument("--fibres", type=int, metavar="N")
+    parser.add_argument("--seeds", type=int, default=1, metavar="N")
     arguments = parser.parse_args()
     for dataset in arguments.datasets:
-        compare_on_dataset(dataset, arguments.fibres)
+        compare_on_dataset(dataset, arguments.fibres, arguments.seeds)
     if not arguments.datasets:
         compare_on_voxels()
 
