@@ -79,9 +79,10 @@ class MaskFiles:
 
     def _region_for_each_label(self, path: Path) -> list[Region]:
         data = self.images[path].data
-        labels = np.unique(data[data != 0]).tolist()
-        if len(labels) < 2:
+        values = data.T[data.T != 0]  # transposed, the voxels are in the order of memory
+        if (values == values[:1]).all():
             return [Region(stem_of(path), path)]
+        labels = np.unique(values).tolist()
         names = self._label_names_for(path)
         unnamed = [label for label in labels if label not in names]
         if names and unnamed:

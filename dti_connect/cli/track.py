@@ -17,7 +17,7 @@ from ..errors import warn
 from ..io.files import require_writable_folder, result_folder
 from ..kernels.dispatch import simd_level
 from ..orientation.field import OrientationField
-from ..orientation.storage import load_orientations
+from ..orientation.storage import load_for_probabilistic_tracking, load_orientations
 from ..parallel import available_cpus
 from ..settings import Settings
 from ..space.resampling import values_at
@@ -61,10 +61,10 @@ def _read_inputs(arguments: Namespace) -> _Inputs:
     n_threads = arguments.nprocs or available_cpus()
     require_writable_folder(arguments.out_dir)
     given = read_masks(arguments)
-    # Only deterministic tracking needs the fit's maps, which hold the tensors.
-    field = load_orientations(
-        arguments.fit_dir, maps=settings.tracking.deterministic, n_threads=n_threads
-    )
+    if settings.tracking.deterministic:  # it needs the fit's maps, which hold the tensors
+        field = load_orientations(arguments.fit_dir, n_threads=n_threads)
+    else:
+        field = load_for_probabilistic_tracking(arguments.fit_dir, n_threads)
     space = read_mask_space(arguments, given.images, field.mask)
     in_scan = move_masks_to_scan(arguments, given, space, field.mask)
     return _Inputs(arguments, settings, n_threads, field, given, space, in_scan)

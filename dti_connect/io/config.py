@@ -67,7 +67,10 @@ def load_settings(
     >>> dc.load_settings("traynor2010", {"tracking.streamlines": 1000}).masking.zones
     'traynor6'
     """
-    content: dict[str, Any] = {}
+    # Pydantic would build a further validator for each section that is left out.
+    content: dict[str, Any] = {
+        name: {} for name, field in Settings.model_fields.items() if field.default_factory
+    }
     if config is not None:
         path = locate(config, "presets", "preset")
         record = read_run_record(path)

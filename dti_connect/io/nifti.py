@@ -171,7 +171,11 @@ def slice_axis(path: PathLike) -> int:
 
 def read_volumes(path: PathLike) -> Iterator[Image]:
     """Yield an image's volumes one at a time, in the stored data type unless they are scaled."""
-    file, grid, n_volumes = _open_header(path)
+    yield from _volumes_of(path, *_open_header(path))
+
+
+def _volumes_of(path: PathLike, file: Any, grid: Grid, n_volumes: int) -> Iterator[Image]:
+    """Yield the volumes of an image whose header `_open_header` has read."""
     stored = file.dataobj
     volume_bytes = math.prod(grid.shape) * file.get_data_dtype().itemsize
     with _reporting_damage(path), _open_stream(Path(path), "rb") as stream:
@@ -254,21 +258,27 @@ def load_image(path: PathLike) -> Image:
     >>> dc.load_image("dwi.nii.gz").data.ndim
     4
     """
-    image = stack_volumes(read_volumes(path), *inspect_image(path))
+    file, grid, n_volumes = _open_header(path)
+    image = stack_volumes(_volumes_of(path, file, grid, n_volumes), grid, n_volumes)
     return image if image.data.shape[3] > 1 else image.with_data(image.data[..., 0])
+
+
+def _require_one_volume(path: PathLike, n_volumes: int) -> None:
+    if n_volumes > 1:
+        raise InputError(f"{path} has {n_volumes} volumes, but must be one 3D image. Split it.")
 
 
 def inspect_volume(path: PathLike) -> Grid:
     """Check that a file is one 3D image, without reading its values, and return its grid."""
     grid, n_volumes = inspect_image(path)
-    if n_volumes > 1:
-        raise InputError(f"{path} has {n_volumes} volumes, but must be one 3D image. Split it.")
+    _require_one_volume(path, n_volumes)
     return grid
 
 
 def _only_volume(path: PathLike) -> Image:
-    inspect_volume(path)
-    [volume] = read_volumes(path)
+    file, grid, n_volumes = _open_header(path)
+    _require_one_volume(path, n_volumes)
+    [volume] = _volumes_of(path, file, grid, n_volumes)
     return volume
 
 

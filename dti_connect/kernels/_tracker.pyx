@@ -33,7 +33,7 @@ cdef extern from *:
 cdef enum:
     LOOP_CELL_VOXELS = 5  # the loop check works on a coarse grid, of cells this many voxels wide
     WORDS_PER_CACHE_LINE = 16
-    GROUPS_AHEAD = 3  # how long before its use a group's memory is prefetched
+    GROUPS_AHEAD = 3  # how long before its use a group's sample is drawn, or its memory prefetched
 
 # What entering a region does to a half. STOP is for a termination mask, and DISCARD for an
 # exclusion mask. The values are those of `dti_connect.kernels.tracker.MaskEffect`.
@@ -223,50 +223,44 @@ cdef inline int pop_lane(uint64_t *lanes) noexcept nogil:
     return lane
 
 
-cdef inline void choose_samples(const Context *c, Flight *f) noexcept nogil:
-    """Draw a neighbouring voxel and one of its orientation samples, for each lane's next step."""
-    cdef int g
-    cdef vu word, sample
-    for g in range(GROUPS):
-        word = v_random(&f.counter[g], f.stride[g])
-        f.field_voxel[g] = cell_of(
-            &c.field,
-            dither(f.position[0][g], word >> 23),
-            dither(f.position[1][g], word >> 15),
-            dither(f.position[2][g], word >> 7),
-        )
-        # Multiplying spreads the unused low byte over the 16 bits that choose the sample.
-        sample = (((word * v_u(0x9e3779b1U)) >> 16) * v_u(c.n_samples)) >> 16
-        f.address[g] = sample * v_u(c.n_fibres)  # the start of the row is added later
+cdef inline void choose_samples(const Context *c, Flight *f, int g) noexcept nogil:
+    """Draw a neighbouring voxel and one of its orientation samples, for each lane of group `g`."""
+    cdef vu word = v_random(&f.counter[g], f.stride[g])
+    f.field_voxel[g] = cell_of(
+        &c.field,
+        dither(f.position[0][g], word >> 23),
+        dither(f.position[1][g], word >> 15),
+        dither(f.position[2][g], word >> 7),
+    )
+    # Multiplying spreads the unused low byte over the 16 bits that choose the sample.
+    cdef vu sample = (((word * v_u(0x9e3779b1U)) >> 16) * v_u(c.n_samples)) >> 16
+    f.address[g] = sample * v_u(c.n_fibres)  # the start of the row is added later
 
 
-cdef inline void locate_in_masks(const Context *c, Flight *f) noexcept nogil:
-    """Find each lane's voxel of the masks, and save each position in the ring buffers."""
+cdef inline uint64_t locate_in_masks(const Context *c, Flight *f, int g) noexcept nogil:
+    """Find group `g`'s voxels of the masks, and save its positions in the ring buffers.
+
+    Return a mask of the lanes that have moved into another voxel.
+    """
     cdef Py_ssize_t slot = (f.tick & c.ring_mask) * GROUPS
-    cdef int g
-    cdef vf x, y, z
-    cdef vu voxel
-    cdef uint64_t left = 0
-    for g in range(GROUPS):
-        x = f.position[0][g]
-        y = f.position[1][g]
-        z = f.position[2][g]
-        voxel = cell_of(
-            &c.masks,
-            combine(c.to_masks[0], x, y, z, v_f(c.to_masks[0][3])),
-            combine(c.to_masks[1], x, y, z, v_f(c.to_masks[1][3])),
-            combine(c.to_masks[2], x, y, z, v_f(c.to_masks[2][3])),
-        )
-        if c.trails != NULL:
-            left |= v_mask_bits(~v_equal(voxel, f.mask_voxel[g])) << (g * LANES)
-        f.mask_voxel[g] = voxel
-        if c.field_ring != NULL:
-            c.field_ring[slot + g] = cell_of(&c.field, x + v_f(0.5), y + v_f(0.5), z + v_f(0.5))
-        if c.position_ring != NULL:
-            c.position_ring[3 * slot + g] = x
-            c.position_ring[3 * slot + GROUPS + g] = y
-            c.position_ring[3 * slot + 2 * GROUPS + g] = z
-    f.left_mask_voxel = left
+    cdef vf x = f.position[0][g]
+    cdef vf y = f.position[1][g]
+    cdef vf z = f.position[2][g]
+    cdef vu voxel = cell_of(
+        &c.masks,
+        combine(c.to_masks[0], x, y, z, v_f(c.to_masks[0][3])),
+        combine(c.to_masks[1], x, y, z, v_f(c.to_masks[1][3])),
+        combine(c.to_masks[2], x, y, z, v_f(c.to_masks[2][3])),
+    )
+    cdef uint64_t left = v_mask_bits(~v_equal(voxel, f.mask_voxel[g])) << (g * LANES)
+    f.mask_voxel[g] = voxel
+    if c.field_ring != NULL:
+        c.field_ring[slot + g] = cell_of(&c.field, x + v_f(0.5), y + v_f(0.5), z + v_f(0.5))
+    if c.position_ring != NULL:
+        c.position_ring[3 * slot + g] = x
+        c.position_ring[3 * slot + GROUPS + g] = y
+        c.position_ring[3 * slot + 2 * GROUPS + g] = z
+    return left
 
 
 cdef inline void find_samples(const Context *c, Flight *f) noexcept nogil:
@@ -373,15 +367,33 @@ cdef inline void choose_among_many(const Context *c, Flight *f, int g) noexcept 
     f.closest_candidate[g] = closest.word
 
 
-cdef inline void fetch_only_fibres(const Context *c, Flight *f) noexcept nogil:
-    """Fetch each lane's fibre, when a step has only one candidate and so needs no choice."""
+cdef inline void fetch_only_fibres(const Context *c, Flight *f, int g) noexcept nogil:
+    """Fetch the fibres of group `g`, when a step has only one candidate and so needs no choice."""
     cdef const uint32_t *rows = c.rows
     cdef const uint32_t *directions = c.directions
     cdef uint32_t row_start, row_length = c.row_length
     cdef int lane
-    for lane in range(FLIGHT):
-        row_start = rows[words(f.field_voxel)[lane]] * row_length
-        words(f.first_candidate)[lane] = directions[row_start + words(f.address)[lane]]
+    for lane in range(LANES):
+        row_start = rows[words(&f.field_voxel[g])[lane]] * row_length
+        words(&f.first_candidate[g])[lane] = directions[row_start + words(&f.address[g])[lane]]
+
+
+cdef inline void draw_and_locate(const Context *c, Flight *f) noexcept nogil:
+    """Draw each lane's sample, find its voxel of the masks, and fetch a lone candidate fibre.
+
+    The three share a loop, so that the vector arithmetic goes on while a fetch waits for memory.
+    """
+    cdef uint64_t left = 0
+    cdef int g
+    for g in range(GROUPS_AHEAD):
+        choose_samples(c, f, g)
+    for g in range(GROUPS):
+        if g + GROUPS_AHEAD < GROUPS:
+            choose_samples(c, f, g + GROUPS_AHEAD)
+        left |= locate_in_masks(c, f, g)
+        if c.n_candidates == 1:
+            fetch_only_fibres(c, f, g)
+    f.left_mask_voxel = left
 
 
 cdef inline void choose_fibres(const Context *c, Flight *f) noexcept nogil:
@@ -651,11 +663,8 @@ cdef uint64_t track_batch(const Context *c, Run *r, Flight *f) noexcept nogil:
 
     while f.live:
         f.tick += 1
-        choose_samples(c, f)
-        locate_in_masks(c, f)
-        if c.n_candidates == 1:
-            fetch_only_fibres(c, f)
-        else:
+        draw_and_locate(c, f)
+        if c.n_candidates > 1:
             choose_fibres(c, f)
         if c.trails == NULL:
             look_up_regions(c, f)

@@ -125,20 +125,6 @@ V vu v_gather(const uint32_t *table, vu index) {
 #endif
 }
 
-/* Return table[index] for each lane, from a 16-bit table. It reads two bytes past the entry, so
- * the table needs one spare entry at its end. */
-V vu v_gather16(const uint16_t *table, vu index) {
-#if LANES == 16
-    return (vu)_mm512_i32gather_epi32((__m512i)index, table, 2) & 0xffffu;
-#elif LANES == 8
-    return (vu)_mm256_i32gather_epi32((const int *)table, (__m256i)index, 2) & 0xffffu;
-#else
-    vu out = {0};
-    EACH_LANE out[lane] = table[index[lane]];
-    return out;
-#endif
-}
-
 #ifdef X86
 /* Return the four words at table + index[0] in lanes 0 to 3, those at table + index[4] in lanes 4
  * to 7, and so on. */

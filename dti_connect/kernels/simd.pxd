@@ -34,7 +34,6 @@ cdef extern from "simd.h" nogil:
     vf v_fma(vf a, vf b, vf c)
     vf v_sqrt(vf x)
     vu v_gather(const uint32_t *table, vu index)
-    vu v_gather16(const uint16_t *table, vu index)
     void v_gather_four(const uint32_t *table, const uint32_t *index, vu *out)
     void v_exp2_each(vf *x, int n)
     void v_log2_each(vf *x, int n)

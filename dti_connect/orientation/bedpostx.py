@@ -22,7 +22,7 @@ from .cones import summarise_fibres
 from .field import OrientationField
 
 _VOXELS_PER_CHUNK = 20_000
-_VOXELS_PACKED_AT_ONCE = 250  # few enough that the temporary arrays stay in the cache
+_SAMPLES_PACKED_AT_ONCE = 10_000  # few enough that the temporary arrays stay in the cache
 _BEDPOSTX_MAP_NAMES = {
     "s0": "mean_S0samples",
     "diffusivity": "mean_dsamples",
@@ -87,36 +87,42 @@ def inspect_bedpostx(folder: Path) -> tuple[Path, list[list[Path]]]:
 
 
 def _read_masked(path: Path, mask: Image) -> NDArray[np.float32]:
-    """Return an image's (voxels, volumes) values in a mask, reading one volume at a time."""
+    """Return an image's (volumes, voxels) values in a mask, reading one volume at a time."""
     index = np.ravel_multi_index(np.nonzero(mask.data), mask.data.shape, order="F")
-    volumes = [volume.data.ravel(order="F")[index] for volume in read_volumes(path)]
-    return np.stack(volumes, axis=1).astype(np.float32, copy=False)
+    volumes = [volume.data.ravel(order="F").take(index) for volume in read_volumes(path)]
+    return np.stack(volumes).astype(np.float32, copy=False)
 
 
 def read_bedpostx(
-    folder: Path, description: dict[str, Any], *, maps: bool, n_threads: int
+    folder: Path,
+    description: dict[str, Any],
+    *,
+    maps: bool,
+    n_threads: int,
+    first_fractions: bool = True,
 ) -> OrientationField:
     """Read a bedpostx folder as an orientation field.
 
     `description` is kept as the record of how the fit was made, and may be empty. With `maps`, the
-    summary maps are computed from the samples or read from the folder.
+    summary maps are computed from the samples or read from the folder. Without `first_fractions`,
+    the first fibre's volume fractions are not read, and are left at zero.
     """
     mask_file, fibres = inspect_bedpostx(folder)
     mask = load_mask(mask_file)
     to_world = fsl_axes(mask.affine).T
-    directions = []
-    fractions = []
-    for files in fibres:
-        theta, phi, fraction = map_chunks(lambda path: _read_masked(path, mask), files, n_threads)
-        packed = np.empty(theta.shape, np.uint32)
-        for rows in slices(len(theta), _VOXELS_PACKED_AT_ONCE):
-            packed[rows] = _pack_angles(theta[rows], phi[rows], to_world)
-        directions.append(packed)
-        fractions.append(np.nan_to_num(fraction).clip(0, 1).astype(np.float16))
+    shape = (int(mask.data.sum()), inspect_image(fibres[0][0])[1], len(fibres))
+    directions = np.empty(shape, np.uint32)
+    fractions = np.zeros(shape, np.float16)
+    for fibre, files in enumerate(fibres):
+        wanted = files if first_fractions or fibre > 0 else files[:2]
+        theta, phi, *fraction = map_chunks(lambda path: _read_masked(path, mask), wanted, n_threads)
+        directions[:, :, fibre] = _pack_samples(theta, phi, to_world).T
+        if fraction:
+            fractions[:, :, fibre] = np.nan_to_num(fraction[0]).clip(0, 1).astype(np.float16).T
     field = OrientationField(
         mask,
-        np.stack(directions, axis=2),
-        np.stack(fractions, axis=2),
+        directions,
+        fractions,
         description=description or {"Source": "bedpostx", "Fibres": len(fibres)},
     )
     if maps:
@@ -142,20 +148,30 @@ def _add_summary_maps(field: OrientationField, folder: Path, mask_file: Path) ->
                 f"{path} is not on the grid of {mask_file}. Copy both again from one run of "
                 "bedpostx."
             )
-        field.maps[name] = np.nan_to_num(_read_masked(path, field.mask)[:, 0], posinf=0, neginf=0)
+        field.maps[name] = np.nan_to_num(_read_masked(path, field.mask)[0], posinf=0, neginf=0)
+
+
+def _pack_samples(
+    theta: NDArray[np.float32], phi: NDArray[np.float32], to_world: NDArray[np.float64]
+) -> NDArray[np.uint32]:
+    """Return the packed direction of each pair of angles, in an array of the same shape."""
+    packed = np.empty(theta.size, np.uint32)
+    for part in slices(theta.size, _SAMPLES_PACKED_AT_ONCE):
+        packed[part] = _pack_angles(theta.ravel()[part], phi.ravel()[part], to_world)
+    return packed.reshape(theta.shape)
 
 
 def _pack_angles(
     theta: NDArray[np.float32], phi: NDArray[np.float32], to_world: NDArray[np.float64]
 ) -> NDArray[np.uint32]:
-    """Convert bedpostx's angles, in radians, to packed directions in world axes."""
+    """Convert a list of bedpostx's angles, in radians, to packed directions in world axes."""
     # Two zero angles mark a voxel that was not fitted.
     fitted = np.isfinite(theta) & np.isfinite(phi) & ((theta != 0) | (phi != 0))
     theta = np.where(fitted, theta, 0)
     phi = np.where(fitted, phi, 0)
     sine = np.sin(theta)
-    vectors = np.stack([sine * np.cos(phi), sine * np.sin(phi), np.cos(theta)], axis=-1)
-    return pack_directions(vectors @ to_world) * fitted
+    vectors = np.stack([sine * np.cos(phi), sine * np.sin(phi), np.cos(theta)])
+    return pack_directions((to_world.T @ vectors).T) * fitted
 
 
 def _unpack_angles(packed: NDArray[np.uint32], to_fsl: NDArray[np.float64]) -> NDArray[np.float32]:

@@ -123,7 +123,22 @@ def load_orientations(
     >>> "cone1" in dc.load_orientations("fit").maps
     True
     """
-    folder = Path(folder)
+    return _load_fit(Path(folder), maps=maps, first_fractions=True, n_threads=n_threads)
+
+
+def load_for_probabilistic_tracking(folder: PathLike, n_threads: int) -> OrientationField:
+    """Read no more of a fit folder than the probabilistic tracker needs.
+
+    It needs no maps. It always follows the first fibre, so that fibre's volume fractions, which
+    take as long to read from bedpostx's files as either of its angles, may be left at zero.
+    """
+    return _load_fit(Path(folder), maps=False, first_fractions=False, n_threads=n_threads)
+
+
+def _load_fit(
+    folder: Path, *, maps: bool, first_fractions: bool, n_threads: int
+) -> OrientationField:
+    """Read a fit folder of either layout. The options are those of `read_bedpostx`."""
     record = {}
     if exists_or_is_link(folder / RECORD):
         record = read_record(folder / RECORD, FORMAT, FORMAT_VERSION)
@@ -133,7 +148,10 @@ def load_orientations(
                 f"{folder} holds neither {RECORD} nor merged_th1samples, so it is not a finished "
                 "fit. Give a folder that `dti-connect fit` or bedpostx wrote."
             )
-        return read_bedpostx(folder, record.get("Fit", {}), maps=maps, n_threads=n_threads)
+        description = record.get("Fit", {})
+        return read_bedpostx(
+            folder, description, maps=maps, n_threads=n_threads, first_fractions=first_fractions
+        )
 
     mask = load_mask(folder / MASK)
     n_voxels = int(mask.data.sum())

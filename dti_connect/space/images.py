@@ -1,11 +1,13 @@
 """An array that travels with its affine, and the grid operations on it."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 from typing import Any
 
 import numpy as np
 from nibabel import Nifti1Header, Nifti1Image, orientations
+from nibabel.affines import from_matvec
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
@@ -41,6 +43,16 @@ def _has_orientation(image: SpatialImage) -> bool:
         return False
     affine = image.affine
     return affine is not None and np.isfinite(affine).all() and abs(np.linalg.det(affine)) > 1e-12
+
+
+@lru_cache
+def _change_of_axes(start: tuple[float, ...], end: tuple[float, ...]) -> NDArray[np.float64]:
+    """Return the swaps and flips that bring one set of voxel axes nearest to another.
+
+    Each set is the nine numbers of an affine's (3, 3) part. Many images share their axes.
+    """
+    affines = (from_matvec(np.reshape(axes, (3, 3))) for axes in (start, end))
+    return orientations.ornt_transform(*map(orientations.io_orientation, affines))
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,9 +167,7 @@ class Image:
 
     def oriented_like(self, affine: Affine) -> "Image":
         """Return a view with the axes flipped and swapped to lie nearest to those of `affine`."""
-        change = orientations.ornt_transform(
-            orientations.io_orientation(self.affine), orientations.io_orientation(affine)
-        )
+        change = _change_of_axes(tuple(self.affine[:3, :3].flat), tuple(affine[:3, :3].flat))
         return Image(
             orientations.apply_orientation(self.data, change),
             self.affine @ orientations.inv_ornt_aff(change, self.data.shape[:3]),
@@ -171,7 +181,9 @@ class Image:
 
     def true_points(self) -> NDArray[np.float64]:
         """Return the (n, 3) world positions of the non-zero voxels, in the order of `argwhere`."""
-        return apply_affine(self.affine, np.argwhere(self.data))
+        # NumPy searches a flat mask many times faster than it does a 3D array of numbers.
+        voxels = np.unravel_index(np.flatnonzero(self.data != 0), self.data.shape)
+        return apply_affine(self.affine, np.transpose(voxels))
 
     def support(self) -> "Image":
         """Return the mask of the voxels in which any volume of this 4D image is not zero."""
