@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
+_USUAL_THRESHOLDS = gc.get_threshold()
 
 
 @contextmanager
@@ -25,6 +26,11 @@ def rare_garbage_collection() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.set_threshold(*thresholds)
+
+
+def resume_garbage_collection() -> None:
+    """Look for cycles as often as usual, in a process forked within `rare_garbage_collection`."""
+    gc.set_threshold(*_USUAL_THRESHOLDS)
 
 
 def skip_pydantic_plugins() -> None:

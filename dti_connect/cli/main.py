@@ -41,10 +41,11 @@ def _run_command(arguments: Namespace) -> int:
         return int(import_module(f".{module_name}", __package__).run(arguments))
 
 
-def _run_command_line(argv: Sequence[str]) -> int:
+def _run_command_line(argv: Sequence[str], *, owns_process: bool) -> int:
     from .parser import parse  # it imports Pydantic, for which `main` prepares
 
     arguments = parse(argv)
+    arguments.owns_process = owns_process
     if isinstance(sys.stdout, io.TextIOWrapper):  # the locale may be unable to print a label's name
         sys.stdout.reconfigure(errors="backslashreplace")
     limit_library_threads()
@@ -76,7 +77,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     Without `argv`, this runs the process's own command line, and tunes the process for it.
     """
     if argv is not None:
-        return _run_command_line(argv)
+        return _run_command_line(argv, owns_process=False)
     skip_pydantic_plugins()
     with rare_garbage_collection():
-        return _run_command_line(sys.argv[1:])
+        return _run_command_line(sys.argv[1:], owns_process=True)

@@ -31,7 +31,8 @@ class LogPrinter(logging.Handler):
 def progress_bar(title: str) -> Iterator[Callable[..., None]]:
     """Show a progress bar if standard error is a terminal, and yield the function that updates it.
 
-    That function takes the work done, the total, and optionally a note on what is running.
+    That function takes the work done, the total, and optionally a note on what is running. The bar
+    appears at its first call, because it has a thread, and workers cannot be forked beside one.
     """
     if not sys.stderr.isatty():
         yield lambda *_: None
@@ -49,13 +50,17 @@ def progress_bar(title: str) -> Iterator[Callable[..., None]]:
             "{task.description}", markup=False, table_column=Column(ratio=1, no_wrap=True)
         ),
     )
-    with progress.Progress(*columns, console=Console(stderr=True), expand=True) as bar:
-        task = bar.add_task("", total=None)
+    bar = progress.Progress(*columns, console=Console(stderr=True), expand=True)
+    task = bar.add_task("", total=None)
 
-        def update(done: float, total: float, note: str = "") -> None:
-            bar.update(task, completed=done, total=total, description=note)
+    def update(done: float, total: float, note: str = "") -> None:
+        bar.update(task, completed=done, total=total, description=note)
+        bar.start()  # this does nothing if the bar is showing already
 
+    try:
         yield update
+    finally:
+        bar.stop()
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

@@ -23,8 +23,10 @@ from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
-from multiprocessing.context import SpawnContext, SpawnProcess
+from multiprocessing.context import ForkContext, ForkProcess, SpawnContext, SpawnProcess
+from multiprocessing.process import BaseProcess
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -33,7 +35,7 @@ from ..errors import InputError, Terminated
 from ..io.files import write_bytes, write_json
 from ..io.locks import locked
 from ..parallel import limit_library_threads
-from ..startup import rare_garbage_collection
+from ..startup import rare_garbage_collection, resume_garbage_collection
 
 TAKEN_OVER = (
     "A later run has taken over the same work folder, so this run stopped. The later run's "
@@ -52,6 +54,8 @@ failed, or None. A failure also has an ``error`` (a traceback) or a ``reason`` (
 _PR_SET_PDEATHSIG = 1
 """The option of Linux's prctl that has a process signalled when its parent dies."""
 _WORKERS_TO_WARM_UP = 2
+_MOST_FORKED_WORKERS = 8
+"""A forked pool starts all its workers at once, whereas a spawned one starts them as needed."""
 
 
 @dataclass(frozen=True)
@@ -156,6 +160,13 @@ def _initialise_worker() -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
 
+def _initialise_forked_worker() -> None:
+    """Undo what the command line has set up in the main process, and set up a new worker."""
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    resume_garbage_collection()
+    _initialise_worker()
+
+
 class _WorkerProcess(SpawnProcess):
     """A spawned process that does not import the user's main script."""
 
@@ -183,11 +194,11 @@ class Workers:
     def __init__(self, n_procs: int) -> None:
         self._n_procs = n_procs
         self._pool: ProcessPoolExecutor | None = None
-        self._processes: list[_WorkerProcess] = []
+        self._processes: list[BaseProcess] = []
 
-    def _new_process(self, **arguments: Any) -> _WorkerProcess:
+    def _new_process(self, kind: type[BaseProcess], **arguments: Any) -> BaseProcess:
         """Create a worker process, and remember it so that `kill` ends no process but ours."""
-        process = _WorkerProcess(**arguments)
+        process = kind(**arguments)
         self._processes.append(process)
         return process
 
@@ -198,12 +209,32 @@ class Workers:
                 return self._pool.submit(work, *arguments)
         # Forking a process that has threads, as the progress display does, can deadlock.
         context: Any = SpawnContext()
-        context.Process = self._new_process
+        context.Process = partial(self._new_process, _WorkerProcess)
         self._pool = ProcessPoolExecutor(self._n_procs, context, _initialise_worker)
         return self._pool.submit(work, *arguments)
 
-    def warm_up(self) -> None:
-        """Start the first workers, so that they import libraries while the workflow is built."""
+    def _can_fork(self) -> bool:
+        """Return whether forking is safe. macOS's system libraries do not survive it."""
+        is_safe = sys.platform == "linux" and threading.active_count() == 1
+        return is_safe and self._n_procs <= _MOST_FORKED_WORKERS
+
+    def _fork_pool(self) -> None:
+        """Import the libraries here, and fork all the workers, which then need not import them."""
+        _import_interfaces()
+        context: Any = ForkContext()
+        context.Process = partial(self._new_process, ForkProcess)
+        self._pool = ProcessPoolExecutor(self._n_procs, context, _initialise_forked_worker)
+        self._pool.submit(_import_interfaces)  # the pool forks at its first submission
+
+    def warm_up(self, *, may_fork: bool = False) -> None:
+        """Start the first workers, so that they have their libraries once the workflow is built.
+
+        A forked worker inherits the open files of this process. So `may_fork` is only for a process
+        that belongs to dti-connect alone, and that holds no lock yet.
+        """
+        if may_fork and self._can_fork():
+            self._fork_pool()
+            return
         for _ in range(min(self._n_procs, _WORKERS_TO_WARM_UP)):
             self.submit(_import_interfaces)
 

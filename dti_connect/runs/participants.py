@@ -377,6 +377,6 @@ class ParticipantRun(Run):
         expected = self._expected_provenance(self.participants)
         self._record_inputs(expected.values())
         self.ledger.remove_partial_files()
-        with self.start_engine(show) as (engine, monitor):
+        with self.start_engine(show, may_fork=self.request.owns_process) as (engine, monitor):
             outcome = self._run_workflows(expected, engine, monitor)
         return Outcome(outcome.finished, [*self.refused, *outcome.failures], reports)

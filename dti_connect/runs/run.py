@@ -60,6 +60,8 @@ class Request:
     engine: str = "nipype"
     use_plugin: PathLike | None = None
     dry_run: bool = False
+    owns_process: bool = False
+    """Whether this process runs nothing but the command line, so that it may fork its workers."""
 
 
 @dataclass(frozen=True)
@@ -177,15 +179,20 @@ class Run:
             yield
 
     @contextmanager
-    def start_engine(self, show: ShowProgress | None) -> Iterator[tuple["Engine", Monitor]]:
-        """Yield the engine that runs the workflows and its monitor, and stop its jobs on exit."""
+    def start_engine(
+        self, show: ShowProgress | None, *, may_fork: bool = False
+    ) -> Iterator[tuple["Engine", Monitor]]:
+        """Yield the engine that runs the workflows and its monitor, and stop its jobs on exit.
+
+        `may_fork` is that of `Workers.warm_up`. It must be false while a lock is held.
+        """
         ensure_scratch_space(self.work_dir / "tmp")
         workers = Workers(self.n_procs)
         log = self.work_dir / f"logs/{self._run_name}.log"
         try:
             if self.plugin_file.is_local:
-                workers.warm_up()
-            # This imports Nipype, which is slow, so the workers were started first.
+                workers.warm_up(may_fork=may_fork)
+            # This imports Nipype, which is slow, so any spawned workers were started first.
             from ..engines.base import logging_to
 
             memory_gb = self._memory_limit_gb()

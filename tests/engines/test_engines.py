@@ -91,6 +91,33 @@ def test_a_worker_that_was_still_starting_does_not_outlive_a_killed_run():
     assert done.returncode == -9
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+@pytest.mark.parametrize("has_thread", [False, True])
+def test_workers_are_forked_only_from_a_process_without_threads(has_thread):
+    code = f"""
+from dti_connect.parallel import limit_library_threads
+limit_library_threads()
+import gc, signal, sys, threading
+from dti_connect.engines.jobs import Workers
+from dti_connect.startup import rare_garbage_collection
+usual_thresholds = gc.get_threshold()
+signal.signal(signal.SIGTERM, print)
+sys.setrecursionlimit(4321)  # only a forked worker inherits this
+if {has_thread}:
+    threading.Thread(target=threading.Event().wait, daemon=True).start()
+workers = Workers(1)
+with rare_garbage_collection():
+    workers.warm_up(may_fork=True)
+assert workers.submit(gc.get_threshold).result() == usual_thresholds
+assert workers.submit(signal.getsignal, signal.SIGTERM).result() == signal.SIG_DFL
+assert workers.submit(signal.getsignal, signal.SIGINT).result() == signal.SIG_IGN
+print(workers.submit(sys.getrecursionlimit).result() == 4321)
+workers.kill()
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.strip() == str(not has_thread)
+
+
 def test_the_end_of_one_run_spares_the_workers_of_another():
     ended = Workers(1)
     going_on = Workers(1)
