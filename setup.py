@@ -7,7 +7,15 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 PACKAGE, KERNELS = "dti_connect.kernels", "dti_connect/kernels"
-SCALAR = ("_correlation", "_cpu", "_directions", "_fascicles", "_mixture", "_tensor_lines")
+SCALAR = (
+    "_correlation",
+    "_cpu",
+    "_directions",
+    "_fascicles",
+    "_holes",
+    "_mixture",
+    "_tensor_lines",
+)
 VECTORISED = ("_collapsed_sampler", "_sampler", "_tensor_sampler", "_tracker", "_voxels")
 
 # Without contraction the compiler fuses nothing by itself, so all levels round alike.

@@ -79,7 +79,7 @@ def warp_labels(labels: Image, brain: Image, to_labels: PointMap) -> Image:
     """
     margin = _TRUNCATED_BRAIN_MARGIN_VOXELS if is_clipped(brain) else 1
     grid = brain.grid.covering(brain.cropped(brain.data > 0).grid.corners(), margin)
-    return Image(labels_at(labels, to_labels(grid.points())), grid.affine)
+    return Image(labels_at(labels, to_labels(grid.points("F"))), grid.affine)
 
 
 def template_points(
@@ -101,7 +101,7 @@ def template_points(
     (x, y, z, 3) array
         In mm.
     """
-    points = to_template(grid.points())
+    points = to_template(grid.points("F"))
     if own_template:
         points[..., 0] -= own_template.true_points()[:, 0].mean()
     return points
@@ -289,7 +289,8 @@ def white_matter(labels: LabelImage, anatomy: Anatomy, masks: dict[str, Hemisphe
     brain = anatomy.brain
     seeds = _union([side.seeds.data for side in masks.values()])
     cortex = _union([side.stop.data for side in masks.values()])
-    in_structure = np.isin(labels.image.data, list(labels.names), kind="table")
+    # Transposed, the voxels keep the order in memory that the other masks have.
+    in_structure = np.isin(labels.image.data.T, list(labels.names), kind="table").T
     margin_mm = _ATLAS_MARGIN_VOXELS * brain.grid.voxel_size.min()
     near_structure = dilate(brain.with_data(in_structure | seeds | cortex), margin_mm).data
     dark = anatomy.grey.data + anatomy.csf.data > 0.5
@@ -318,7 +319,7 @@ def whole_regions(
 
 def _label_image(masks: Sequence[Image]) -> Image:
     """Number the masks from 1 in one image. Where they overlap, the later one wins."""
-    labels = np.zeros(masks[0].data.shape, np.int16)
+    labels = np.zeros_like(masks[0].data, np.int16)
     for number, mask in enumerate(masks, 1):
-        labels[mask.data] = number
+        np.copyto(labels, number, where=mask.data)
     return masks[0].with_data(labels)

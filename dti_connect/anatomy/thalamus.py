@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..space.morphology import true_voxels
 from .labels import LabelImage
 from .zones import Scheme
 
@@ -52,14 +53,15 @@ def _inside(tube: _Tube, in_template: NDArray[np.floating]) -> NDArray[np.bool_]
     # Distances are computed only within the tube's range of y and z.
     inside = (in_template[..., 2] >= low[2]) & (in_template[..., 2] <= high[2])
     inside &= (in_template[..., 1] >= low[1]) & (in_template[..., 1] <= high[1])
-    points = in_template[inside]
+    candidates = true_voxels(inside)
+    points = in_template[candidates]
     points[:, 0] = np.abs(points[:, 0])
     distances = np.linalg.norm(points - vertices[0], axis=1)
     for start, end in pairwise(vertices):
         along = np.clip((points - start) @ (end - start) / np.sum((end - start) ** 2), 0, 1)
         offsets = points - start - along[:, None] * (end - start)
         distances = np.minimum(distances, np.linalg.norm(offsets, axis=1))
-    inside[inside] = distances <= tube.radius_mm
+    inside[candidates] = distances <= tube.radius_mm
     return inside
 
 
@@ -78,7 +80,8 @@ def geniculate_bodies(labels: LabelImage, in_template: NDArray[np.floating]) -> 
     (x, y, z) boolean array
     """
     bodies = _inside(_LATERAL_GENICULATE, in_template) | _inside(_MEDIAL_GENICULATE, in_template)
-    bodies[bodies] = ~np.isin(labels.image.data[bodies], list(labels.names))
+    voxels = true_voxels(bodies)
+    bodies[voxels] = ~np.isin(labels.image.data[voxels], list(labels.names))
     return bodies
 
 

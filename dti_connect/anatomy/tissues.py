@@ -90,7 +90,8 @@ def classify_tissues(brain: Image, lesion: Image | None = None) -> Anatomy:
     smoothed_mask = smooth(brain.with_data(inside), _SMOOTHING_MM).data
     values = smooth(brain, _SMOOTHING_MM).data / np.maximum(smoothed_mask, 1e-3)
     healthy = inside & ~voxels_in_mask(lesion, brain.grid) if lesion else inside
-    quantiles = np.percentile(values[healthy], np.linspace(0.1, 99, 2000))
+    # NumPy finds so many quantiles far sooner in values that are sorted.
+    quantiles = np.percentile(np.sort(values.T[healthy.T]), np.linspace(0.1, 99, 2000))
     csf_mean, grey_mean, white_mean = _tissue_means(quantiles)
     csf = ramp(values, grey_mean, csf_mean)
     grey = 1 - csf - ramp(values, grey_mean, white_mean)

@@ -96,7 +96,7 @@ class TemplateStep(Step):
 class ExtractBrain(TemplateStep):
     """Correct a T1w for intensity bias, and extract its brain."""
 
-    cpu_seconds = 7
+    cpu_seconds = 4.5
 
     class input_spec(TemplateInputs):
         t1w = required_file("T1w image of the whole head, or of an extracted brain")
@@ -157,6 +157,7 @@ class ClassifyTissues(Step):
     """Estimate the fraction of grey matter and of CSF in each voxel of a T1w brain."""
 
     output_spec = AnatomyOutputs
+    cpu_seconds = 1
 
     class input_spec(AnatomyInputs):
         brain = required_file("bias-corrected T1w, zero outside the brain")
@@ -231,7 +232,7 @@ def _require_lesion_in_brain(path: str, brain: Image) -> None:
 class Normalise(TemplateStep):
     """Register a brain non-linearly to the template."""
 
-    cpu_seconds = 6
+    cpu_seconds = 3.5
 
     class input_spec(TemplateInputs, RegistrationInputs):
         brain = required_file("brain with T1-like contrast")

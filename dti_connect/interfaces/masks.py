@@ -74,6 +74,7 @@ class WarpLabels(Step):
     """Resample a label image to a participant's anatomical reference through a known transform."""
 
     output_spec = _LabelsOutputs
+    cpu_seconds = 1
 
     class input_spec(StepInputs):
         labels = required_file("label image")
@@ -93,7 +94,7 @@ class PropagateAtlas(TemplateStep):
     """Register an atlas's T1w non-linearly to a participant, and resample its labels with it."""
 
     output_spec = _LabelsOutputs
-    cpu_seconds = 12
+    cpu_seconds = 9
 
     class input_spec(TemplateInputs, RegistrationInputs):
         t1w = required_file("the atlas's T1w, of the whole head or of the brain")

@@ -35,7 +35,8 @@ def read_warp(path: PathLike) -> Warp:
     displacement = load_image(path)
     if displacement.data.shape[3:] != (3,):
         raise InputError(f"{path} is not an ITK displacement field, which has three components.")
-    return Warp(displacement.with_data(displacement.data * _LPS_SIGNS))
+    np.multiply(displacement.data, _LPS_SIGNS, out=displacement.data)
+    return Warp(displacement)
 
 
 def affine_from_itk(parameters: NDArray[np.floating], centre: NDArray[np.floating]) -> Affine:

@@ -291,11 +291,11 @@ def load_volume(path: PathLike) -> Image:
     return image.with_data(data)
 
 
-def load_labels(path: PathLike) -> Image:
-    """Read a 3D label image as int32, allowing for the rounding errors of a scaled file."""
+def _whole_numbers(path: PathLike) -> Image:
+    """Read a 3D image of whole numbers, in its stored type if that is a kind of integer."""
     image = _only_volume(path)
     if image.data.dtype.kind in "iu":
-        return image.with_data(image.data.astype(np.int32))
+        return image
     image = image.with_data(np.nan_to_num(image.data, posinf=0, neginf=0))
     labels = np.rint(image.data)
     fractional = np.abs(image.data - labels) > LABEL_TOLERANCE
@@ -306,6 +306,12 @@ def load_labels(path: PathLike) -> Image:
             "nearest neighbour, or threshold it if it is a probability map."
         )
     return image.with_data(labels.astype(np.int32))
+
+
+def load_labels(path: PathLike) -> Image:
+    """Read a 3D label image as int32, allowing for the rounding errors of a scaled file."""
+    labels = _whole_numbers(path)
+    return labels.with_data(labels.data.astype(np.int32))
 
 
 def load_mask(path: PathLike, *, allow_empty: bool = True) -> Image:
@@ -331,7 +337,7 @@ def load_mask(path: PathLike, *, allow_empty: bool = True) -> Image:
     >>> dc.load_mask("seeds.nii.gz").data.dtype
     dtype('bool')
     """
-    labels = load_labels(path)
+    labels = _whole_numbers(path)
     if not (allow_empty or labels.data.any()):
         raise InputError(f"{path} is empty: no voxel is above zero. Check how it was made.")
     return labels.with_data(labels.data != 0)

@@ -11,8 +11,8 @@ from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
 from .simd cimport (
-    LANES, floats, v_bits, v_equal, v_f, v_float, v_from_bits, v_gather, v_less, v_load,
-    v_mask_bits, v_max, v_min, v_pick, v_store, v_trunc, v_u, vf, vu, words,
+    LANES, floats, v_bits, v_equal, v_f, v_float, v_from_bits, v_less, v_load, v_load_each,
+    v_load_pairs, v_mask_bits, v_max, v_min, v_pick, v_store, v_trunc, v_u, vf, vu, words,
 )
 
 
@@ -38,6 +38,14 @@ cdef struct Axis:
     vf weight[2]
 
 
+# The eight voxels round each lane's point.
+cdef struct Cell:
+    Axis axes[3]
+    vu first_corner  # the offset in memory of the voxel with the lowest indices
+    bint is_inside  # whether no lane's cell reaches past an edge of the image
+    bint is_in_step  # whether the lanes' cells are also consecutive in memory
+
+
 cdef inline void neighbours(const Source *s, int axis, vf x, Axis *out) noexcept nogil:
     """Find the two voxels on either side of `x`. A voxel outside the image gets no weight."""
     cdef vf zero = v_f(0), one = v_f(1), last = v_f(s.size[axis] - 1), beyond = v_f(not s.extend)
@@ -50,43 +58,70 @@ cdef inline void neighbours(const Source *s, int axis, vf x, Axis *out) noexcept
     out.offset[1] = v_trunc(v_min(low + one, last)) * v_u(s.stride[axis])
 
 
-cdef inline vf between(const float *data, vu offset, const Axis *z) noexcept nogil:
-    """Return the linear interpolation along z, in the line of voxels at `offset`."""
-    return (
-        z.weight[0] * v_from_bits(v_gather(<const uint32_t *>data, offset + z.offset[0]))
-        + z.weight[1] * v_from_bits(v_gather(<const uint32_t *>data, offset + z.offset[1]))
+cdef inline void find_cell(const Source *s, const float *point, Cell *cell) noexcept nogil:
+    """Find the eight voxels round each of LANES points, whose coordinates lie BLOCK apart."""
+    cdef Axis *a = cell.axes
+    cdef vu inside = v_u(0xffffffffU)
+    cdef int axis
+    for axis in range(3):
+        neighbours(s, axis, v_load(point + axis * BLOCK), &a[axis])
+        inside &= v_equal(a[axis].offset[1] - a[axis].offset[0], v_u(s.stride[axis]))
+    cell.first_corner = a[0].offset[0] + a[1].offset[0] + a[2].offset[0]
+    cdef vu in_step = v_equal(cell.first_corner, v_u(words(&cell.first_corner)[0]) + s.lane_numbers)
+    cell.is_inside = v_mask_bits(~inside) == 0
+    cell.is_in_step = v_mask_bits(~(inside & in_step)) == 0
+
+
+cdef inline Py_ssize_t step_to_corner(const Source *s, int i) noexcept nogil:
+    """Return the offset in memory of corner `i` from corner 0, in a cell inside the image."""
+    return (i >> 2) * s.stride[0] + ((i >> 1) & 1) * s.stride[1] + (i & 1) * s.stride[2]
+
+
+cdef inline void read_corners(
+    const Source *s, const float *data, Cell *cell, vf *values
+) noexcept nogil:
+    """Read the eight voxels round each lane's point, z varying fastest, in the fewest loads."""
+    cdef const uint32_t *first = words(&cell.first_corner)
+    cdef const Axis *a = cell.axes
+    cdef vu corner
+    cdef int i
+    if cell.is_in_step:
+        for i in range(8):
+            values[i] = v_load(data + step_to_corner(s, i) + <int32_t>first[0])
+    elif cell.is_inside and s.stride[2] == 1:
+        for i in range(0, 8, 2):
+            v_load_pairs(data + step_to_corner(s, i), first, &values[i], &values[i + 1])
+    elif cell.is_inside and s.stride[0] == 1:
+        for i in range(4):
+            v_load_pairs(data + step_to_corner(s, i), first, &values[i], &values[i + 4])
+    else:
+        for i in range(8):
+            corner = a[0].offset[i >> 2] + a[1].offset[(i >> 1) & 1] + a[2].offset[i & 1]
+            values[i] = v_load_each(data, words(&corner))
+
+
+cdef inline vf between(const Axis *axis, vf low, vf high) noexcept nogil:
+    """Return the linear interpolation between two values along one axis."""
+    return axis.weight[0] * low + axis.weight[1] * high
+
+
+cdef inline vf linear(const Axis *a, const vf *v) noexcept nogil:
+    """Return the trilinear interpolation among the values `v` that `read_corners` has read."""
+    return between(
+        &a[0],
+        between(&a[1], between(&a[2], v[0], v[1]), between(&a[2], v[2], v[3])),
+        between(&a[1], between(&a[2], v[4], v[5]), between(&a[2], v[6], v[7])),
     )
 
 
-cdef inline vf in_plane(const float *data, vu offset, const Axis *a) noexcept nogil:
-    """Return the bilinear interpolation along y and z, in the plane of voxels at `offset`."""
-    return (
-        a[1].weight[0] * between(data, offset + a[1].offset[0], &a[2])
-        + a[1].weight[1] * between(data, offset + a[1].offset[1], &a[2])
-    )
-
-
-cdef inline vf linear(const float *data, const Axis *a) noexcept nogil:
-    """Return the trilinear interpolation among the eight voxels that `a` describes."""
-    return (
-        a[0].weight[0] * in_plane(data, a[0].offset[0], a)
-        + a[0].weight[1] * in_plane(data, a[0].offset[1], a)
-    )
-
-
-cdef inline vf vote(const float *data, const Axis *a) noexcept nogil:
+cdef inline vf vote(const Axis *a, const vf *label) noexcept nogil:
     """Return the label with most trilinear weight among eight voxels. A tie goes to the first."""
-    cdef vf label[8]
     cdef vf weight[8]
     cdef vf support, best = v_f(0), most = v_f(0)
     cdef vu same
     cdef int i, j
     for i in range(8):
         weight[i] = a[0].weight[i >> 2] * a[1].weight[(i >> 1) & 1] * a[2].weight[i & 1]
-        label[i] = v_from_bits(v_gather(
-            <const uint32_t *>data,
-            a[0].offset[i >> 2] + a[1].offset[(i >> 1) & 1] + a[2].offset[i & 1],
-        ))
     for i in range(8):
         support = v_f(0)
         for j in range(8):
@@ -186,9 +221,10 @@ def sample(
 ):
     """Interpolate `volumes` at the points numbered from `start` to `stop`."""
     cdef Source s
-    cdef Axis a[3]
+    cdef Cell cell
     cdef float position[3][BLOCK]
     cdef float point[3 * BLOCK]
+    cdef vf corners[8]
     cdef vf values
     cdef float m[3][4]
     cdef const float *data
@@ -201,7 +237,7 @@ def sample(
     s.extend = extend
     for i in range(LANES):
         words(&s.lane_numbers)[i] = i
-    memset(a, 0, sizeof(a))
+    memset(&cell, 0, sizeof(cell))
     for axis in range(3):
         s.size[axis] = volumes.shape[axis + 1]
         s.stride[axis] = volumes.strides[axis + 1] // 4
@@ -228,14 +264,16 @@ def sample(
             for first in range((n + LANES - 1) // LANES):
                 at = first * LANES
                 if order != 3:
-                    for axis in range(3):
-                        neighbours(&s, axis, v_load(point + axis * BLOCK + at), &a[axis])
+                    find_cell(&s, point + at, &cell)
                 for channel in range(volumes.shape[0]):
                     data = &volumes[channel, 0, 0, 0]
                     if order == 3:
                         values = cubic(&s, data, point + at)
                     else:
-                        values = linear(data, a) if order == 1 else vote(data, a)
+                        read_corners(&s, data, &cell, corners)
+                        values = (
+                            linear(cell.axes, corners) if order == 1 else vote(cell.axes, corners)
+                        )
                     if at + LANES <= n:
                         v_store(&out[channel, start + at], values)
                     else:
@@ -314,17 +352,16 @@ def filter_planes(
     """Filter the planes from x = `start` to `stop`, along x, y and z in turn."""
     cdef Py_ssize_t nx = volumes.shape[1], ny = volumes.shape[2], nz = volumes.shape[3], c, x, y
     cdef int tx = along_x.shape[0], ty = along_y.shape[0], tz = along_z.shape[0], tap
+    cdef Py_ssize_t line_length = nz + tz - 1  # a line along z, with its mirrored ends
     cdef const float **rows = <const float **>malloc(
-        (tx + ty + tz) * sizeof(float *) + (ny * nz + nz + tz) * sizeof(float)
+        max(tx, ty, tz) * sizeof(float *) + ny * (nz + line_length) * sizeof(float)
     )
     if rows == NULL:
         raise MemoryError()
-    cdef const float **shifted = rows + tx + ty
-    cdef float *plane = <float *>(shifted + tz)
-    cdef float *line = plane + ny * nz + tz // 2
+    cdef float *plane = <float *>(rows + max(tx, ty, tz))
+    cdef float *lines = plane + ny * nz
+    cdef float *line
     with nogil:
-        for tap in range(tz):
-            shifted[tap] = line + tap - tz // 2
         for c in range(volumes.shape[0]):
             for x in range(start, stop):
                 for tap in range(tx):
@@ -333,9 +370,14 @@ def filter_planes(
                 for y in range(ny):
                     for tap in range(ty):
                         rows[tap] = plane + mirrored(y + tap - ty // 2, ny) * nz
+                    line = lines + y * line_length + tz // 2
                     run_filter(rows, &along_y[0], ty, line, nz, least)
                     for tap in range(tz // 2):
                         line[-1 - tap] = line[mirrored(-1 - tap, nz)]
                         line[nz + tap] = line[mirrored(nz + tap, nz)]
-                    run_filter(shifted, &along_z[0], tz, &out[c, x, y, 0], nz, least)
+                # This is a loop of its own, since shifted loads of a line just written would stall.
+                for y in range(ny):
+                    for tap in range(tz):
+                        rows[tap] = lines + y * line_length + tap
+                    run_filter(rows, &along_z[0], tz, &out[c, x, y, 0], nz, least)
     free(rows)

@@ -125,6 +125,46 @@ V vu v_gather(const uint32_t *table, vu index) {
 #endif
 }
 
+/* Return table[index[lane]] for each lane, by one load each. The indices are read as signed. Where
+ * they are in memory already, this costs less than a gather does on many processors. */
+V vf v_load_each(const float *table, const uint32_t *index) {
+#define AT(lane) table[(int32_t)index[lane]]
+#define FOUR(lane) AT(lane), AT(lane + 1), AT(lane + 2), AT(lane + 3)
+#if LANES == 16
+    return (vf){FOUR(0), FOUR(4), FOUR(8), FOUR(12)};
+#elif LANES == 8
+    return (vf){FOUR(0), FOUR(4)};
+#else
+    return (vf){FOUR(0)};
+#endif
+#undef FOUR
+#undef AT
+}
+
+/* Set `first` to table[index[lane]] in each lane, and `second` to the float after it. */
+V void v_load_pairs(const float *table, const uint32_t *index, vf *first, vf *second) {
+#ifdef X86
+    typedef uint64_t pairs __attribute__((vector_size(4 * LANES)));
+    typedef uint64_t pair __attribute__((aligned(4), may_alias));
+#define AT(lane) *(const pair *)(table + (int32_t)index[lane])
+#define TWO(lane) AT(lane), AT(lane + 1)
+#if LANES == 16
+    pairs a = {TWO(0), TWO(4), TWO(8), TWO(12)}, b = {TWO(2), TWO(6), TWO(10), TWO(14)};
+#elif LANES == 8
+    pairs a = {TWO(0), TWO(4)}, b = {TWO(2), TWO(6)};
+#else
+    pairs a = {TWO(0)}, b = {TWO(2)};
+#endif
+#undef TWO
+#undef AT
+    *first = X86(shuffle_ps)((vf)a, (vf)b, 0x88);
+    *second = X86(shuffle_ps)((vf)a, (vf)b, 0xdd);
+#else
+    *first = v_load_each(table, index);
+    *second = v_load_each(table + 1, index);
+#endif
+}
+
 #ifdef X86
 /* Return the four words at table + index[0] in lanes 0 to 3, those at table + index[4] in lanes 4
  * to 7, and so on. */

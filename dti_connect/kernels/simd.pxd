@@ -34,6 +34,8 @@ cdef extern from "simd.h" nogil:
     vf v_fma(vf a, vf b, vf c)
     vf v_sqrt(vf x)
     vu v_gather(const uint32_t *table, vu index)
+    vf v_load_each(const float *table, const uint32_t *index)
+    void v_load_pairs(const float *table, const uint32_t *index, vf *first, vf *second)
     void v_gather_four(const uint32_t *table, const uint32_t *index, vu *out)
     void v_exp2_each(vf *x, int n)
     void v_log2_each(vf *x, int n)

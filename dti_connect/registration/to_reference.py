@@ -80,7 +80,8 @@ def with_holes_filled(template: Image) -> Image:
     box = filled.cropped(filled.data > 0, margin=1)  # a view, so writing to it changes `filled`
     inside = box.with_data(box.data > 0)
     holes = fill_holes(inside).data & ~inside.data
-    box.data[holes] = np.percentile(box.data[inside.data], 1)
+    # Transposed, the voxels of a file are visited in the order of memory.
+    np.copyto(box.data, np.percentile(box.data.T[inside.data.T], 1), where=holes)
     return filled
 
 
@@ -137,10 +138,14 @@ def _extended_warp(
     nonlinear = destinations.with_data(destinations.data - destinations.moved(affine).grid.points())
     if sharpen:
         nonlinear = filtered(nonlinear, [_SHARPENING_KERNEL] * 3)
-    linear = Grid(grid.shape, (affine - np.eye(4)) @ grid.affine).points()
-    displacement = linear + resample(nonlinear, grid, extend=True).data
-    rounded = np.rint(displacement / _DISPLACEMENT_PRECISION_MM) * _DISPLACEMENT_PRECISION_MM
-    return Warp(Image(rounded, grid.affine))
+    # The displacement field is built in the order of memory in which its file is written.
+    nonlinear = nonlinear.with_data(np.asfortranarray(nonlinear.data))
+    displacement = Grid(grid.shape, (affine - np.eye(4)) @ grid.affine).points("F")
+    displacement += resample(nonlinear, grid, extend=True).data
+    displacement /= _DISPLACEMENT_PRECISION_MM
+    np.rint(displacement, out=displacement)
+    displacement *= _DISPLACEMENT_PRECISION_MM
+    return Warp(Image(displacement, grid.affine))
 
 
 def normalise(

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from nibabel import Nifti1Header, Nifti1Image, orientations
@@ -45,6 +45,15 @@ def _has_orientation(image: SpatialImage) -> bool:
     return affine is not None and np.isfinite(affine).all() and abs(np.linalg.det(affine)) > 1e-12
 
 
+def _used_indices(mask: NDArray[np.bool_]) -> list[NDArray[np.intp]]:
+    """Return, for each axis of a 3D mask, the indices of the slices that are not empty."""
+    if abs(mask.strides[0]) < abs(mask.strides[2]):  # NumPy is slow to reduce each short row
+        return _used_indices(mask.T)[::-1]
+    shadow = np.asarray(mask.any(axis=0))
+    profiles = (mask.any(axis=(1, 2)), shadow.any(axis=1), shadow.any(axis=0))
+    return [np.flatnonzero(profile) for profile in profiles]
+
+
 @lru_cache
 def _change_of_axes(start: tuple[float, ...], end: tuple[float, ...]) -> NDArray[np.float64]:
     """Return the swaps and flips that bring one set of voxel axes nearest to another.
@@ -77,13 +86,22 @@ class Grid:
         """Return the (8, 3) world positions of the corner voxels, in mm."""
         return apply_affine(self.affine, list(product(*((0, n - 1) for n in self.shape))))
 
-    def points(self) -> NDArray[np.float32]:
-        """Return the (x, y, z, 3) world positions of all voxels, in mm."""
+    def points(self, order: Literal["C", "F"] = "C") -> NDArray[np.float32]:
+        """Return the (x, y, z, 3) world positions of all voxels, in mm.
+
+        In the memory `order` "F", which is that of NIfTI files, they combine quickest with images
+        that have been read from one.
+        """
         i, j, k = (
             np.outer(np.arange(n), self.affine[:3, axis]).astype(np.float32)
             for axis, n in enumerate(self.shape)
         )
-        return i[:, None, None] + j[None, :, None] + (k + self.affine[:3, 3].astype(np.float32))
+        in_plane = np.add(i[:, None], j, order=order)
+        along_z = k + self.affine[:3, 3].astype(np.float32)
+        points = np.empty((*self.shape, 3), np.float32, order)
+        for axis in range(3):  # NumPy is slow to broadcast along a short last axis
+            np.add(in_plane[:, :, None, axis], along_z[:, axis], out=points[..., axis])
+        return points
 
     def leaves_out(self, points: NDArray[np.floating]) -> NDArray[np.bool_]:
         """Return, for each of (n, 3) world points, whether it lies outside the field of view."""
@@ -198,8 +216,7 @@ class Image:
     def cropped(self, mask: NDArray[np.bool_], margin: int = 0) -> "Image":
         """Return a view of the bounding box of `mask`, with up to `margin` voxels on each side."""
         box = []
-        for axis in range(3):
-            used = np.flatnonzero(mask.any(axis=tuple({0, 1, 2} - {axis})))
+        for used in _used_indices(mask):
             box.append(slice(max(used[0] - margin, 0), used[-1] + margin + 1))
         affine = self.affine.copy()
         affine[:3, 3] = apply_affine(self.affine, [part.start for part in box])

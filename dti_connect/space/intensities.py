@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 
 def ramp(values: NDArray[np.floating], low: float, high: float) -> NDArray[np.float32]:
     """0 at `low` and beyond, rising to 1 at `high`."""
-    return np.clip((values - float(low)) / float(high - low), 0, 1).astype(np.float32, copy=False)
+    rising = values - float(low)
+    rising /= float(high - low)
+    return np.clip(rising, 0, 1, out=rising).astype(np.float32, copy=False)
 
 
 def finite(values: NDArray[Any]) -> NDArray[Any]:

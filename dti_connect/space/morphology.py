@@ -4,8 +4,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from ..kernels._holes import mark_holes
 from ..kernels.voxels import separable_filter
 from .images import Image
+
+
+def true_voxels(mask: NDArray[np.bool_]) -> tuple[NDArray[np.intp], ...]:
+    """Return the indices of a mask's voxels along each axis, in the order of a NIfTI file.
+
+    For a mask that is stored in that order, this is far quicker than `np.nonzero`.
+    """
+    return np.unravel_index(np.flatnonzero(mask.T), mask.shape, order="F")
 
 
 def distance_to(mask: Image, limit_mm: float) -> NDArray[np.float32]:
@@ -61,16 +70,13 @@ def fill_holes(mask: Image) -> Image:
     whole = mask.with_data(mask.data.copy())
     if not mask.data.any():
         return whole
-    filled = whole.cropped(mask.data, 1).data
-    mask = mask.cropped(mask.data, 1)
+    filled = whole.cropped(mask.data, 1).data.view(np.uint8)
+    inside = mask.cropped(mask.data, 1).data.view(np.uint8)
+    if inside.strides[0] < inside.strides[2]:  # rows are quickest to read in the order of memory
+        filled = filled.T
+        inside = inside.T
     for axis in range(3):
-        plane = ndimage.generate_binary_structure(3, 1)
-        plane[(slice(None),) * axis + ([0, 2],)] = False
-        gaps, count = ndimage.label(~mask.data, plane)
-        enclosed = np.ones(count + 1, bool)
-        for other in {0, 1, 2} - {axis}:
-            enclosed[gaps.take([0, -1], other)] = False
-        filled |= enclosed[gaps]
+        mark_holes(np.moveaxis(inside, axis, 0), np.moveaxis(filled, axis, 0))
     return whole
 
 

@@ -1,7 +1,7 @@
 """Interpolate images. Whatever lies outside an image is zero."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -87,6 +87,11 @@ def _nearest(channels: NDArray[Any], voxels: NDArray[np.floating], extend: bool)
     return values
 
 
+def _memory_order(points: NDArray[np.floating]) -> Literal["C", "F"]:
+    """Return the order in which (..., 3) points can be listed without copying them."""
+    return "F" if points.ndim > 2 and np.isfortran(points) else "C"
+
+
 def values_at(
     image: Image, points: NDArray[np.floating], order: int = 1, *, extend: bool = False
 ) -> NDArray[Any]:
@@ -95,12 +100,13 @@ def values_at(
     `order` and `extend` are as for `resample`. A 4D image gives a last axis for its volumes.
     """
     to_voxels = np.linalg.inv(image.affine)
-    flat = points.reshape(-1, 3)
+    layout = _memory_order(points)
+    flat = points.reshape(-1, 3, order=layout)
     if order:
         values = sample_points(_channels(image.data), to_voxels, flat, order, extend=extend)
     else:
         values = _nearest(_channels(image.data), apply_affine(to_voxels, flat), extend)
-    return values.T.reshape(points.shape[:-1] + image.data.shape[3:])
+    return values.T.reshape(points.shape[:-1] + image.data.shape[3:], order=layout)
 
 
 def smooth(image: Image, sigma_mm: float | NDArray[np.floating]) -> Image:
@@ -131,8 +137,10 @@ def labels_at(labels: Image, points: NDArray[np.floating]) -> NDArray[Any]:
     """
     # The voxels hold the labels' ranks, which single precision keeps whatever their values.
     names = np.union1d(labels.data, [0]).astype(labels.data.dtype)
-    ranks = np.searchsorted(names, np.pad(labels.data, 1))
+    ranks = np.searchsorted(names, np.pad(labels.data, 1).T).T  # in the order of a file
     to_voxels = np.linalg.inv(labels.affine)
     to_voxels[:3, 3] += 1
-    found = sample_points(ranks[None], to_voxels, points.reshape(-1, 3), VOTE, extend=True)
-    return names[found.astype(np.intp)].reshape(points.shape[:-1])
+    layout = _memory_order(points)
+    flat = points.reshape(-1, 3, order=layout)
+    found = sample_points(ranks[None], to_voxels, flat, VOTE, extend=True)
+    return names.take(found[0].astype(np.intp)).reshape(points.shape[:-1], order=layout)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..parallel import slices
 from .images import Affine, Grid, Image, apply_affine
 from .resampling import resample, values_at
 
@@ -13,6 +14,7 @@ PointMap = Callable[[NDArray[np.floating]], NDArray[np.floating]]
 
 _INVERSE_TOLERANCE_MM = 0.005
 _MOST_ITERATIONS = 200
+_POINTS_UNDONE_AT_ONCE = 100_000  # few enough that the temporary arrays stay in the cache
 _DAMPING = 0.5
 """The inversion of a warp converges wherever it stretches space by less than 2 / _DAMPING."""
 
@@ -30,7 +32,11 @@ class Warp:
 
     def __call__(self, points: NDArray[np.floating]) -> NDArray[np.floating]:
         """Return where the warp takes (..., 3) world points."""
-        return points + values_at(self.displacement, points, extend=True)
+        displacements = values_at(self.displacement, points, extend=True)
+        moved = np.empty_like(points, np.result_type(points, displacements))
+        for axis in range(3):  # a single sum is far slower if the two differ in layout
+            np.add(points[..., axis], displacements[..., axis], out=moved[..., axis])
+        return moved
 
     def on(self, grid: Grid) -> NDArray[np.floating]:
         """Return the (x, y, z, 3) world points to which the warp takes the voxels of a grid."""
@@ -38,18 +44,30 @@ class Warp:
 
     def undone(self, points: NDArray[np.floating]) -> NDArray[np.floating]:
         """Return the (..., 3) points that the warp takes to `points`, by fixed-point iteration."""
-        targets = points.reshape(-1, 3).astype(np.float32)
-        sources = targets - values_at(self.displacement, targets, extend=True)
-        unconverged = np.arange(len(targets))
-        for _ in range(_MOST_ITERATIONS):
-            errors = self(sources[unconverged]) - targets[unconverged]
-            sources[unconverged] -= _DAMPING * errors
-            unconverged = unconverged[
-                np.einsum("ij,ij->i", errors, errors) > _INVERSE_TOLERANCE_MM**2
-            ]
-            if not len(unconverged):
-                break
+        targets = np.ascontiguousarray(points.reshape(-1, 3), np.float32)
+        sources = np.empty(targets.shape, np.float32)
+        for rows in slices(len(targets), _POINTS_UNDONE_AT_ONCE):
+            sources[rows] = self._sources_of(targets[rows])
         return sources.reshape(points.shape)
+
+    def _sources_of(self, targets: NDArray[np.float32]) -> NDArray[np.float32]:
+        """Return the (n, 3) points that the warp takes to `targets`, iterating each as it needs."""
+        sources = np.empty_like(targets)
+        # `rows`, `targets` and `guesses` keep only the points that have not converged.
+        rows = np.arange(len(targets))
+        guesses = targets - values_at(self.displacement, targets, extend=True)
+        for _ in range(_MOST_ITERATIONS):
+            errors = self(guesses) - targets
+            guesses -= _DAMPING * errors
+            is_far = np.einsum("ij,ij->i", errors, errors) > _INVERSE_TOLERANCE_MM**2
+            sources[rows[~is_far]] = guesses.compress(~is_far, axis=0)
+            rows = rows[is_far]
+            targets = targets.compress(is_far, axis=0)
+            guesses = guesses.compress(is_far, axis=0)
+            if not len(rows):
+                break
+        sources[rows] = guesses
+        return sources
 
     def jacobian_determinants(self) -> NDArray[np.floating]:
         """Return the Jacobian determinant at each voxel, which is negative where the warp folds."""

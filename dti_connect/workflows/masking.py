@@ -74,7 +74,7 @@ def init_masking_wf(
     outputnode = identity_node("outputnode", *MASKS, "white", "dseg", "regions", "warnings")
     names = "freesurfer" if freesurfer else settings.anatomy.label_names
     interface = MakeMasks(settings=settings.masking.model_dump(), **defined_inputs(names=names))
-    make_masks = job_node(interface, "make_masks", gb=1.0, seconds=2.5)
+    make_masks = job_node(interface, "make_masks", gb=1.0, seconds=1.3)
 
     if freesurfer:
         labels = _labels_from_freesurfer(workflow, inputnode, settings)

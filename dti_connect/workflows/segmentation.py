@@ -234,7 +234,7 @@ def _label_parcels(
         settings=_labelling_settings(settings),
         streamlines=settings.tracking.per_seed,
     )
-    label = job_node(interface, "label_parcels", gb=0.8, seconds=2.5, threads=n_threads)
+    label = job_node(interface, "label_parcels", gb=0.8, seconds=2, threads=n_threads)
     _connect_labelling(workflow, inputnode, label, outputnode)
     workflow.connect([
         (left, label, [

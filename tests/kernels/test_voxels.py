@@ -17,6 +17,7 @@ from dti_connect.kernels.voxels import (
     sample_points,
     separable_filter,
 )
+from dti_connect.space.images import Grid
 from dti_connect.space.morphology import distance_to, fill_holes
 from dti_connect.space.resampling import labels_at, smooth, values_at
 from tests.twins.correlation import local_correlation
@@ -107,14 +108,29 @@ def test_distances_are_exact_up_to_their_limit(shape, layout, limit):
     np.testing.assert_allclose(np.minimum(result, limit), np.minimum(expected, limit), atol=1e-4)
 
 
-def test_holes_are_filled_slice_by_slice():
-    mask = np.pad(random(12, 13, 14) > 0.35, [(0, 3), (2, 0), (1, 1)])
+@given(layout=LAYOUTS, gaps=st.sampled_from([0.2, 0.35, 0.6]), margin=st.integers(0, 2))
+def test_holes_are_filled_slice_by_slice(layout, gaps, margin):
+    mask = layout(np.pad(random(12, 13, 14) > gaps, [(0, margin), (margin, 0), (margin, margin)]))
     expected = np.zeros_like(mask)
     for axis in range(3):
         slices = [ndimage.binary_fill_holes(plane) for plane in np.moveaxis(mask, axis, 0)]
         expected |= np.stack(slices, axis)
     assert expected.sum() > mask.sum()
     np.testing.assert_array_equal(fill_holes(Image(mask, EYE)).data, expected)
+
+
+@given(layout=LAYOUTS, stretch=st.sampled_from([1, 0.7]))
+def test_interpolation_gives_the_same_bits_in_any_order_of_memory(layout, stretch):
+    # Without a stretch, neighbouring points fall in neighbouring voxels and share their loads.
+    data = random(40, 5, 41)
+    affine = np.diag([stretch, stretch, stretch, 1.0])
+    affine[:3, 3] = 0.3
+    grid = Grid(data.shape, affine)
+    shuffle = np.random.default_rng(0).permutation(data.size)
+    expected = values_at(Image(data, EYE), grid.points().reshape(-1, 3)[shuffle])
+    for order in "CF":
+        values = values_at(Image(layout(data), EYE), grid.points(order))
+        np.testing.assert_array_equal(values.ravel()[shuffle], expected)
 
 
 def test_every_simd_level_and_any_threads_give_the_same_bits(monkeypatch):
