@@ -23,7 +23,7 @@ def _print_dry_run(level: "ParticipantRun | GroupRun") -> None:
     print_rows(preview.steps())
     minutes = preview.cpu_minutes
     print(
-        f"The run should take about {minutes:,.0f} CPU-minutes, or {minutes / level.n_procs:,.0f} "
+        f"The run should take about {minutes:,.1f} CPU-minutes, or {minutes / level.n_procs:,.1f} "
         f"min on {counted(level.n_procs, 'CPU')}, and less if some steps are already finished. "
         "Nothing was run or written."
     )

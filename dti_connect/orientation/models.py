@@ -49,11 +49,10 @@ def seconds_per_voxel(gradients: Gradients, settings: FitSettings, *, collapsed:
     """Return roughly how many seconds the fit of one voxel takes, to size chunks and jobs."""
     if settings.model in ("pico", "regularised"):
         return 1e-4 + 5e-7 * settings.samples
-    if settings.model == "tensor":
-        relative_cost = 2.5
-    else:
-        relative_cost = (settings.fibres or 1) * (2 if settings.diffusivity == "gamma" else 1)
+    n_fibres = settings.fibres or 1
+    is_gamma = settings.diffusivity == "gamma"
     if collapsed:
-        return 2.5e-7 * (len(gradients) + 30) * relative_cost
+        return 2.5e-7 * (len(gradients) + 30) * n_fibres * (1.5 if is_gamma else 1)
+    relative_cost = 2.5 if settings.model == "tensor" else n_fibres * (2 if is_gamma else 1)
     iterations = settings.burn_in + settings.samples * settings.thinning
     return 1e-9 * iterations * (len(gradients) + 10) * relative_cost

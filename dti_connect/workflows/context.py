@@ -12,6 +12,8 @@ from ..settings import Settings
 
 _LARGE_SCAN_GB = 1.0
 """The anatomical steps end in about the time that it takes to mask and check a scan this large."""
+_MEDIUM_SCAN_GB = 0.25
+"""They end in about the time that it takes to correct the motion of a scan this large."""
 
 
 @dataclass(frozen=True)
@@ -33,11 +35,15 @@ class Context:
         return max(1, self.threads_per_scan // 2)
 
     def threads_to_prepare(self, scan_gb: float) -> int:
-        """Return the number of threads for a step that corrects or denoises a scan of this size.
+        """Return the number of threads for the step that corrects a scan of this size.
 
         The anatomical steps need the other half, unless the scan is so large that they have ended.
         """
         return self.threads_per_scan if scan_gb > _LARGE_SCAN_GB else self.half_the_threads
+
+    def threads_after_correction(self, scan_gb: float) -> int:
+        """Return the number of threads for a step that unwarps or denoises the corrected scan."""
+        return self.threads_per_scan if scan_gb > _MEDIUM_SCAN_GB else self.half_the_threads
 
     def publisher_inputs(self, owner: str, zones: str, **provenance: Any) -> dict[str, Any]:
         """Return the inputs that tell `PublishAnatomy` or `PublishScan` where and what to write.

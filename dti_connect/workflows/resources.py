@@ -18,8 +18,10 @@ from ..wording import counted
 
 _BRAIN_MM3 = 1.6e6
 """The volume that a brain mask is assumed to have."""
-_ANATOMY_SECONDS = 6
-"""How long the anatomical steps usually go on for, once the scan is ready to be fitted."""
+# How long the anatomical steps usually go on for, once the scan is ready to be fitted. Without a
+# T1w they need the corrected scan too, and so have only just begun.
+_ANATOMY_SECONDS_WITH_T1W = 3
+_ANATOMY_SECONDS_WITHOUT_T1W = 8
 _ANTS_SECONDS = 90
 _GB = 2**30
 _FLOAT_BYTES = 4
@@ -46,7 +48,7 @@ class ScanSize:
         """The disk space of work files and results, with up to three cropped copies of the scan."""
         return 0.12 + 2 * self.scan_gb + self.field_gb
 
-    def fit_threads(self, available: int) -> int:
+    def fit_threads(self, available: int, *, with_t1w: bool) -> int:
         """Return how many of the scan's `available` threads its fit should take.
 
         The fit leaves one thread to the anatomical steps, if that costs less than waiting for them.
@@ -54,7 +56,8 @@ class ScanSize:
         if available == 1:
             return 1
         delay = self.fit_seconds / (available - 1) - self.fit_seconds / available
-        return available - 1 if delay < _ANATOMY_SECONDS else available
+        wait = _ANATOMY_SECONDS_WITH_T1W if with_t1w else _ANATOMY_SECONDS_WITHOUT_T1W
+        return available - 1 if delay < wait else available
 
 
 @lru_cache(maxsize=16)

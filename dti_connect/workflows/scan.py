@@ -121,7 +121,7 @@ def _correct_distortion(graph: ScanGraph, register: Node) -> Node:
         "correct_distortion",
         gb=0.4 + 0.05 * graph.size.scan_gb,
         seconds=1.3 + 4 * graph.size.scan_gb,
-        threads=graph.context.threads_to_prepare(graph.size.scan_gb),
+        threads=graph.context.threads_after_correction(graph.size.scan_gb),
     )
     graph.workflow.connect([
         (graph.prepared, unwarp, [
@@ -165,7 +165,7 @@ def _denoise(graph: ScanGraph, corrected: Node) -> Node:
         "denoise",
         gb=0.3 + 0.8 * scan_gb,
         seconds=0.4 + 3 * scan_gb,
-        threads=graph.context.threads_to_prepare(scan_gb),
+        threads=graph.context.threads_after_correction(scan_gb),
     )
     graph.workflow.connect([
         (corrected, denoise, [("dwi", "dwi"), ("mask", "mask")]),

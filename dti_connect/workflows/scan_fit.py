@@ -41,6 +41,7 @@ def random_seed_of(graph: ScanGraph, repeat: int) -> int:
 def add_fit(graph: ScanGraph, repeat: int) -> Node:
     """Add and return a step that fits the scan with the random seed of this repeat."""
     size = graph.size
+    has_t1w = graph.context.participant.space == "T1w"
     interface = FitOrientations(
         settings=graph.settings.fit.model_dump(),
         collapsed=uses_collapsed_sampler(graph.settings),
@@ -53,7 +54,7 @@ def add_fit(graph: ScanGraph, repeat: int) -> Node:
         numbered("fit", repeat),
         gb=0.4 + scans_in_memory * size.scan_gb + size.field_gb,
         seconds=size.fit_seconds,
-        threads=size.fit_threads(graph.context.threads_per_scan),
+        threads=size.fit_threads(graph.context.threads_per_scan, with_t1w=has_t1w),
     )
     graph.workflow.connect([
         (graph.to_fit, fit, [
