@@ -114,7 +114,7 @@ def real_subject(dataset: Path, out: Path, *flags: str) -> Subject:
     )
     scans = [
         (
-            dc.load_scan(folder / "dwi.nii.gz"),
+            dc.load_scan(folder / "dwi.nii"),
             dc.load_mask(folder / "mask.nii.gz"),
             read_affine(
                 work / folder.parent.name.removesuffix("_diffusion") / "register_scan/transform.txt"

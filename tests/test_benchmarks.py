@@ -17,6 +17,7 @@ ARGUMENTS = {
     "parcels.py": ["DATA WORK", "--config", "--parts"],
     "registration.py": ["DATA WORK", "--registration {builtin,ants}"],
     "resume.py": ["WORK", "--kills", "--small-disk FOLDER"],
+    "samplers.py": ["[DATASET ...]", "--fibres N", "--seeds N"],
     "scale.py": ["BIDS_DIR N [N ...]"],
     "speed.py": ["--dwi", "--masks DIR", "--scaling"],
     "whole_runs.py": ["DATASET [DATASET ...]", "--against PYTHON"],
