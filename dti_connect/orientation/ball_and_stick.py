@@ -29,6 +29,22 @@ def with_collapsed_lengths(settings: FitSettings) -> FitSettings:
     return settings.model_copy(update=lengths)
 
 
+def _start_at(
+    s0: NDArray[np.floating],
+    diffusivity: NDArray[np.floating],
+    fractions: NDArray[np.floating],
+    directions: NDArray[np.floating],
+) -> Sticks:
+    """Return the start of each voxel's chain, with S0 and the diffusivity in plausible ranges."""
+    return Sticks(
+        s0=np.clip(s0, 0.1, 2),
+        diffusivity=np.clip(diffusivity, 1e-4, 4e-3),
+        spread=np.full(len(s0), 0.4),
+        fractions=fractions,
+        directions=directions,
+    )
+
+
 def _start_from_tensor(signal: NDArray[np.floating], gradients: Gradients, n_sticks: int) -> Sticks:
     """Return the parameters at which each voxel's chain starts, from its least-squares tensor."""
     tensors = fit_tensors(signal, gradients)
@@ -42,13 +58,7 @@ def _start_from_tensor(signal: NDArray[np.floating], gradients: Gradients, n_sti
         across = np.sin(half_angle) * directions[:, 1]
         directions[:, 0] = along + across
         directions[:, 1] = along - across
-    return Sticks(
-        s0=np.clip(tensors.s0, 0.1, 2),
-        diffusivity=np.clip(largest, 1e-4, 4e-3),
-        spread=np.full(len(signal), 0.4),
-        fractions=total_fraction * _INITIAL_SHARES[n_sticks],
-        directions=directions,
-    )
+    return _start_at(tensors.s0, largest, total_fraction * _INITIAL_SHARES[n_sticks], directions)
 
 
 def _start_along_tensor_axes(signal: NDArray[np.floating], gradients: Gradients) -> Sticks:
@@ -62,13 +72,8 @@ def _start_along_tensor_axes(signal: NDArray[np.floating], gradients: Gradients)
     of_ball = eigenvalues[:, 2] / 2
     of_sticks = eigenvalues - of_ball[:, None]
     diffusivity = of_ball + of_sticks.sum(axis=1)
-    return Sticks(
-        s0=np.clip(tensors.s0, 0.1, 2),
-        diffusivity=np.clip(diffusivity, 1e-4, 4e-3),
-        spread=np.full(len(signal), 0.4),
-        fractions=of_sticks / diffusivity[:, None],
-        directions=tensors.eigenvectors,
-    )
+    fractions = of_sticks / diffusivity[:, None]
+    return _start_at(tensors.s0, diffusivity, fractions, tensors.eigenvectors)
 
 
 def _largest_first(samples: Sticks) -> tuple[NDArray[np.floating], NDArray[np.floating]]:

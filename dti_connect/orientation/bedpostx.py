@@ -18,6 +18,7 @@ from ..io.nifti import inspect_image, load_mask, read_volumes, save_image
 from ..kernels.packing import pack_directions, unpack_directions
 from ..parallel import map_chunks, slices
 from ..space.images import Image
+from ..space.masked import masked_volumes
 from .cones import summarise_fibres
 from .field import OrientationField
 
@@ -88,9 +89,8 @@ def inspect_bedpostx(folder: Path) -> tuple[Path, list[list[Path]]]:
 
 def _read_masked(path: Path, mask: Image) -> NDArray[np.float32]:
     """Return an image's (volumes, voxels) values in a mask, reading one volume at a time."""
-    index = np.ravel_multi_index(np.nonzero(mask.data), mask.data.shape, order="F")
-    volumes = [volume.data.ravel(order="F").take(index) for volume in read_volumes(path)]
-    return np.stack(volumes).astype(np.float32, copy=False)
+    _, n_volumes = inspect_image(path)
+    return masked_volumes(read_volumes(path), n_volumes, mask)
 
 
 def read_bedpostx(

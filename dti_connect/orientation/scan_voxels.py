@@ -11,6 +11,7 @@ from ..errors import InputError, warn
 from ..io.gradients import Gradients
 from ..io.scans import Scan, ScanFiles, read_measured_volumes, read_scan
 from ..space.images import Grid, Image
+from ..space.masked import masked_volumes
 from ..space.resampling import resample
 from ..wording import counted
 
@@ -73,11 +74,7 @@ class ScanVoxels:
         """Read only the mask's voxels of a scan, which take under half of the whole's memory."""
         grid, gradients = files.inspect_measured()
         mask = _on_grid(mask, grid)
-        places = np.ravel_multi_index(np.nonzero(mask.data), grid.shape, order="F")
-        values = np.empty((len(gradients), len(places)), np.float32)
-        with np.errstate(over="ignore"):
-            for row, volume in zip(values, read_measured_volumes(files), strict=True):
-                row[:] = volume.data.ravel(order="F").take(places)
+        values = masked_volumes(read_measured_volumes(files), len(gradients), mask)
         usable = _has_usable_signal(values.min(axis=0), values.max(axis=0))
         columns = np.flatnonzero(usable)
 

@@ -1,11 +1,25 @@
 """Take the voxels of a mask out of each volume of a scan, and put them back."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .images import Image
+
+
+def masked_volumes(volumes: Iterable[Image], n_volumes: int, mask: Image) -> NDArray[np.float32]:
+    """Return the (volumes, voxels) values in a mask, its voxels in the order of ``data[mask]``.
+
+    The volumes are taken one at a time, so the whole image is never in memory.
+    """
+    places = np.ravel_multi_index(np.nonzero(mask.data), mask.data.shape, order="F")
+    values = np.empty((n_volumes, len(places)), np.float32)
+    with np.errstate(over="ignore"):
+        for row, volume in zip(values, volumes, strict=True):
+            row[:] = volume.data.ravel(order="F").take(places)
+    return values
 
 
 class MaskedVoxels:
